@@ -1,0 +1,34 @@
+"""The vector operations of the inner loops.
+
+SciPy's BLAS wrappers cost a fifth of a NumPy call, work in place, and raise no
+floating-point warnings.
+"""
+
+import math
+
+from scipy.linalg.blas import daxpy, ddot, dnrm2, dscal
+
+from ._types import Array
+
+
+def dot(a: Array, b: Array) -> float:
+    return ddot(a, b)
+
+
+def norm(a: Array) -> float:
+    """The Euclidean norm, by the slower scaled sum only if squares leave the range."""
+    square = dot(a, a)
+    return math.sqrt(square) if 1e-280 < square < 1e280 else dnrm2(a)
+
+
+def add_scaled(target: Array, factor: float, a: Array) -> None:
+    """target += factor * a, for a contiguous `target`."""
+    daxpy(a, target, a.size, factor)
+
+
+def divide(target: Array, divisor: float) -> None:
+    """target /= divisor, for a contiguous `target`."""
+    if divisor > 1e-300:
+        dscal(1.0 / divisor, target)
+    else:
+        target /= divisor
