@@ -1,0 +1,184 @@
+"""Enrich the subspace by factorising H + σM, where products alone would crawl.
+
+The two Krylov spaces are rebuilt for B = (H + σM)⁻¹, whose large eigenvalues are the
+ones that matter. A factorisation that succeeds also proves λ₁ > −σ outright, and its
+errors are relative to the diagonal of H, so bad scaling does it no harm.
+"""
+
+import math
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import eigh_tridiagonal
+
+from ._blas import add_scaled, dot
+from ._cholesky import Factor, factorize
+from ._lanczos import Lanczos
+from ._matrices import Matrix, as_dense
+from ._operator import Operator
+from ._problem import Problem, Status, Step
+from ._recovery import move_to_boundary
+from ._tridiagonal import Tridiagonal, solve_secular
+from ._types import EPS, Array
+
+# Steps with B for each factorisation: together they cost about as much. Empirical.
+_INVERSE_STEPS = 12
+_MAX_SHIFTS = 40
+
+
+class Factored:
+    """One factorisation at a time, kept across radii.
+
+    Attributes
+    ----------
+    lowest, y
+        An upper bound on λ₁, and an estimate of its eigenvector in dual form.
+    """
+
+    def __init__(
+        self, problem: Problem, H: Matrix, M: Matrix, lowest: float, y: Array
+    ) -> None:
+        self._problem, self._H, self._M = problem, H, M
+        self.lowest, self.y = lowest, y
+        self._doubt = 0.0  # how far λ₁ may lie below `lowest`
+        self._factor: Factor | None = None
+        self._shift = math.inf
+
+    def solve(self, radius: float, tol: float, guess: float) -> Step:
+        """Move σ to the multiplier, starting from `guess`, until the gap closes."""
+        problem = self._problem
+        factor = self._factor or self._factorize_from(max(guess, -self.lowest))
+        previous = math.inf
+        for _ in range(_MAX_SHIFTS):
+            step = self._minimize(factor, radius)
+            allowance = problem.allowance(step.value, radius, tol)
+            resolution = self._resolution(problem.metric.primal(self.y))
+            slack = max(0.9 * allowance / radius / radius, resolution)
+            step.hard_case = (
+                step.hits_boundary and step.multiplier + self.lowest < slack
+            )
+            reach = radius if step.multiplier + self.lowest < slack else step.length
+            rounding = 4 * max(self._resolution(step.x), resolution) * reach * reach
+            stalled = step.gap > previous / 4
+            if step.gap <= allowance + (rounding if stalled else 0.0):
+                step.status = Status.SOLVED
+                return step
+            previous = step.gap
+            floor = max(slack, self._doubt) - self.lowest
+            factor = self._factorize_from(max(step.multiplier, floor))
+        step.status = Status.INACCURATE
+        return step
+
+    def prove(self, bound: float) -> bool:
+        """Whether λ₁ > `bound`; either way, `lowest` and `y` are improved."""
+        self._improve_y(self._factorize_from(-bound))
+        return self._shift <= -bound
+
+    def _factorize_from(self, base: float) -> Factor:
+        """Factorise at `base`, or else at a shift found by bisecting its logarithm."""
+        base = max(base, self._problem.least_multiplier)
+        scale = self._problem.H.norm or abs(base) or 1e-150
+        low = max(1e-6 * abs(base), EPS * EPS * scale)
+        high = self._shift - base if base < self._shift < math.inf else scale
+        self._factor, shift = None, base
+        while (factor := factorize(self._shifted(shift), overwrite=True)) is None:
+            self.lowest = min(self.lowest, -shift)
+            low = min(max(low, shift - base), high)
+            high = max(high, 4 * low)
+            shift = base + math.sqrt(low) * math.sqrt(high)
+            if not shift < math.inf:
+                raise np.linalg.LinAlgError("no shift makes H positive definite")
+        self._factor, self._shift = factor, shift
+        return factor
+
+    def _shifted(self, shift: float) -> Matrix:
+        H, M = self._H, self._M
+        if not isinstance(H, np.ndarray):
+            return H + shift * sparse.csr_array(M)
+        total = H.copy(order="F")
+        if isinstance(M, np.ndarray) or M.nnz > len(H):
+            total += shift * as_dense(M)
+        else:
+            total.reshape(-1, order="F")[:: len(H) + 1] += shift * M.diagonal()
+        return total
+
+    def _resolution(self, x: Array) -> float:
+        """The rounding error of the curvature along x, for a Cholesky factor."""
+        size = float(np.abs(x).max())
+        floor = EPS * EPS * self._problem.H.norm
+        if size == 0:
+            return floor
+        x = x / size
+        spread = float((x * x) @ np.abs(self._H.diagonal())) / dot(x, self._M @ x)
+        return max(4 * EPS * (spread + abs(self._shift)), floor)
+
+    def _inverse_space(
+        self, factor: Factor, start: Array
+    ) -> tuple[Lanczos, Array, Array]:
+        """K(B, start), its Ritz values for H + σM from the lowest, and their vectors."""
+        M, metric = self._M, self._problem.metric
+        apply = factor.solve if metric.euclidean else lambda v: M @ factor.solve(M @ v)
+        inverse = Operator(apply, start.size, f"the inverse of {self._problem.H.name}")
+        space = Lanczos(inverse, metric, start, keep=0, orthogonal=True)
+        space.grow(_INVERSE_STEPS)
+        T = space.tridiagonal()
+        values, vectors = eigh_tridiagonal(T.diagonal, T.off[: space.size - 1])
+        return space, 1 / np.maximum(values, EPS * T.scale)[::-1], vectors[:, ::-1]
+
+    def _improve_y(self, factor: Factor) -> None:
+        space, values, vectors = self._inverse_space(factor, self.y)
+        self.y = space.combine(vectors[:, 0])
+        self._problem.metric.normalize(self.y)
+        margin = float(values[0])
+        residual = 2 * margin * space.beta[-1] * abs(float(vectors[-1, 0]))
+        self.lowest = min(self.lowest, margin - self._shift)
+        doubt = margin * residual / (1 + residual)
+        self._doubt = doubt - (margin - self._shift - self.lowest)
+
+    def _minimize(self, factor: Factor, radius: float) -> Step:
+        """The best point in the spaces of this factor, and its gap."""
+        problem, shift = self._problem, self._shift
+        metric, least = problem.metric, problem.least_multiplier
+        x = -factor.solve(problem.g)
+        w = x if metric.euclidean else self._M @ x
+        length = metric.length(w, x)
+        multiplier, short = shift, True
+        if length <= radius and shift > least:
+            self._improve_y(factor)
+            multiplier = max(least, -self.lowest)
+        if length > radius or (length > 0 and shift > least):
+            # x(λ) = (I + (λ − σ)B)⁻¹x(σ), which is diagonal in the Ritz vectors.
+            space, values, vectors = self._inverse_space(factor, w)
+            floor = max(multiplier - shift, -(1 - 4 * EPS) * float(values[0]))
+            T = Tridiagonal(values, np.zeros(values.size - 1 or 1), float(values[-1]))
+            small = solve_secular(T, length * values * vectors[0], radius, floor)
+            multiplier, short = max(shift + small.multiplier, least), small.short
+            w = space.combine(vectors @ small.u)
+            x = metric.primal(w)
+            length = metric.length(w, x)
+        if not short or length > radius:
+            w, x, length, short = (
+                w * (radius / length),
+                x * (radius / length),
+                radius,
+                False,
+            )
+        gradient = problem.H(x) + problem.g
+        if short and multiplier > least:
+            y = metric.primal(self.y)
+            short = not problem.equality and self.lowest >= -self._resolution(y)
+            if not short:
+                Hy = problem.H(y)
+                theta, _ = move_to_boundary(
+                    length, dot(w, y), dot(gradient, y), dot(y, Hy), radius
+                )
+                w, x, length = w + theta * self.y, x + theta * y, radius
+                add_scaled(gradient, theta, Hy)
+        value = 0.5 * (dot(gradient, x) + dot(problem.g, x))
+        # Weak duality at any ν ≥ σ, since (H + νM)⁻¹ ⪯ B there.
+        nu = max(multiplier, shift)
+        add_scaled(gradient, nu, w)
+        gap = dot(gradient, factor.solve(gradient))
+        gap = 0.5 * (gap + nu * (radius - length) * (radius + length))
+        multiplier = 0.0 if short else multiplier
+        return Step(x, value, length, multiplier, not short, gap=gap, factorized=True)

@@ -1,0 +1,195 @@
+"""Run PG2, plain or with momentum: its start, step size, recovery and stopping."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from ._blas import dot
+from ._certificate import Certificate, duality_gap
+from ._lanczos import Lanczos
+from ._pg2 import Point, Quadratic
+from ._problem import Observer, Problem, Progress, Status, Step
+from ._recovery import move_to_boundary
+from ._types import EPS, Array, EqualityMethod
+
+Iteration: TypeAlias = Callable[[Quadratic, Point, float], Iterator[Point]]
+
+# All empirical: Lanczos steps to estimate ‖H‖, iterations between stopping tests, and
+# the share of ‖H‖ below which the eigen-residual of y ends an inexact solve.
+_NORM_STEPS = 10
+_TEST_EVERY = 4
+_SETTLED = 0.02
+
+
+def estimate_norm(space: Lanczos, tau: float = 0.0) -> float:
+    """‖H − τI‖ from a few Ritz values. They fall short of it, so add a little."""
+    space.grow(_NORM_STEPS)
+    top = space.tridiagonal().eigenvalue(space.size - 1)
+    return max(top - tau, tau - space.lowest()) + 0.1 * space.beta[-1]
+
+
+class _Iterate(NamedTuple):
+    """The x half of a lifted point at its true scale, and the point it recovers."""
+
+    w: Array
+    x: Array
+    gradient: Array
+    value: float
+    step: Step
+
+
+class FirstOrder:
+    """Keeps its last point, so that a smaller radius starts from there.
+
+    Attributes
+    ----------
+    lowest, y
+        The curvature along y, and its direction in dual form.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        certificate: Certificate,
+        iteration: Iteration,
+        equality_method: EqualityMethod,
+    ) -> None:
+        self._problem, self._certificate = problem, certificate
+        self._iteration = iteration
+        self._sphere = problem.equality and equality_method == "pge2"
+        self._tau = self._shift() if problem.equality and not self._sphere else 0.0
+        self._norm = estimate_norm(certificate.space, self._tau)
+        self._x = np.zeros(problem.g.size)
+        self.y = certificate.space.start.copy()
+        problem.metric.normalize(self.y)
+        self.lowest = math.inf
+        self._y_residual = math.inf
+
+    def _shift(self) -> float:
+        """A τ ≥ λ₁, which makes the sphere a ball problem (the paper's section 4.3)."""
+        H, space = self._problem.H, self._certificate.space
+        if H.matrix is not None and self._problem.metric.euclidean:
+            return float(H.matrix.diagonal().mean())
+        space.grow(_NORM_STEPS)
+        return float(np.mean(space.alpha[:_NORM_STEPS]))
+
+    def solve(
+        self, radius: float, tol: float, maxiter: int, observer: Observer | None = None
+    ) -> Step:
+        """Iterate until the gap is certified."""
+        status = Status.OUT_OF_BUDGET
+        for nit, z in enumerate(self._points(radius)):
+            if observer is None and nit % _TEST_EVERY and nit < maxiter:
+                continue
+            iterate = self._recover(z, radius, nit)
+            if nit and observer and observer(self._progress(z, iterate, radius)):
+                status = Status.STOPPED
+                break
+            if self._certify(iterate, radius, tol, maxiter + 1):
+                status = Status.SOLVED
+                break
+            if nit == maxiter:
+                break
+        step, certificate = iterate.step, self._certificate
+        bound = (
+            certificate.bound if status is Status.SOLVED else certificate.best_bound()
+        )
+        step.gap, step.status = self._gap(iterate, bound, radius), status
+        if step.gap <= self._problem.allowance(step.value, radius, tol):
+            step.status = status if status is Status.STOPPED else Status.SOLVED
+        return step
+
+    def truncate(self, radius: float, residual: float, maxiter: int) -> Step:
+        """Iterate until x meets a forcing tolerance and the direction of y settles."""
+        metric = self._problem.metric
+        for nit, z in enumerate(self._points(radius)):
+            if nit % _TEST_EVERY and nit < maxiter:
+                continue
+            w, _, gradient, _, step = self._recover(z, radius, nit)
+            r = gradient + step.multiplier * w
+            goal = max(residual, 0.03 * abs(step.value) / radius * step.hits_boundary)
+            close = metric.length(r, metric.primal(r)) <= goal
+            settled = self._y_residual <= _SETTLED * self._norm
+            if (close and settled and step.value < 0) or nit == maxiter:
+                break
+        return step
+
+    def _points(self, radius: float) -> Iterator[Point]:
+        problem = self._problem
+        g = problem.g / radius
+        f = Quadratic(problem.H, g, problem.metric, self._sphere, self._tau)
+        z = f.project(np.array([self._x / radius, 0.5 * self.y]))
+        assert z is not None
+        # The second term keeps the step finite where H is zero or negligible.
+        g_norm = problem.metric.length(g, problem.metric.primal(g))
+        scale = max(self._norm, 1e-3 * g_norm, problem.H.noise)
+        return self._iteration(f, z, 1 / scale if scale else 1.0)
+
+    def _recover(self, z: Point, radius: float, nit: int) -> _Iterate:
+        """The best of x, x + θy and x rescaled. No test for y = 0 is needed."""
+        problem, metric, tau = self._problem, self._problem.metric, self._tau
+        w = self._x = radius * z.dual[0]
+        x = w if metric.euclidean else radius * z.primal[0]
+        gradient = radius * z.gradient[0] + tau * w
+        linear, length = dot(problem.g, x), metric.length(w, x)
+        value = 0.5 * (dot(gradient, x) + linear)
+        y_length = metric.length(z.dual[1], z.primal[1])
+        if y_length > 1e-150:  # below this, y keeps its last direction
+            self.y, Hy = z.dual[1] / y_length, z.gradient[1] / y_length
+            self.lowest = dot(Hy, z.primal[1]) / y_length + tau
+            Hy -= (self.lowest - tau) * self.y
+            self._y_residual = metric.length(Hy, metric.primal(Hy))
+        else:
+            self._y_residual = 0.0
+        moves = [] if problem.equality else [(0.0, 0.0, x)]
+        if problem.needs_boundary(self.lowest):
+            y = metric.primal(self.y)
+            slope = dot(gradient, y)
+            theta, change = move_to_boundary(
+                length, dot(w, y), slope, self.lowest, radius
+            )
+            moves.append((change, theta, y))
+        if length > 0 and (z.length == 1 or problem.equality):
+            theta = (radius - length) / length
+            change = theta * (2 * value - linear + theta * (value - linear))
+            moves.append((change, theta, x))
+        change, theta, direction = min(reversed(moves), key=lambda move: move[0])
+        step = Step(x + theta * direction, value + change, length, 0.0, False, nit=nit)
+        if theta or problem.equality or length >= (1 - 4 * EPS) * radius:
+            pull = (dot(problem.g, step.x) - 2 * step.value) / radius / radius
+            step.multiplier = max(pull, problem.least_multiplier)
+            step.length, step.hits_boundary = radius, True
+        return _Iterate(w, x, gradient, value, step)
+
+    def _progress(self, z: Point, iterate: _Iterate, radius: float) -> Progress:
+        lifted = (z.value + 0.5 * self._tau * z.length**2) * radius * radius
+        return Progress(iterate.step, iterate.x, radius * z.primal[1], lifted)
+
+    def _gap(self, iterate: _Iterate, bound: float, radius: float) -> float:
+        # The lifted x gives the better lower bound: θy would add its own residual.
+        w, x, gradient, value, step = iterate
+        gap = duality_gap(self._problem, w, x, gradient, bound, radius)
+        return max(gap + (step.value - value), 0.0)
+
+    def _certify(
+        self, iterate: _Iterate, radius: float, tol: float, limit: int
+    ) -> bool:
+        """Once the gap looks closed for the λ₁ in sight, prove that none is lower."""
+        problem, certificate, step = self._problem, self._certificate, iterate.step
+        space = certificate.space
+        allowance = problem.allowance(step.value, radius, tol)
+        slack = problem.slack(allowance, radius)
+        allowance += problem.rounding(step.length, 0.0) + 16 * EPS * abs(step.value)
+        while True:
+            lowest = min(self.lowest, space.lowest())
+            margin = step.multiplier + lowest
+            step.hard_case = step.hits_boundary and margin < 4 * slack
+            bound = certificate.aim(lowest, max(margin, slack))
+            if self._gap(iterate, bound + 2 * problem.H.noise, radius) > allowance:
+                return False
+            if certificate.prove(bound, min(limit, space.size + space.size // 4 + 4)):
+                return True
+            if space.size >= limit or space.exhausted:
+                return False

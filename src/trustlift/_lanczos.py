@@ -1,0 +1,218 @@
+"""A Krylov space, built by the Lanczos recurrence within a memory limit."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.linalg.blas import dgemv
+from scipy.linalg.lapack import dpttrf
+
+from ._blas import add_scaled, divide, dot, norm
+from ._checks import NonFiniteError
+from ._metric import Metric
+from ._operator import Operator
+from ._tridiagonal import Tridiagonal
+from ._types import EPS, Array
+
+# Products are watched for asymmetry over this many steps, and refused above this
+# share of ‖H‖. Empirical: the noise of a user's own finite differences passes.
+_WATCHED_STEPS = 3
+_ASYMMETRY = 1e-2
+
+
+class Lanczos:
+    """HQ = QT + βq eₖᵀ, with Q orthonormal in the metric and held in dual form.
+
+    The first `keep` vectors of Q are stored, and `combine` regenerates the others.
+    An `orthogonal` space stores them all and reorthogonalises each new one, so it
+    ends after at most n steps.
+
+    Attributes
+    ----------
+    alpha, beta
+        The diagonal of T, and the norms that follow each entry of it.
+    exhausted
+        Whether the space is invariant, so that it cannot grow.
+    companion
+        A space that takes a step whenever this one does, by a block product.
+    """
+
+    def __init__(
+        self, H: Operator, metric: Metric, start: Array, keep: int, orthogonal: bool
+    ) -> None:
+        self.H = H
+        self.metric = metric
+        self.keep = keep
+        self.companion: Lanczos | None = None
+        self.start = start
+        self.restart(orthogonal)
+
+    def restart(self, orthogonal: bool) -> None:
+        self.orthogonal = orthogonal
+        self.alpha: list[float] = []
+        self.beta: list[float] = []
+        self.size = 0
+        self._stored: list[Array] = []
+        self._rows = np.empty((0, self.H.n))
+        self._lowest = (0, math.inf)
+        self._previous = self.start
+        self._dual = self.start.copy()
+        self.start_norm, self.next_primal = self.metric.normalize(self._dual)
+        self._previous_primal: Array | None = None
+        self.exhausted = self.start_norm == 0
+
+    @property
+    def stored(self) -> int:
+        return len(self._rows) + len(self._stored)
+
+    def step(self) -> None:
+        other = self.companion
+        if other is None or other.exhausted or other.size > self.size + 1:
+            self._absorb(self.H(self.next_primal))
+        else:
+            ours, theirs = self.H.pair(self.next_primal, other.next_primal)
+            self._absorb(ours)
+            other._absorb(theirs)
+
+    def grow(self, size: int) -> None:
+        while self.size < size and not self.exhausted:
+            self.step()
+
+    def _absorb(self, w: Array) -> None:
+        """Turn w = Hqₖ into qₖ₊₁ = (w − αqₖ − βqₖ₋₁)/β′."""
+        H, k = self.H, self.size
+        if k:
+            add_scaled(w, -self.beta[-1], self._previous)
+        skew = 0.0 if self._previous_primal is None else dot(self._previous_primal, w)
+        alpha = dot(self.next_primal, w)
+        add_scaled(w, -alpha, self._dual)
+        watched = k < _WATCHED_STEPS and not H.trusted
+        self._previous, self._previous_primal = self._dual, None
+        if self.orthogonal:
+            beta, primal = self._reorthogonalize(w)
+        else:
+            if k < self.keep:
+                self._stored.append(self._dual)
+            beta, primal = self.metric.normalize(w)
+        scale = math.hypot(alpha, beta)
+        if not scale < math.inf:
+            raise NonFiniteError(f"the product with {H.name}")
+        if scale > H.norm:
+            H.norm = scale
+        if abs(skew) > _ASYMMETRY * H.norm:
+            raise ValueError(
+                f"{H.name} is not symmetric: u·Hv and v·Hu differ by {abs(skew):.3g} "
+                f"for unit vectors, while its norm is about {H.norm:.3g}"
+            )
+        # After a near breakdown the new vector is noise, and proves nothing.
+        if watched and beta > 1e-3 * H.norm:
+            self._previous_primal = self.next_primal
+        self._dual, self.next_primal = w, primal
+        self.alpha.append(alpha)
+        self.beta.append(beta)
+        self.size = k + 1
+        self.exhausted = beta == 0
+
+    def _reorthogonalize(self, w: Array) -> tuple[float, Array]:
+        k, n = self.size, self.H.n
+        if k == len(self._rows):
+            rows = np.empty((min(n, max(32, 2 * k)), n))
+            rows[:k] = self._rows
+            self._rows = rows
+        self._rows[k] = self._dual
+        if k + 1 == n:
+            return 0.0, w
+        basis = self._rows[: k + 1].T
+        beta = 1.0
+        for _ in range(2):  # twice is enough (Kahan); else w lies in the space
+            overlap = dgemv(1.0, basis, self.metric.primal(w), trans=1)
+            dgemv(-1.0, basis, overlap, 1.0, w, overwrite_y=1)
+            length, primal = self.metric.normalize(w)
+            beta *= length
+            if not norm(overlap) > length:
+                return beta, primal
+        return 0.0, w
+
+    def tridiagonal(self, size: int | None = None) -> Tridiagonal:
+        k = size or self.size
+        off = self.beta[: max(k - 1, 1)]
+        return Tridiagonal(np.array(self.alpha[:k]), np.array(off), self.H.norm)
+
+    def combine(self, u: Array) -> Array:
+        """Qu in dual form. Each vector that was not stored costs a product."""
+        if self.orthogonal:
+            return dgemv(1.0, self._rows[: u.size].T, u)
+        total = np.zeros(self.H.n)
+        for weight, vector in zip(u.tolist(), self._replay(), strict=False):
+            add_scaled(total, weight, vector)
+        return total
+
+    def _replay(self) -> Iterator[Array]:
+        # The same operations in the same order as `_absorb`, so the same rounding.
+        yield from self._stored
+        done = len(self._stored)
+        if done:
+            previous, current = self._stored[max(done - 2, 0)], self._stored[-1]
+        else:
+            previous = current = self.start.copy()
+            divide(current, self.start_norm)
+            yield current
+        for j in range(max(done, 1) - 1, self.size - 1):
+            w = self.H(self.metric.primal(current))
+            if j:
+                add_scaled(w, -self.beta[j - 1], previous)
+            add_scaled(w, -self.alpha[j], current)
+            divide(w, self.beta[j])
+            previous, current = current, w
+            yield w
+
+    def lowest(self) -> float:
+        """The lowest Ritz value, an upper bound on λ₁; infinite for an empty space."""
+        if self._lowest[0] != self.size:
+            self._lowest = (self.size, self.tridiagonal().eigenvalue())
+        return self._lowest[1]
+
+    def lowest_vector(self, regenerate: bool = True) -> Array:
+        """Its unit Ritz vector, in dual form; else the best that costs no product."""
+        size = self.size
+        if not self.orthogonal and size > 8:
+            # Stop at the step where the value converged: later vectors lose their
+            # orthogonality to it, and a second copy of it can cancel the first.
+            T = self.tridiagonal()
+            converged = self.lowest() + 4 * EPS * self.H.norm
+            size = dpttrf(T.diagonal - converged, T.off)[2] or size
+        if not (regenerate or self.orthogonal):
+            size = min(size, max(len(self._stored), 1))
+        vector = self.combine(self.tridiagonal(size).lowest_vector())
+        self.metric.normalize(vector)
+        return vector
+
+    def damping(self, shift: float, goal: float, limit: int) -> float:
+        """Grow the space until `damping` reaches `goal`, or its size `limit`.
+
+        The damping is 1/‖p(H + σI)q₁‖², for the best polynomial p with p(0) = 1 that
+        the space holds. It is Σⱼ Πᵢ≤ⱼ (dᵢ/βᵢ)², where dᵢ are the pivots of T + σI,
+        so it takes scalars only. It is reported as 0 unless T + σI ≻ 0.
+        """
+        alpha, beta = self.alpha, self.beta
+        total = term = 1.0
+        coupling, j = 0.0, 0
+        while total < goal:
+            if j == self.size:
+                if self.exhausted:
+                    return math.inf
+                if j >= limit:
+                    break
+                self.step()
+            pivot = alpha[j] + shift - coupling
+            if pivot <= 0:
+                self.grow(limit)
+                return 0.0
+            if beta[j] == 0:
+                return math.inf
+            ratio = pivot / beta[j]
+            coupling = beta[j] * (beta[j] / pivot)
+            term *= ratio * ratio
+            total += term
+            j += 1
+        return total
