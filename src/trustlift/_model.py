@@ -1,0 +1,99 @@
+"""One lazy quadratic model for each iterate, and what they hand on to each other."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Protocol
+
+from ._blas import norm
+from ._metric import Metric, as_metric
+from ._operator import Operator, is_matrix_free
+from ._options import Options
+from ._problem import Problem, Step
+from ._solver import Solver
+from ._start import History
+from ._types import Array
+
+
+class Derivatives(Protocol):
+    """The function to minimise, with its results already checked."""
+
+    def value(self, x: Array) -> float: ...
+
+    def gradient(self, x: Array) -> Array: ...
+
+    def hessian(self, x: Array, g: Array) -> Operator: ...
+
+
+def metric_source(M: Any, Minv: Any, n: int) -> Callable[[Array], Metric]:
+    """The metric as a function of x. A fixed one is checked, and factorised, once."""
+    if callable(Minv) and not is_matrix_free(Minv):
+        return lambda x: as_metric(M, Minv(x.copy()), n)
+    metric = as_metric(M, Minv, n)
+    return lambda x: metric
+
+
+@dataclass
+class Chain:
+    """What the models of one run share. `gtol` keeps steps from over-solving."""
+
+    derivatives: Derivatives
+    metric: Callable[[Array], Metric]
+    options: Options
+    history: History
+    inexact: bool
+    gtol: float = 0.0
+    _latest: Solver | None = field(default=None, init=False)
+    _largest_gradient: float = field(default=0.0, init=False)
+
+    def solver(self, x: Array, g: Array, H: Operator) -> Solver:
+        """A solver for the next subproblem, warm-started by the y of the last."""
+        if self._latest is not None:
+            y = self._latest.direction()
+            if y is not None:
+                self.history.y = y
+            self._latest = None
+        self._latest = Solver(Problem(H, g, self.metric(x)), self.options, self.history)
+        return self._latest
+
+    def forcing(self, g_norm: float) -> float:
+        """The relative residual for an inexact step; it gives order 1.5 in the limit."""
+        if g_norm == 0:
+            return 0.5
+        self._largest_gradient = max(self._largest_gradient, g_norm)
+        forcing = math.sqrt(g_norm / self._largest_gradient)
+        return min(0.5, max(forcing, 0.1 * self.gtol / g_norm))
+
+
+class Model:
+    """f(x) + gᵀp + ½pᵀHp. Nothing is evaluated before it is needed, or twice."""
+
+    def __init__(self, chain: Chain, x: Array) -> None:
+        self.chain = chain
+        self.x = x
+
+    @cached_property
+    def f(self) -> float:
+        return self.chain.derivatives.value(self.x)
+
+    @cached_property
+    def g(self) -> Array:
+        return self.chain.derivatives.gradient(self.x)
+
+    @cached_property
+    def g_norm(self) -> float:
+        return norm(self.g)
+
+    @cached_property
+    def H(self) -> Operator:
+        return self.chain.derivatives.hessian(self.x, self.g)
+
+    @cached_property
+    def solver(self) -> Solver:
+        return self.chain.solver(self.x, self.g, self.H)
+
+    def step(self, radius: float) -> Step:
+        if self.chain.inexact:
+            return self.solver.solve_inexactly(radius, self.chain.forcing(self.g_norm))
+        return self.solver.solve(radius)
