@@ -12,12 +12,13 @@ from ._types import Array
 
 
 def dot(a: Array, b: Array) -> float:
-    return ddot(a, b)
+    product: float = ddot(a, b)
+    return product
 
 
 def norm(a: Array) -> float:
     """The Euclidean norm, by the slower scaled sum only if squares leave the range."""
-    square = dot(a, a)
+    square = ddot(a, a)
     return math.sqrt(square) if 1e-280 < square < 1e280 else dnrm2(a)
 
 

@@ -58,7 +58,7 @@ def _factorize_sparse(matrix: "sparse.csr_array[np.float64]") -> Factor | None:
     pivots = lu.U.diagonal()
     if not ((lu.perm_r == lu.perm_c).all() and (pivots > 0).all()):
         return None
-    return Factor(lu.solve, lambda v: (lu.L @ (np.sqrt(pivots) * v))[lu.perm_r])
+    return Factor(lu.solve, lambda v: np.ravel(lu.L @ (np.sqrt(pivots) * v))[lu.perm_r])
 
 
 def price(matrix: Matrix) -> Price:

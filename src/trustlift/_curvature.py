@@ -9,7 +9,8 @@ from ._objective import Objective
 
 # Both empirical. By default λ₁ ≥ −min(√gtol, _CERTIFIED·‖H‖) is certified, at a cost
 # that grows like 1/√_CERTIFIED. Shallower curvature, down to _FOLLOWED·‖H‖, is not
-# searched for but is followed where the search comes across it.
+# searched for but is followed where the search comes across it, unless it is no more
+# than the −‖g‖ that is usual beside a minimum which is not isolated.
 _CERTIFIED = 1e-4
 _FOLLOWED = 1e-8
 
@@ -45,7 +46,7 @@ def check_curvature(
     followed = tolerance = curvature_tol
     if tolerance is None or followed is None:
         tolerance = min(math.sqrt(gtol), _CERTIFIED * scale)
-        followed = min(tolerance, _FOLLOWED * scale)
+        followed = min(tolerance, gtol, max(_FOLLOWED * scale, model.g_norm))
     if solver.prove_curvature(-max(tolerance, noise)):
         shallow = solver.lowest < -max(followed, noise)
         verdict = Verdict.SHALLOW if shallow else Verdict.MINIMUM

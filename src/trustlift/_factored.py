@@ -14,7 +14,7 @@ from scipy.linalg import eigh_tridiagonal
 from ._blas import add_scaled, dot
 from ._cholesky import Factor, factorize
 from ._lanczos import Lanczos
-from ._matrices import Matrix, as_dense
+from ._matrices import Matrix, as_dense, product_with
 from ._operator import Operator
 from ._problem import Problem, Status, Step
 from ._recovery import move_to_boundary
@@ -39,6 +39,7 @@ class Factored:
         self, problem: Problem, H: Matrix, M: Matrix, lowest: float, y: Array
     ) -> None:
         self._problem, self._H, self._M = problem, H, M
+        self._dual = product_with(M)
         self.lowest, self.y = lowest, y
         self._doubt = 0.0  # how far λ₁ may lie below `lowest`
         self._factor: Factor | None = None
@@ -94,7 +95,7 @@ class Factored:
     def _shifted(self, shift: float) -> Matrix:
         H, M = self._H, self._M
         if not isinstance(H, np.ndarray):
-            return H + shift * sparse.csr_array(M)
+            return sparse.csr_array(H + shift * sparse.csr_array(M))
         total = H.copy(order="F")
         if isinstance(M, np.ndarray) or M.nnz > len(H):
             total += shift * as_dense(M)
@@ -109,21 +110,24 @@ class Factored:
         if size == 0:
             return floor
         x = x / size
-        spread = float((x * x) @ np.abs(self._H.diagonal())) / dot(x, self._M @ x)
+        spread = float((x * x) @ np.abs(self._H.diagonal())) / dot(x, self._dual(x))
         return max(4 * EPS * (spread + abs(self._shift)), floor)
 
     def _inverse_space(
         self, factor: Factor, start: Array
     ) -> tuple[Lanczos, Array, Array]:
-        """K(B, start), its Ritz values for H + σM from the lowest, and their vectors."""
-        M, metric = self._M, self._problem.metric
-        apply = factor.solve if metric.euclidean else lambda v: M @ factor.solve(M @ v)
+        """K(B, start), and its Ritz pairs for H + σM, from the lowest."""
+        dual, metric = self._dual, self._problem.metric
+        apply = (
+            factor.solve if metric.euclidean else lambda v: dual(factor.solve(dual(v)))
+        )
         inverse = Operator(apply, start.size, f"the inverse of {self._problem.H.name}")
         space = Lanczos(inverse, metric, start, keep=0, orthogonal=True)
         space.grow(_INVERSE_STEPS)
         T = space.tridiagonal()
         values, vectors = eigh_tridiagonal(T.diagonal, T.off[: space.size - 1])
-        return space, 1 / np.maximum(values, EPS * T.scale)[::-1], vectors[:, ::-1]
+        values = 1 / np.maximum(values[::-1], EPS * T.scale)
+        return space, values, np.asarray(vectors[:, ::-1], np.float64)
 
     def _improve_y(self, factor: Factor) -> None:
         space, values, vectors = self._inverse_space(factor, self.y)
@@ -140,7 +144,7 @@ class Factored:
         problem, shift = self._problem, self._shift
         metric, least = problem.metric, problem.least_multiplier
         x = -factor.solve(problem.g)
-        w = x if metric.euclidean else self._M @ x
+        w = x if metric.euclidean else self._dual(x)
         length = metric.length(w, x)
         multiplier, short = shift, True
         if length <= radius and shift > least:

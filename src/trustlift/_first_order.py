@@ -10,7 +10,7 @@ from ._blas import dot
 from ._certificate import Certificate, duality_gap
 from ._lanczos import Lanczos
 from ._pg2 import Point, Quadratic
-from ._problem import Observer, Problem, Progress, Status, Step
+from ._problem import Lifted, Observer, Problem, Progress, Status, Step
 from ._recovery import move_to_boundary
 from ._types import EPS, Array, EqualityMethod
 
@@ -28,6 +28,12 @@ def estimate_norm(space: Lanczos, tau: float = 0.0) -> float:
     space.grow(_NORM_STEPS)
     top = space.tridiagonal().eigenvalue(space.size - 1)
     return max(top - tau, tau - space.lowest()) + 0.1 * space.beta[-1]
+
+
+def safe_step(f: Quadratic, norm: float) -> float:
+    """η = 1/‖H‖, kept finite where H is zero or negligible beside g."""
+    scale = max(norm, 1e-3 * f.metric.length(f.g, f.metric.primal(f.g)), f.H.noise)
+    return 1 / scale if scale else 1.0
 
 
 class _Iterate(NamedTuple):
@@ -118,14 +124,11 @@ class FirstOrder:
 
     def _points(self, radius: float) -> Iterator[Point]:
         problem = self._problem
-        g = problem.g / radius
-        f = Quadratic(problem.H, g, problem.metric, self._sphere, self._tau)
-        z = f.project(np.array([self._x / radius, 0.5 * self.y]))
-        assert z is not None
-        # The second term keeps the step finite where H is zero or negligible.
-        g_norm = problem.metric.length(g, problem.metric.primal(g))
-        scale = max(self._norm, 1e-3 * g_norm, problem.H.noise)
-        return self._iteration(f, z, 1 / scale if scale else 1.0)
+        f = Quadratic(
+            problem.H, problem.g / radius, problem.metric, self._sphere, self._tau
+        )
+        z = f.start(np.array([self._x / radius, 0.5 * self.y]))
+        return self._iteration(f, z, safe_step(f, self._norm))
 
     def _recover(self, z: Point, radius: float, nit: int) -> _Iterate:
         """The best of x, x + θy and x rescaled. No test for y = 0 is needed."""
@@ -165,7 +168,7 @@ class FirstOrder:
 
     def _progress(self, z: Point, iterate: _Iterate, radius: float) -> Progress:
         lifted = (z.value + 0.5 * self._tau * z.length**2) * radius * radius
-        return Progress(iterate.step, iterate.x, radius * z.primal[1], lifted)
+        return Progress(iterate.step, Lifted(iterate.x, radius * z.primal[1], lifted))
 
     def _gap(self, iterate: _Iterate, bound: float, radius: float) -> float:
         # The lifted x gives the better lower bound: θy would add its own residual.

@@ -1,6 +1,8 @@
 """Accept an explicit symmetric matrix, dense or sparse, without copying it."""
 
 import math
+import operator
+from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -32,11 +34,11 @@ def symmetric_matrix(value: Any, name: str, n: int) -> Matrix:
     return matrix if _is_symmetric(matrix) else _symmetrized(matrix, name)
 
 
-def multiplier(matrix: Matrix) -> "partial[Array]":
+def product_with(matrix: Matrix) -> Callable[[Array], Array]:
     """The product with `matrix`. A dense one is read by one triangle only."""
     if isinstance(matrix, np.ndarray):
         return partial(dsymv, 1.0, matrix, lower=1)
-    return partial(matrix.__matmul__)
+    return partial(operator.matmul, matrix)
 
 
 def as_dense(matrix: Matrix) -> Array:

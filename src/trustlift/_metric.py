@@ -15,7 +15,7 @@ from scipy import sparse
 from ._blas import divide, dot, norm
 from ._checks import NonFiniteError, finite_vector, numeric
 from ._cholesky import factorize
-from ._matrices import Matrix, multiplier, symmetric_matrix
+from ._matrices import Matrix, product_with, symmetric_matrix
 from ._operator import as_operator, is_matrix_free
 from ._types import EPS, Array
 
@@ -118,7 +118,8 @@ def as_metric(M: Any, Minv: Any, n: int) -> Metric:
         return _diagonal(finite_vector(value, name, n), name)
     matrix = symmetric_matrix(value, name, n)
     diagonal = matrix.diagonal()
-    if (matrix != 0).sum() == np.count_nonzero(diagonal):
+    stored = matrix if isinstance(matrix, np.ndarray) else matrix.data
+    if np.count_nonzero(stored) == np.count_nonzero(diagonal):
         return _diagonal(diagonal, name)
     factor = factorize(matrix)
     if factor is None:
@@ -127,9 +128,11 @@ def as_metric(M: Any, Minv: Any, n: int) -> Metric:
         return _Ellipsoid(name, factor.solve, factor.root, lambda: matrix)
     return _Ellipsoid(
         name,
-        multiplier(matrix),
+        product_with(matrix),
         lambda v: factor.solve(factor.root(v)),
-        (lambda: np.linalg.inv(matrix)) if isinstance(matrix, np.ndarray) else None,
+        (lambda: np.asfortranarray(np.linalg.inv(matrix), np.float64))
+        if isinstance(matrix, np.ndarray)
+        else None,
     )
 
 

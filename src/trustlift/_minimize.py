@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from numpy.typing import ArrayLike
-from scipy.optimize import OptimizeResult, OptimizeWarning
+from scipy.optimize import OptimizeWarning
 
 from ._checks import finite_vector, integer, non_negative, positive, scalar
 from ._foreign import ForeignSteps
@@ -57,7 +57,7 @@ def trust_pg2(
     subproblem_maxiter: int | None = None,
     workers: Any = None,
     **unknown_options: Any,
-) -> OptimizeResult:
+) -> Any:  # scipy-stubs wants a private subclass of OptimizeResult from a method
     """Minimise a smooth function to a second-order point, with matrix-free steps.
 
     Pass it as ``method=trust_pg2`` to `scipy.optimize.minimize`, and everything from

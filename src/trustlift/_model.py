@@ -3,10 +3,10 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any, Protocol
 
 from ._blas import norm
+from ._lazy import lazy
 from ._metric import Metric, as_metric
 from ._operator import Operator, is_matrix_free
 from ._options import Options
@@ -14,6 +14,10 @@ from ._problem import Problem, Step
 from ._solver import Solver
 from ._start import History
 from ._types import Array
+
+# Both empirical. A step is flat if f falls by less than _FLAT·gtol per unit length.
+_FLAT = 10.0
+_FLAT_STEPS = 100
 
 
 class Derivatives(Protocol):
@@ -44,6 +48,7 @@ class Chain:
     history: History
     inexact: bool
     gtol: float = 0.0
+    flat_steps: int = field(default=0, init=False)
     _latest: Solver | None = field(default=None, init=False)
     _largest_gradient: float = field(default=0.0, init=False)
 
@@ -58,12 +63,12 @@ class Chain:
         return self._latest
 
     def forcing(self, g_norm: float) -> float:
-        """The relative residual for an inexact step; it gives order 1.5 in the limit."""
+        """The relative residual of an inexact step, for convergence of order 1.5."""
         if g_norm == 0:
             return 0.5
         self._largest_gradient = max(self._largest_gradient, g_norm)
         forcing = math.sqrt(g_norm / self._largest_gradient)
-        return min(0.5, max(forcing, 0.1 * self.gtol / g_norm))
+        return min(0.5, max(forcing, 0.2 * self.gtol / g_norm))
 
 
 class Model:
@@ -73,27 +78,46 @@ class Model:
         self.chain = chain
         self.x = x
 
-    @cached_property
+    @lazy
     def f(self) -> float:
         return self.chain.derivatives.value(self.x)
 
-    @cached_property
+    @lazy
     def g(self) -> Array:
         return self.chain.derivatives.gradient(self.x)
 
-    @cached_property
+    @lazy
     def g_norm(self) -> float:
         return norm(self.g)
 
-    @cached_property
+    @lazy
     def H(self) -> Operator:
         return self.chain.derivatives.hessian(self.x, self.g)
 
-    @cached_property
+    @lazy
     def solver(self) -> Solver:
         return self.chain.solver(self.x, self.g, self.H)
 
     def step(self, radius: float) -> Step:
-        if self.chain.inexact:
-            return self.solver.solve_inexactly(radius, self.chain.forcing(self.g_norm))
-        return self.solver.solve(radius)
+        chain = self.chain
+        if not chain.inexact:
+            return self.solver.solve(radius)
+        step = self.solver.solve_inexactly(radius, chain.forcing(self.g_norm))
+        if step.factorized and -step.value < _FLAT * chain.gtol * step.length:
+            chain.flat_steps += 1
+            if chain.flat_steps > _FLAT_STEPS and self.g_norm >= chain.gtol:
+                return self._settle(step)
+        return step
+
+    def _settle(self, step: Step) -> Step:
+        """Prefer a much shorter step if the model says that it meets `gtol`.
+
+        Along a flat, curved valley every exact step climbs the wall, and ‖g‖ stays
+        large although the floor beside it is stationary. Truncated steps stop there
+        of their own accord.
+        """
+        short = self.solver.solve_inexactly(step.length / 32, 0.0)
+        if short.multiplier * short.length >= self.chain.gtol:  # ‖g + Hp‖ = λ‖p‖
+            return step
+        short.hits_boundary = False
+        return short

@@ -40,10 +40,10 @@ class Objective:
         self._joint = jac is True or getattr(jac, "__self__", None) is fun
         self._joint &= jac is True or type(fun).__name__ == "MemoizeJac"
         self._hess = hess if callable(hess) else None
-        self._hessp = None if self._hess else hessp
+        self._hessp: Any = None if self._hess else hessp
         given = None if self._hess or hessp else hess
         self._scheme = given if isinstance(given, str) else "2-point"
-        self._strategy = given if isinstance(given, HessianUpdateStrategy) else None
+        self._strategy = None if isinstance(given, str) else given
         self.nfev = self.njev = self.nhev = 0
         self.f_eps = self.g_eps = EPS
         self._latest_pair: tuple[Array, Any, Any] | None = None
@@ -115,7 +115,7 @@ class Objective:
         return self._latest_pair[1:]
 
     def refine_gradient(self, f: float, gtol: float) -> bool:
-        """Switch differences to fourth order, with a step whose rounding suits `gtol`."""
+        """Switch differences to fourth order, with a step that suits `gtol`."""
         if self.has_gradient or self._refined_step:
             return False
         wanted = 10 * self.f_eps * abs(f) * math.sqrt(self._n) / (gtol or EPS)
@@ -185,7 +185,7 @@ def _check_forms(fun: Any, jac: Any, hess: Any, hessp: Any) -> None:
         raise ValueError(f"fun must be callable, got {type(fun).__name__}")
     if not (callable(jac) or isinstance(jac, bool | None) or _is_scheme(jac)):
         raise ValueError(f"jac must be callable, True or None, got {jac!r}")
-    strategy = isinstance(hess, HessianUpdateStrategy | None)
+    strategy = hess is None or HessianUpdateStrategy in type(hess).__mro__
     if not (callable(hess) or strategy or _is_scheme(hess)):
         raise ValueError(
             f"hess must be callable, one of {SCHEMES}, a HessianUpdateStrategy or "

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ._checks import flat, numeric, precision
-from ._matrices import Matrix, check_square, multiplier, symmetric_matrix
+from ._matrices import Matrix, check_square, product_with, symmetric_matrix
 from ._types import EPS, Array
 
 
@@ -61,7 +61,7 @@ class MatrixOperator(Operator):
     """Products with checked entries."""
 
     def __init__(self, matrix: Matrix, name: str) -> None:
-        super().__init__(multiplier(matrix), matrix.shape[0], name)
+        super().__init__(product_with(matrix), matrix.shape[0], name)
         self.matrix = matrix
 
 

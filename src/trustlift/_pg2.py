@@ -77,6 +77,12 @@ class Quadratic:
         gradient[0] += self.g
         return Point(z_bar, primal, gradient, value, d)
 
+    def start(self, z: Array) -> Point:
+        """`project`, for a z that is known not to be zero on the sphere."""
+        point = self.project(z)
+        assert point is not None
+        return point
+
     def rose(self, z: Point, trial: Point) -> bool:
         """Whether f went up by more than rounding explains."""
         rise = trial.value - z.value

@@ -67,13 +67,17 @@ class Step:
     factorized: bool = False
 
 
+class Lifted(NamedTuple):
+    x: Array
+    y: Array
+    value: float
+
+
 class Progress(NamedTuple):
     """One iteration: the recovered point, and the lifted one that it came from."""
 
     step: Step
-    lifted_x: Array
-    lifted_y: Array
-    lifted_value: float
+    lifted: Lifted | None = None
 
 
 # Returns whether to stop.

@@ -4,10 +4,10 @@ import math
 
 from ._problem import Step
 
-_POOR, _GOOD = 0.25, 0.75
-_SHRINK_MOST, _SHRINK_LEAST = 0.1, 0.5
-_GROW, _GROW_FAST = 2.0, 4.0
-_EXACT = 0.05
+_POOR = 0.25
+_TARGET_ERROR = 0.5
+_SHRINK_MOST, _SHRINK_LEAST = 0.25, 0.5
+_GROW_MOST = 2.5
 
 
 def reduction_ratio(actual: float, predicted: float) -> float:
@@ -20,20 +20,25 @@ def reduction_ratio(actual: float, predicted: float) -> float:
 def next_radius(radius: float, step: Step, ratio: float, slope: float) -> float:
     """The radius after `step`, whose derivative at 0 was `slope` = gᵀp.
 
-    A poor step shrinks the region from the step's own length, so that an interior
-    step is never tried twice.
+    It follows the length of the step, not the old radius. So an interior step is never
+    tried twice, and a radius left over from long ago does not cause a rejection.
     """
+    length = min(radius, step.length)
     if ratio < _POOR:
-        return _shrink_factor(step, ratio, slope) * min(radius, step.length)
-    if ratio > _GOOD and step.hits_boundary:
-        return radius * (_GROW_FAST if abs(ratio - 1) < _EXACT else _GROW)
-    return radius
+        return _shrink_factor(step, ratio, slope) * length
+    # Along a curved valley the model's relative error grows with the cube of the
+    # length. Doing better than predicted counts for less than doing worse.
+    error = 1 - ratio if ratio < 1 else (ratio - 1) / 4
+    factor = min(_GROW_MOST, math.cbrt(_TARGET_ERROR / error) if error else math.inf)
+    if step.hits_boundary:
+        return factor * length
+    return max(radius / 2, min(radius, 2 * factor * length))
 
 
 def _shrink_factor(step: Step, ratio: float, slope: float) -> float:
     """Minimise the cubic through f, its two derivatives at 0, and f at the step."""
     if ratio == -math.inf or step.value >= 0:
-        return 0.25
+        return _SHRINK_MOST
     # In units of the predicted decrease: φ(t) = at + bt² + ct³, with a + b = −1.
     a = min(slope / -step.value, 0.0)
     b, c = -1 - a, 1 - ratio

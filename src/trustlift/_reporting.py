@@ -77,7 +77,7 @@ class Reporter:
             return False
         try:
             if self._wants_result:
-                self._callback(intermediate_result=self._state(loop))
+                self._callback(intermediate_result=OptimizeResult(**self._state(loop)))
             else:
                 self._callback(x.copy())
         except StopIteration:
@@ -98,23 +98,20 @@ class Reporter:
             result["allvecs"] = self._path
         if self._disp:
             _summarize(result)
-        return result
+        return OptimizeResult(**result)
 
-    def _state(self, loop: Loop) -> OptimizeResult:
+    def _state(self, loop: Loop) -> dict[str, Any]:
         x, f, g = loop.point
         objective = self._objective
-        hessian = {"hess": objective.raw_hessian(x)} if objective.has_hessian else {}
-        return OptimizeResult(
-            x=x.copy(),
-            fun=f,
-            jac=g.copy(),
-            trust_radius=loop.radius,
-            nit=loop.nit,
-            nfev=objective.nfev,
-            njev=objective.njev,
-            nhev=objective.nhev,
-            **hessian,
-        )
+        state = {"x": x.copy(), "fun": f, "jac": g.copy(), "nit": loop.nit}
+        if objective.has_hessian:
+            state["hess"] = objective.raw_hessian(x)
+        counts = {
+            "nfev": objective.nfev,
+            "njev": objective.njev,
+            "nhev": objective.nhev,
+        }
+        return state | counts | {"trust_radius": loop.radius}
 
 
 def _takes_result(callback: Callable[..., object]) -> bool:
@@ -124,7 +121,7 @@ def _takes_result(callback: Callable[..., object]) -> bool:
         return False
 
 
-def _summarize(result: OptimizeResult) -> None:
+def _summarize(result: dict[str, Any]) -> None:
     if result["success"]:
         print(result["message"])
     else:

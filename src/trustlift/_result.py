@@ -30,7 +30,7 @@ class TRSResult(OptimizeResult):
         Whether `x` is the global minimiser to the tolerance.
     status : int
         0: solved. 1: out of iterations. 2: the products are too inaccurate.
-        3: converged without a certificate (baselines only). 99: stopped by the callback.
+        3: converged without a certificate (baselines only). 99: stopped by `callback`.
     message : str
         The status in words, with what to try next.
     nit : int
@@ -76,18 +76,19 @@ _MESSAGES = {
 
 def build_result(step: Step, y: Array, nhev: int) -> TRSResult:
     note = " H was factorised to finish." if step.factorized else ""
-    return TRSResult(
-        x=step.x,
-        fun=float(step.value),
-        multiplier=float(step.multiplier),
-        hits_boundary=bool(step.hits_boundary),
-        hard_case=bool(step.hard_case),
-        y=y,
-        gap=float(step.gap),
-        success=step.status is Status.SOLVED,
-        status=int(step.status),
-        message=_MESSAGES[step.status] + note,
-        nit=step.nit,
-        nhev=nhev,
-        factorized=step.factorized,
-    )
+    fields = {
+        "x": step.x,
+        "fun": float(step.value),
+        "multiplier": float(step.multiplier),
+        "hits_boundary": bool(step.hits_boundary),
+        "hard_case": bool(step.hard_case),
+        "y": y,
+        "gap": float(step.gap),
+        "success": step.status is Status.SOLVED,
+        "status": int(step.status),
+        "message": _MESSAGES[step.status] + note,
+        "nit": step.nit,
+        "nhev": nhev,
+        "factorized": step.factorized,
+    }
+    return TRSResult(**fields)

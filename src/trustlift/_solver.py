@@ -1,7 +1,6 @@
 """Pick the iteration for one H and g, and keep its work from radius to radius."""
 
 import math
-from functools import cached_property
 
 import numpy as np
 
@@ -9,6 +8,7 @@ from ._cauchy import at_least_cauchy
 from ._cholesky import Price, price
 from ._factored import Factored
 from ._first_order import FirstOrder
+from ._lazy import lazy
 from ._matrices import Matrix
 from ._momentum import momentum
 from ._options import Options
@@ -87,7 +87,7 @@ class Solver:
             return spectral.lowest >= bound
         if self._factored is None:
             spaces = self._grow()
-            certificate, maxiter = spaces.certificate, self._options.maxiter
+            certificate, maxiter = spaces.start_y(), self._options.maxiter
             space = certificate.space
             while not certificate.prove(bound, min(maxiter, space.size * 5 // 4 + 8)):
                 if space.lowest() < bound or space.size >= maxiter:
@@ -103,7 +103,7 @@ class Solver:
     def estimate_norm(self) -> float:
         """A lower estimate of ‖H‖, by products that the certificate needs anyway."""
         if not self._complete():
-            self._grow().certificate.space.grow(4)
+            self._grow().start_y().space.grow(4)
         return self.problem.H.norm
 
     @property
@@ -131,7 +131,7 @@ class Solver:
             options = self._options
             self._first_order = FirstOrder(
                 self.problem,
-                self._grow().certificate,
+                self._grow().start_y(certifying=False),
                 momentum if options.acceleration else projected_gradient,
                 options.equality_method,
             )
@@ -161,7 +161,7 @@ class Solver:
             spaces.reorthogonalize()
         return step
 
-    @cached_property
+    @lazy
     def _entries(self) -> "Matrix | None":
         """H, where the options and the metric let us factorise it."""
         allowed = self._options.acceleration == "subspace"
@@ -178,7 +178,7 @@ class Solver:
             self._spectral = Spectral(self.problem, H, M)
         return self._spectral
 
-    @cached_property
+    @lazy
     def _price(self) -> Price:
         assert self._entries is not None
         return price(self._entries)
@@ -203,7 +203,10 @@ class Solver:
     def _start_factored(self, lowest: float) -> Factored:
         problem = self.problem
         assert self._entries is not None
-        M, y = problem.metric.entries(problem.g.size), self._history.draw(problem)[0]
+        M, y = (
+            problem.metric.entries(problem.g.size),
+            self._history.draw(problem, certifying=True)[0],
+        )
         self._factored = Factored(problem, self._entries, M, lowest, y)
         self._history.factorized = True
         return self._factored

@@ -6,7 +6,6 @@ one number: its lowest Ritz value θ, which puts the floor λ ≥ −θ under th
 """
 
 import math
-from functools import cached_property
 
 import numpy as np
 
@@ -39,21 +38,23 @@ class Spaces:
         self._y_keep = min(spare // 2, _Y_BYTES // (8 * n))
         self.x = self._space(problem.g, spare - self._y_keep)
         self.y: Lanczos | None = None
+        self._certificate: Certificate | None = None
         self._direction: Array | None = None
         if problem.H.offers_block:
-            self.x.companion = self.certificate.space
+            self.x.companion = self.start_y().space
 
     def _space(self, start: Array, keep: int) -> Lanczos:
         return Lanczos(
             self.problem.H, self.problem.metric, start, keep, self._orthogonal
         )
 
-    @cached_property
-    def certificate(self) -> Certificate:
-        """Starts y, which an inexact step may never need."""
-        start, deviation = self.history.draw(self.problem)
-        self.y = self._space(start, self._y_keep)
-        return Certificate(self.y, deviation)
+    def start_y(self, certifying: bool = True) -> Certificate:
+        """Start y, unless it has been started. An inexact step may never need it."""
+        if self._certificate is None:
+            start, deviation = self.history.draw(self.problem, certifying)
+            self.y = self._space(start, self._y_keep)
+            self._certificate = Certificate(self.y, deviation)
+        return self._certificate
 
     @property
     def crawling(self) -> bool:
@@ -80,7 +81,7 @@ class Spaces:
     def minimize(
         self, radius: float, floor: float, guess: float, accuracy: float = 1e-8
     ) -> Secular:
-        """Solve the small problem in x, with the multiplier held at or above `floor`."""
+        """Solve the small problem in x, with the multiplier at or above `floor`."""
         floor = max(floor, self.problem.least_multiplier)
         if self.x.size == 0:  # g = 0
             return Secular(

@@ -2,16 +2,18 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from ._blas import add_scaled, divide
+from ._lazy import lazy
 from ._problem import Problem
 from ._types import Array, Seed
 
-# The norm of the fresh noise that is mixed into a warm unit y. Empirical.
-_WARM_NOISE = 1e-2
+# The norm of the fresh noise that is mixed into a warm unit y. Little of it lets a few
+# products track v₁, but a certificate has to see the noise, and pays for its smallness.
+_TRACKING_NOISE = 1e-2
+_CERTIFYING_NOISE = 1.0
 # Keeps our draws apart from those of `default_rng(seed)`, which may have made g or H.
 _STREAM = 0x7472_7573_746C
 
@@ -33,8 +35,6 @@ class History:
     ----------
     y
         The latest estimate of v₁, in dual form.
-    norm
-        The largest ‖H‖ seen.
     credit
         Products that y has earned, in inexact steps, and not yet spent.
     lost_orthogonality
@@ -46,12 +46,11 @@ class History:
     seed: Seed = None
     warm: bool = True
     y: Array | None = None
-    norm: float = 0.0
     credit: float = 0.0
     lost_orthogonality: bool = False
     factorized: bool = False
 
-    @cached_property
+    @lazy
     def generator(self) -> np.random.Generator:
         # A user's Generator only seeds ours: it may be a twin of the one behind g.
         if isinstance(self.seed, np.random.Generator | np.random.SeedSequence):
@@ -60,7 +59,7 @@ class History:
             entropy = int(self.seed or 0)
         return np.random.Generator(np.random.SFC64([entropy, _STREAM]))
 
-    def draw(self, problem: Problem) -> tuple[Array, float]:
+    def draw(self, problem: Problem, certifying: bool) -> tuple[Array, float]:
         """A start y₀ in dual form, and the least deviation of its components.
 
         The old y may be exactly orthogonal to the new v₁, so noise is always added.
@@ -72,7 +71,7 @@ class History:
         length = problem.metric.length(self.y, problem.metric.primal(self.y))
         if not 0 < length < math.inf:
             return start, deviation
-        divisor = math.sqrt(n) / _WARM_NOISE
+        divisor = math.sqrt(n) / (_CERTIFYING_NOISE if certifying else _TRACKING_NOISE)
         divide(start, divisor)
         add_scaled(start, 1 / length, self.y)
         return start, deviation / divisor

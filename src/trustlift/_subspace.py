@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from ._blas import add_scaled, dot
 from ._certificate import duality_gap
-from ._problem import Progress, Status, Step
+from ._problem import Lifted, Progress, Status, Step
 from ._spaces import Spaces
 from ._tridiagonal import Secular
 
@@ -28,9 +28,9 @@ def certify(
 
     A round solves the small problem and then, at a fixed shift σ, advances each space
     until it has done its part or reached a common horizon. If λ₁ ≥ ℓ, then
-    q* ≥ dual(σ) − ‖g‖²/(2(σ + ℓ)·damping), so y has to prove ℓ and x to reach a damping.
+    q* ≥ dual(σ) − ‖g‖²/(2(σ + ℓ)·damping): y has to prove ℓ, x to reach a damping.
     """
-    problem, certificate = spaces.problem, spaces.certificate
+    problem, certificate = spaces.problem, spaces.start_y()
     x, y = spaces.x, certificate.space
     horizon = max(x.size, min(maxiter, 1 if single_steps else 8))
     x.grow(1)
@@ -78,7 +78,7 @@ def _ratio(a: float, b: float) -> float:
 
 def finish(spaces: Spaces, last: Round, radius: float, tol: float) -> Step:
     """Recover the point, and judge it by a product of its own, not by recurrences."""
-    problem, certificate = spaces.problem, spaces.certificate
+    problem, certificate = spaces.problem, spaces.start_y()
     step, w = spaces.recover(last.small, radius)
     gradient = problem.H(step.x)
     step.value = dot(problem.g, step.x) + 0.5 * dot(gradient, step.x)
@@ -112,4 +112,6 @@ def progress(spaces: Spaces, last: Round, radius: float) -> Progress:
     if step.hard_case:
         y_length = math.sqrt(max((radius - length) * (radius + length), 0.0))
     y = y_length * metric.primal(spaces.lowest_space().lowest_vector(step.hard_case))
-    return Progress(step, x, y, small.value + 0.5 * last.lowest * y_length * y_length)
+    return Progress(
+        step, Lifted(x, y, small.value + 0.5 * last.lowest * y_length * y_length)
+    )

@@ -30,7 +30,7 @@ class Tridiagonal(NamedTuple):
 
     def lowest_vector(self) -> Array:
         if self.diagonal.size == 1 or self.scale == 0:
-            return np.eye(1, self.diagonal.size)[0]
+            return np.eye(1, self.diagonal.size).ravel()
         diagonal, off, values, blocks, splits = self._bisect(0)
         vector: Array = dstein(diagonal, off, values[:1], blocks, splits)[0][:, 0]
         return vector

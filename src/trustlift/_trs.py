@@ -1,16 +1,14 @@
 """`solve_trs`: one trust-region subproblem, from the user's data to the result."""
 
-from collections.abc import Callable
-
 from numpy.typing import ArrayLike
-from scipy.optimize import OptimizeResult
 
 from ._blas import divide, norm
+from ._callback import Callback, as_observer
 from ._checks import finite_vector, positive
 from ._metric import as_metric
 from ._operator import as_operator
 from ._options import DEFAULT_TOL, check_options
-from ._problem import Observer, Problem, Progress
+from ._problem import Problem
 from ._result import TRSResult, build_result
 from ._solver import Solver
 from ._start import History, check_seed
@@ -33,7 +31,7 @@ def solve_trs(
     block: bool = False,
     rng: Seed = None,
     warm_start: TRSResult | None = None,
-    callback: Callable[[OptimizeResult], object] | None = None,
+    callback: Callback | None = None,
 ) -> TRSResult:
     """Find the global minimiser of ``x @ H @ x / 2 + g @ x`` over a ball or a sphere.
 
@@ -116,9 +114,7 @@ def solve_trs(
     if warm_start is not None:
         history.y = _warm_direction(problem, warm_start)
     solver = Solver(problem, options, history)
-    step = solver.solve(
-        radius, None if callback is None else _observer(problem, callback)
-    )
+    step = solver.solve(radius, as_observer(callback, operator))
     y = solver.direction()
     assert y is not None
     return build_result(step, problem.metric.normalize(y)[1], operator.count)
@@ -133,28 +129,3 @@ def _warm_direction(problem: Problem, earlier: TRSResult) -> Array:
     divide(y, norm(y) or 1.0)
     # M itself may be out of reach, but for an eigenvector Hy is a multiple of My.
     return y if problem.metric.euclidean else problem.H(y)
-
-
-def _observer(
-    problem: Problem, callback: Callable[[OptimizeResult], object]
-) -> Observer:
-    if not callable(callback):
-        raise ValueError(f"callback must be callable, got {callback!r}")
-
-    def observe(progress: Progress) -> bool:
-        report = OptimizeResult(
-            x=progress.step.x.copy(),
-            fun=progress.step.value,
-            nit=progress.step.nit,
-            nhev=problem.H.count,
-            lifted_x=progress.lifted_x.copy(),
-            lifted_y=progress.lifted_y,
-            lifted_fun=progress.lifted_value,
-        )
-        try:
-            callback(report)
-        except StopIteration:
-            return True
-        return False
-
-    return observe

@@ -10,13 +10,13 @@ from ._tridiagonal import Secular
 
 # All empirical. y earns this many products for each of x, and spends them in bursts
 # that are long enough to damp its fresh noise.
-_Y_SHARE = 0.1
-_Y_BURST = 6
+_Y_SHARE = 0.05
+_Y_BURST = 3
 # The shift is renewed once x is this many radii long.
-_OVERSHOOT = 1.2
+_OVERSHOOT = 1.05
 # On the boundary, stop when a step gains less than this share of the mean gain so far
 # (Nash and Sofer, 1990): the model is not trusted enough to be worth more.
-_STALL = 0.3
+_STALL = 0.5
 # The tangent correction squares this error in ‖u‖.
 _SECULAR_ACCURACY = 1e-2
 
@@ -85,7 +85,7 @@ def track(spaces: Spaces, small: Secular, radius: float, spent: int) -> Step:
     history = spaces.history
     history.credit += _Y_SHARE * spent
     if history.credit >= _Y_BURST and spaces.y is None:
-        spaces.certificate.space.grow(math.floor(history.credit))
+        spaces.start_y(certifying=False).space.grow(math.floor(history.credit))
         history.credit = 0.0
     if spaces.y is not None and spaces.y.size:
         floor = spaces.floor(spaces.y.lowest())

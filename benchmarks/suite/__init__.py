@@ -1,0 +1,1 @@
+"""The asv suite, and the problems and solvers that it measures."""
