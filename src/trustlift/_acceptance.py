@@ -58,7 +58,7 @@ class Referee:
             self._lowest_f = min(self._lowest_f, trial.f)
         if accepted and (not blind or trial.g_norm < 0.99 * self._lowest_g):
             self._lowest_g, self._idle = trial.g_norm, 0
-        elif (blind or predicted <= 0) and not (accepted and step.hits_boundary):
+        elif predicted <= noise and not (accepted and step.hits_boundary):
             self._idle += 1
         return ratio, accepted
 

@@ -65,7 +65,7 @@ class Certificate:
 def duality_gap(
     problem: Problem, w: Array, x: Array, gradient: Array, bound: float, radius: float
 ) -> float:
-    """Bound q(x) − q* for a feasible x, given λ₁ ≥ `bound` and gradient = Hx + g.
+    """Bound q(x) − q* for any x, given λ₁ ≥ `bound` and gradient = Hx + g.
 
     For any admissible σ > −bound, weak duality gives
     q(x) − q* ≤ ‖Hx + g + σx‖²/2(σ + bound) + ½σ(radius² − ‖x‖²),
@@ -81,4 +81,4 @@ def duality_gap(
     size = metric.length(residual, metric.primal(residual))
     length = math.sqrt(max(dot(w, x), 0.0))
     unused = 0.5 * shift * (radius - length) * (radius + length)
-    return max(unused + (0.5 * size * (size / margin) if size else 0.0), 0.0)
+    return unused + (0.5 * size * (size / margin) if size else 0.0)

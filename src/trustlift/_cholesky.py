@@ -10,7 +10,7 @@ from scipy.linalg.lapack import dpotrf
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
-from ._matrices import Matrix
+from ._matrices import Matrix, product_with
 from ._types import Array
 
 
@@ -58,7 +58,10 @@ def _factorize_sparse(matrix: "sparse.csr_array[np.float64]") -> Factor | None:
     pivots = lu.U.diagonal()
     if not ((lu.perm_r == lu.perm_c).all() and (pivots > 0).all()):
         return None
-    return Factor(lu.solve, lambda v: np.ravel(lu.L @ (np.sqrt(pivots) * v))[lu.perm_r])
+    return Factor(
+        lu.solve,
+        lambda v: product_with(sparse.csr_array(lu.L))(np.sqrt(pivots) * v)[lu.perm_r],
+    )
 
 
 def price(matrix: Matrix) -> Price:

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from ._blas import norm
+from ._checks import NonFiniteError
 from ._operator import Operator
 from ._types import Array
 
@@ -54,18 +56,20 @@ def difference_hessian(
     relative = {"2-point": noise ** (1 / 2), "3-point": noise ** (1 / 3), "cs": 1e-20}
     step = relative[scheme] * max(1.0, norm(x))
 
-    def product(v: Array) -> Array:
-        size = norm(v)
-        if size == 0:
-            return np.zeros(x.size)
-        move = step * (v / size)
+    def change(move: Array) -> Any:
         if scheme == "cs":
-            change = gradient(x + 1j * move).imag
-        elif scheme == "3-point":
-            change = (gradient(x + move) - gradient(x - move)) / 2
-        else:
-            change = gradient(x + move) - g
-        return np.asarray(change / step * size, dtype=np.float64)
+            return gradient(x + 1j * move).imag
+        if scheme == "3-point":
+            return (gradient(x + move) - gradient(x - move)) / 2
+        return gradient(x + move) - g
+
+    def product(v: Array) -> Array:
+        size, h = norm(v) or 1.0, step
+        for _ in range(_RETRIES):
+            with suppress(NonFiniteError):
+                return np.asarray(change(h * (v / size)) / h * size, dtype=np.float64)
+            h /= 16
+        raise NonFiniteError("the gradient beside the iterate")
 
     eps = noise if scheme == "cs" else noise / relative[scheme]
     return Operator(product, x.size, "the differences of the gradient", eps)

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from ._blas import dot
+from ._blas import add_scaled, dot
 from ._certificate import Certificate, duality_gap
 from ._lanczos import Lanczos
 from ._pg2 import Point, Quadratic
@@ -16,11 +16,11 @@ from ._types import EPS, Array, EqualityMethod
 
 Iteration: TypeAlias = Callable[[Quadratic, Point, float], Iterator[Point]]
 
-# All empirical: Lanczos steps to estimate ‖H‖, iterations between stopping tests, and
-# the share of ‖H‖ below which the eigen-residual of y ends an inexact solve.
-_NORM_STEPS = 10
-_TEST_EVERY = 4
-_SETTLED = 0.02
+# All empirical.
+_NORM_STEPS = 10  # Lanczos steps to estimate ‖H‖
+_TEST_EVERY = 4  # iterations between stopping tests
+_SETTLED = 0.02  # the eigen-residual of y that ends an inexact solve, over ‖H‖
+_LOOSE = 0.03  # the share of q that an inexact step on the boundary may miss
 
 
 def estimate_norm(space: Lanczos, tau: float = 0.0) -> float:
@@ -67,7 +67,7 @@ class FirstOrder:
         self._sphere = problem.equality and equality_method == "pge2"
         self._tau = self._shift() if problem.equality and not self._sphere else 0.0
         self._norm = estimate_norm(certificate.space, self._tau)
-        self._x = np.zeros(problem.g.size)
+        self._x: Array | None = None
         self.y = certificate.space.start.copy()
         problem.metric.normalize(self.y)
         self.lowest = math.inf
@@ -85,55 +85,79 @@ class FirstOrder:
         self, radius: float, tol: float, maxiter: int, observer: Observer | None = None
     ) -> Step:
         """Iterate until the gap is certified."""
-        status = Status.OUT_OF_BUDGET
-        for nit, z in enumerate(self._points(radius)):
-            if observer is None and nit % _TEST_EVERY and nit < maxiter:
-                continue
+
+        def verdict(z: Point, nit: int) -> Status | None:
             iterate = self._recover(z, radius, nit)
             if nit and observer and observer(self._progress(z, iterate, radius)):
-                status = Status.STOPPED
-                break
-            if self._certify(iterate, radius, tol, maxiter + 1):
-                status = Status.SOLVED
-                break
-            if nit == maxiter:
-                break
+                return Status.STOPPED
+            return (
+                Status.SOLVED
+                if self._certify(iterate, radius, tol, maxiter + 1)
+                else None
+            )
+
+        iterate, status = self._run(
+            radius, maxiter, verdict, 1 if observer else _TEST_EVERY
+        )
         step, certificate = iterate.step, self._certificate
         bound = (
             certificate.bound if status is Status.SOLVED else certificate.best_bound()
         )
-        step.gap, step.status = self._gap(iterate, bound, radius), status
-        if step.gap <= self._problem.allowance(step.value, radius, tol):
-            step.status = status if status is Status.STOPPED else Status.SOLVED
+        step.gap = self._gap(iterate, bound, radius)
+        if status is None and step.gap <= self._problem.allowance(
+            step.value, radius, tol
+        ):
+            status = Status.SOLVED
+        step.status = Status.OUT_OF_BUDGET if status is None else status
+        step.hard_case = step.hits_boundary and self._margin(step) < 16 * self._slack(
+            step, radius, tol
+        )
         return step
 
     def truncate(self, radius: float, residual: float, maxiter: int) -> Step:
         """Iterate until x meets a forcing tolerance and the direction of y settles."""
         metric = self._problem.metric
-        for nit, z in enumerate(self._points(radius)):
-            if nit % _TEST_EVERY and nit < maxiter:
-                continue
+
+        def verdict(z: Point, nit: int) -> Status | None:
             w, _, gradient, _, step = self._recover(z, radius, nit)
-            r = gradient + step.multiplier * w
-            goal = max(residual, 0.03 * abs(step.value) / radius * step.hits_boundary)
-            close = metric.length(r, metric.primal(r)) <= goal
+            add_scaled(gradient, step.multiplier, w)
+            goal = max(residual, _LOOSE * abs(step.value) / radius * step.hits_boundary)
+            close = metric.length(gradient, metric.primal(gradient)) <= goal
             settled = self._y_residual <= _SETTLED * self._norm
-            if (close and settled and step.value < 0) or nit == maxiter:
+            return Status.UNCERTIFIED if close and settled and step.value < 0 else None
+
+        return self._run(radius, maxiter, verdict, _TEST_EVERY)[0].step
+
+    def _run(
+        self,
+        radius: float,
+        maxiter: int,
+        verdict: Callable[[Point, int], Status | None],
+        every: int,
+    ) -> tuple[_Iterate, Status | None]:
+        for nit, z in enumerate(self._points(radius)):
+            status = None if nit % every and nit < maxiter else verdict(z, nit)
+            if status is not None or nit == maxiter:
                 break
-        return step
+        else:  # the gradient step vanished
+            status = verdict(z, nit) if nit % every else None
+        iterate = self._recover(z, radius, nit)
+        self._x = iterate.w
+        return iterate, status
 
     def _points(self, radius: float) -> Iterator[Point]:
         problem = self._problem
         f = Quadratic(
             problem.H, problem.g / radius, problem.metric, self._sphere, self._tau
         )
-        z = f.start(np.array([self._x / radius, 0.5 * self.y]))
-        return self._iteration(f, z, safe_step(f, self._norm))
+        z = np.array([self.y, 0.5 * self.y])
+        z[0], self._x = 0.0 if self._x is None else self._x / radius, None
+        return self._iteration(f, f.start(z), safe_step(f, self._norm))
 
     def _recover(self, z: Point, radius: float, nit: int) -> _Iterate:
         """The best of x, x + θy and x rescaled. No test for y = 0 is needed."""
         problem, metric, tau = self._problem, self._problem.metric, self._tau
-        w = self._x = radius * z.dual[0]
+        w = radius * z.dual[0]
         x = w if metric.euclidean else radius * z.primal[0]
         gradient = radius * z.gradient[0] + tau * w
         linear, length = dot(problem.g, x), metric.length(w, x)
@@ -144,6 +168,7 @@ class FirstOrder:
             self.lowest = dot(Hy, z.primal[1]) / y_length + tau
             Hy -= (self.lowest - tau) * self.y
             self._y_residual = metric.length(Hy, metric.primal(Hy))
+            del Hy  # the peak of memory comes next
         else:
             self._y_residual = 0.0
         moves = [] if problem.equality else [(0.0, 0.0, x)]
@@ -161,8 +186,7 @@ class FirstOrder:
         change, theta, direction = min(reversed(moves), key=lambda move: move[0])
         step = Step(x + theta * direction, value + change, length, 0.0, False, nit=nit)
         if theta or problem.equality or length >= (1 - 4 * EPS) * radius:
-            pull = (dot(problem.g, step.x) - 2 * step.value) / radius / radius
-            step.multiplier = max(pull, problem.least_multiplier)
+            step.multiplier = problem.multiplier_at(step.x, step.value, radius)
             step.length, step.hits_boundary = radius, True
         return _Iterate(w, x, gradient, value, step)
 
@@ -183,16 +207,21 @@ class FirstOrder:
         problem, certificate, step = self._problem, self._certificate, iterate.step
         space = certificate.space
         allowance = problem.allowance(step.value, radius, tol)
-        slack = problem.slack(allowance, radius)
         allowance += problem.rounding(step.length, 0.0) + 16 * EPS * abs(step.value)
         while True:
-            lowest = min(self.lowest, space.lowest())
-            margin = step.multiplier + lowest
-            step.hard_case = step.hits_boundary and margin < 4 * slack
-            bound = certificate.aim(lowest, max(margin, slack))
+            margin = max(self._margin(step), self._slack(step, radius, tol))
+            bound = certificate.aim(min(self.lowest, space.lowest()), margin)
             if self._gap(iterate, bound + 2 * problem.H.noise, radius) > allowance:
                 return False
             if certificate.prove(bound, min(limit, space.size + space.size // 4 + 4)):
                 return True
             if space.size >= limit or space.exhausted:
                 return False
+
+    def _margin(self, step: Step) -> float:
+        return step.multiplier + min(self.lowest, self._certificate.space.lowest())
+
+    def _slack(self, step: Step, radius: float, tol: float) -> float:
+        # A bound from one residual feels an error in λ₁ up to four times over.
+        allowance = self._problem.allowance(step.value, radius, tol)
+        return self._problem.slack(allowance / 4, radius)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from ._blas import dot
 from ._pg2 import Point, Quadratic
+from ._types import Array
 
 
 def momentum(f: Quadratic, z: Point, eta: float) -> Iterator[Point]:
@@ -12,9 +13,9 @@ def momentum(f: Quadratic, z: Point, eta: float) -> Iterator[Point]:
     while True:
         yield z
         weight = age / (age + 3)
-        ahead = z.dual + weight * (z.dual - previous.dual)
+        ahead = _extrapolate(z.dual, previous.dual, weight)
         # ∇f is affine, so its value ahead takes no product.
-        z_bar = z.gradient + weight * (z.gradient - previous.gradient)
+        z_bar = _extrapolate(z.gradient, previous.gradient, weight)
         z_bar *= -eta
         z_bar += ahead
         previous = z
@@ -27,3 +28,11 @@ def momentum(f: Quadratic, z: Point, eta: float) -> Iterator[Point]:
         ahead -= trial.dual
         uphill = dot(ahead.ravel(), (trial.primal - z.primal).ravel()) > 0
         z, age = trial, 0 if uphill else age + 1
+        del ahead  # the caller's tests need the memory
+
+
+def _extrapolate(latest: Array, earlier: Array, weight: float) -> Array:
+    result = latest - earlier
+    result *= weight
+    result += latest
+    return result

@@ -9,8 +9,8 @@ DEFAULT_TOL = 1e-8
 DEFAULT_MAXITER = 50_000
 DEFAULT_BYTES = 2**31
 # Vectors of length n that a solve holds besides its stored basis; a test counts them.
-WORKING_VECTORS = 12
-METRIC_VECTORS = 5
+_WORKING_VECTORS = {"subspace": 12, "momentum": 20, None: 20}
+_METRIC_VECTORS = 5
 
 
 @dataclass(frozen=True)
@@ -27,8 +27,8 @@ class Options:
     def spare_vectors(self, n: int, euclidean: bool) -> int:
         """How many vectors are left for a basis or a factor."""
         cap = self.max_vectors or DEFAULT_BYTES // (8 * n)
-        held = WORKING_VECTORS + self.reserved + (0 if euclidean else METRIC_VECTORS)
-        return max(cap - held, 0)
+        held = _WORKING_VECTORS[self.acceleration] + self.reserved
+        return max(cap - held - (0 if euclidean else _METRIC_VECTORS), 0)
 
 
 def check_options(
@@ -39,10 +39,12 @@ def check_options(
     equality_method: EqualityMethod = "shift",
     reserved: int = 0,
 ) -> Options:
+    choice(acceleration, "acceleration", tuple(_WORKING_VECTORS))
     if max_vectors is not None:
-        max_vectors = integer(max_vectors, "max_vectors", WORKING_VECTORS + reserved)
+        least = _WORKING_VECTORS[acceleration] + reserved
+        max_vectors = integer(max_vectors, "max_vectors", least)
     return Options(
-        choice(acceleration, "acceleration", ("subspace", "momentum", None)),
+        acceleration,
         fraction(tol, "tol"),
         DEFAULT_MAXITER if maxiter is None else integer(maxiter, "maxiter", 1),
         max_vectors,

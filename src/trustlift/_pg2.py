@@ -67,8 +67,9 @@ class Quadratic:
             if primal is not z_bar:
                 primal /= d
             d = 1.0
-        products = self.H.pair(*primal) if len(primal) == 2 else [self.H(primal[0])]
-        gradient = np.array(products)
+        gradient = np.array(
+            self.H.pair(*primal) if len(primal) == 2 else [self.H(*primal)]
+        )
         if self.tau:
             gradient -= self.tau * z_bar
         value = 0.5 * dot(gradient.ravel(), primal.ravel()) + dot(self.g, primal[0])

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple, TypeAlias
 
+from ._blas import dot
 from ._metric import Metric
 from ._operator import Operator
 from ._types import EPS, Array
@@ -37,6 +38,12 @@ class Problem:
     def rounding(self, length: float, g_norm: float) -> float:
         """The error in q that rounding alone can cause, at a point of that length."""
         return 4 * length * (self.H.noise * length + 4 * EPS * g_norm)
+
+    def multiplier_at(self, x: Array, value: float, radius: float) -> float:
+        """The λ that best fits (H + λI)x = −g, given q(x) on the boundary."""
+        return max(
+            (dot(self.g, x) - 2 * value) / radius / radius, self.least_multiplier
+        )
 
     def needs_boundary(self, curvature: float) -> bool:
         """Whether a point inside the region should go on along this curvature."""

@@ -59,12 +59,14 @@ class Solver:
         """An uncertified step, with ‖(H + λI)x + g‖ ≤ `forcing`·‖g‖ in the interior."""
         if self._factored or self._complete():
             return self._solve_directly(radius, _INEXACT_TOL)
-        spaces = self._grow()
-        residual = forcing * spaces.x.start_norm
+        g, metric = self.problem.g, self.problem.metric
         if self._options.acceleration != "subspace":
             steps = min(self._options.maxiter, _INEXACT_FIRST_ORDER_STEPS)
+            residual = forcing * metric.length(g, metric.primal(g))
             step = self._iterate().truncate(radius, residual, steps)
             return at_least_cauchy(self.problem, step, radius)
+        spaces = self._grow()
+        residual = forcing * spaces.x.start_norm
         if spaces.x.start_norm == 0 and spaces.lowest() >= 0:
             return self.solve(radius)
         n, known = self.problem.g.size, spaces.x.size

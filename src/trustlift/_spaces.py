@@ -12,6 +12,7 @@ import numpy as np
 from ._blas import add_scaled, dot
 from ._certificate import Certificate
 from ._lanczos import Lanczos
+from ._lazy import lazy
 from ._problem import Problem, Step
 from ._recovery import move_to_boundary
 from ._start import History
@@ -36,12 +37,18 @@ class Spaces:
             n <= _ORTHOGONAL_UP_TO or history.lost_orthogonality
         )
         self._y_keep = min(spare // 2, _Y_BYTES // (8 * n))
-        self.x = self._space(problem.g, spare - self._y_keep)
+        self._x_keep = spare - self._y_keep
         self.y: Lanczos | None = None
         self._certificate: Certificate | None = None
         self._direction: Array | None = None
-        if problem.H.offers_block:
-            self.x.companion = self.start_y().space
+
+    @lazy
+    def x(self) -> Lanczos:
+        """The space of x, which the first-order iterations never need."""
+        space = self._space(self.problem.g, self._x_keep)
+        if self.problem.H.offers_block:
+            space.companion = self.start_y().space
+        return space
 
     def _space(self, start: Array, keep: int) -> Lanczos:
         return Lanczos(

@@ -88,7 +88,7 @@ def finish(spaces: Spaces, last: Round, radius: float, tol: float) -> Step:
     certified = last.lower > -math.inf
     bound = certificate.bound if certified else certificate.best_bound()
     step.gap = min(
-        duality_gap(problem, w, step.x, gradient, bound, radius),
+        max(duality_gap(problem, w, step.x, gradient, bound, radius), 0.0),
         abs(step.value - last.lower),
     )
     allowance = problem.allowance(step.value, radius, tol)

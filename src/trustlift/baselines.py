@@ -151,7 +151,7 @@ def two_stage(
         x = radius * z.dual[0]
         gradient = radius * z.gradient[0] + tau * x
         found = _as_step(problem, x, gradient, radius, z.length == 1, nit)
-        found.gap = duality_gap(problem, x, x, gradient, bound, radius)
+        found.gap = max(duality_gap(problem, x, x, gradient, bound, radius), 0.0)
         if problem.needs_boundary(lowest):
             theta, change = move_to_boundary(
                 found.length, dot(x, v), dot(gradient, v), lowest, radius
@@ -159,7 +159,7 @@ def two_stage(
             found.x, found.value = x + theta * v, found.value + change
             found.gap, found.hits_boundary = max(found.gap + change, 0.0), True
             found.hard_case = z.length < 1
-            found.multiplier = max(found.multiplier, -lowest)
+            found.multiplier = problem.multiplier_at(found.x, found.value, radius)
         allowance = problem.allowance(found.value, radius, run.tol)
         solved = found.gap <= allowance + problem.rounding(radius, norm(problem.g))
         if run.ends(found, Status.SOLVED if solved else None):
@@ -178,11 +178,9 @@ def _tangent_steps(f: Quadratic, z: Point, eta: float) -> Iterator[Point]:
 def _as_step(
     problem: Problem, x: Array, gradient: Array, radius: float, on_edge: bool, nit: int
 ) -> Step:
-    pull = -dot(gradient, x) / radius / radius if on_edge else 0.0
     value = 0.5 * (dot(gradient, x) + dot(problem.g, x))
-    return Step(
-        x, value, norm(x), max(pull, problem.least_multiplier), on_edge, nit=nit
-    )
+    multiplier = problem.multiplier_at(x, value, radius) if on_edge else 0.0
+    return Step(x, value, norm(x), multiplier, on_edge, nit=nit)
 
 
 class _Run:
@@ -266,7 +264,7 @@ class _Run:
         while space.size < self._maxiter:
             lowest = space.lowest()
             slack = self.problem.slack(self.tol * max(cauchy, -lowest / 2), 1.0)
-            bound = min(lowest - slack / 2, lowest / 2)
+            bound = min(lowest - slack / 4, lowest / 2)
             if certificate.prove(bound, space.size + 4):
                 break
         return space.lowest(), certificate.best_bound(), space.lowest_vector()
