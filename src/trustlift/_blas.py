@@ -6,6 +6,7 @@ floating-point warnings.
 
 import math
 
+import numpy as np
 from scipy.linalg.blas import daxpy, ddot, dnrm2, dscal
 
 from ._types import Array
@@ -27,9 +28,11 @@ def add_scaled(target: Array, factor: float, a: Array) -> None:
     daxpy(a, target, a.size, factor)
 
 
-def divide(target: Array, divisor: float) -> None:
-    """target /= divisor, for a contiguous `target`."""
-    if divisor > 1e-300:
-        dscal(1.0 / divisor, target)
-    else:
-        target /= divisor
+def divide(a: Array, divisor: float, out: Array | None = None) -> Array:
+    """a/divisor, written to `out`, or else over a contiguous `a`."""
+    if divisor < 1e-300:  # its reciprocal may overflow
+        return np.divide(a, divisor, a if out is None else out)
+    if out is None:
+        dscal(1.0 / divisor, a)
+        return a
+    return np.multiply(a, 1.0 / divisor, out)

@@ -4,10 +4,10 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.linalg.blas import dgemv
 from scipy.linalg.lapack import dpttrf
 
-from ._blas import add_scaled, divide, dot, norm
+from ._basis import Basis
+from ._blas import add_scaled, divide, dot
 from ._checks import NonFiniteError
 from ._metric import Metric
 from ._operator import Operator
@@ -42,28 +42,25 @@ class Lanczos:
     ) -> None:
         self.H = H
         self.metric = metric
-        self.keep = keep
+        self._keep = keep
         self.companion: Lanczos | None = None
         self.start = start
         self.restart(orthogonal)
 
     def restart(self, orthogonal: bool) -> None:
+        n = self.H.n
         self.orthogonal = orthogonal
+        self.basis = Basis(n, n if orthogonal else self._keep)
         self.alpha: list[float] = []
         self.beta: list[float] = []
         self.size = 0
-        self._stored: list[Array] = []
-        self._rows = np.empty((0, self.H.n))
         self._lowest = (0, math.inf)
         self._previous = self.start
-        self._dual = self.start.copy()
-        self.start_norm, self.next_primal = self.metric.normalize(self._dual)
-        self._previous_primal: Array | None = None
-        self.exhausted = self.start_norm == 0
-
-    @property
-    def stored(self) -> int:
-        return len(self._rows) + len(self._stored)
+        self._watched: Array | None = None
+        w = self.start.copy()
+        primal = self.metric.primal(w)
+        self.start_norm = self.metric.length(w, primal)
+        self._advance(w, primal, self.start_norm)
 
     def step(self) -> None:
         other = self.companion
@@ -83,17 +80,15 @@ class Lanczos:
         H, k = self.H, self.size
         if k:
             add_scaled(w, -self.beta[-1], self._previous)
-        skew = 0.0 if self._previous_primal is None else dot(self._previous_primal, w)
+        skew = 0.0 if self._watched is None else dot(self._watched, w)
         alpha = dot(self.next_primal, w)
-        add_scaled(w, -alpha, self._dual)
-        watched = k < _WATCHED_STEPS and not H.trusted
-        self._previous, self._previous_primal = self._dual, None
+        add_scaled(w, -alpha, self._next)
+        self._previous = self._next
         if self.orthogonal:
-            beta, primal = self._reorthogonalize(w)
+            primal, beta = self._reorthogonalize(w)
         else:
-            if k < self.keep:
-                self._stored.append(self._dual)
-            beta, primal = self.metric.normalize(w)
+            primal = self.metric.primal(w)
+            beta = self.metric.length(w, primal)
         scale = math.hypot(alpha, beta)
         if not scale < math.inf:
             raise NonFiniteError(f"the product with {H.name}")
@@ -105,33 +100,33 @@ class Lanczos:
                 f"for unit vectors, while its norm is about {H.norm:.3g}"
             )
         # After a near breakdown the new vector is noise, and proves nothing.
-        if watched and beta > 1e-3 * H.norm:
-            self._previous_primal = self.next_primal
-        self._dual, self.next_primal = w, primal
+        watch = k < _WATCHED_STEPS and not H.trusted and beta > 1e-3 * H.norm
+        self._watched = self.next_primal if watch else None
         self.alpha.append(alpha)
         self.beta.append(beta)
         self.size = k + 1
-        self.exhausted = beta == 0
+        self._advance(w, primal, beta)
 
-    def _reorthogonalize(self, w: Array) -> tuple[float, Array]:
-        k, n = self.size, self.H.n
-        if k == len(self._rows):
-            rows = np.empty((min(n, max(32, 2 * k)), n))
-            rows[:k] = self._rows
-            self._rows = rows
-        self._rows[k] = self._dual
-        if k + 1 == n:
-            return 0.0, w
-        basis = self._rows[: k + 1].T
-        beta = 1.0
-        for _ in range(2):  # twice is enough (Kahan); else w lies in the space
-            overlap = dgemv(1.0, basis, self.metric.primal(w), trans=1)
-            dgemv(-1.0, basis, overlap, 1.0, w, overwrite_y=1)
-            length, primal = self.metric.normalize(w)
-            beta *= length
-            if not norm(overlap) > length:
-                return beta, primal
-        return 0.0, w
+    def _advance(self, w: Array, primal: Array, length: float) -> None:
+        """Make w/length the next vector, scaling it as it is stored."""
+        self.exhausted = length == 0
+        self._next = w if self.exhausted else divide(w, length, self.basis.new_row())
+        if primal is w or self.exhausted:
+            self.next_primal = self._next
+        else:
+            self.next_primal = divide(primal, length)
+
+    def _reorthogonalize(self, w: Array) -> tuple[Array, float]:
+        """Return the primal form and the norm of what is left of w."""
+        metric = self.metric
+        if self.size + 1 < self.H.n:
+            for _ in range(2):  # twice is enough (Kahan); else w lies in the space
+                removed = self.basis.project_out(w, metric.primal(w))
+                primal = metric.primal(w)
+                length = metric.length(w, primal)
+                if not removed > length:
+                    return primal, length
+        return w, 0.0
 
     def tridiagonal(self, size: int | None = None) -> Tridiagonal:
         k = size or self.size
@@ -140,31 +135,26 @@ class Lanczos:
 
     def combine(self, u: Array) -> Array:
         """Qu in dual form. Each vector that was not stored costs a product."""
-        if self.orthogonal:
-            return dgemv(1.0, self._rows[: u.size].T, u)
-        total = np.zeros(self.H.n)
-        for weight, vector in zip(u.tolist(), self._replay(), strict=False):
+        total = self.basis.combine(u)
+        rest = u[self.basis.size :].tolist()
+        for weight, vector in zip(rest, self._regenerate(), strict=False):
             add_scaled(total, weight, vector)
         return total
 
-    def _replay(self) -> Iterator[Array]:
+    def _regenerate(self) -> Iterator[Array]:
         # The same operations in the same order as `_absorb`, so the same rounding.
-        yield from self._stored
-        done = len(self._stored)
-        if done:
-            previous, current = self._stored[max(done - 2, 0)], self._stored[-1]
+        if self.basis.size:
+            previous, current = self.basis.last_two()
         else:
-            previous = current = self.start.copy()
-            divide(current, self.start_norm)
+            previous = current = divide(self.start.copy(), self.start_norm)
             yield current
-        for j in range(max(done, 1) - 1, self.size - 1):
+        for j in range(max(self.basis.size, 1) - 1, self.size - 1):
             w = self.H(self.metric.primal(current))
             if j:
                 add_scaled(w, -self.beta[j - 1], previous)
             add_scaled(w, -self.alpha[j], current)
-            divide(w, self.beta[j])
-            previous, current = current, w
-            yield w
+            previous, current = current, divide(w, self.beta[j])
+            yield current
 
     def lowest(self) -> float:
         """The lowest Ritz value, an upper bound on λ₁; infinite for an empty space."""
@@ -181,8 +171,8 @@ class Lanczos:
             T = self.tridiagonal()
             converged = self.lowest() + 4 * EPS * self.H.norm
             size = dpttrf(T.diagonal - converged, T.off)[2] or size
-        if not (regenerate or self.orthogonal):
-            size = min(size, max(len(self._stored), 1))
+        if not regenerate:
+            size = min(size, max(self.basis.size, 1))
         vector = self.combine(self.tridiagonal(size).lowest_vector())
         self.metric.normalize(vector)
         return vector

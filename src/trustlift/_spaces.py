@@ -22,7 +22,7 @@ from ._types import EPS, Array
 # Up to this n, reorthogonalising costs no more than the rest of a step. Empirical.
 _ORTHOGONAL_UP_TO = 1024
 # Only the hard case reads the basis of y, so little memory is spent on it.
-_Y_BYTES = 2**26
+_Y_BYTES = 2**25
 
 
 class Spaces:
@@ -32,7 +32,7 @@ class Spaces:
         self.problem = problem
         self.history = history
         n = problem.g.size
-        self._can_reorthogonalize = spare >= 3 * n
+        self._can_reorthogonalize = spare >= 2 * n
         self._orthogonal = self._can_reorthogonalize and (
             n <= _ORTHOGONAL_UP_TO or history.lost_orthogonality
         )
@@ -145,7 +145,7 @@ class Spaces:
     @property
     def stored(self) -> int:
         """The number of basis vectors in memory."""
-        return sum(space.stored for space in (self.x, self.y) if space is not None)
+        return sum(space.basis.size for space in (self.x, self.y) if space is not None)
 
     def lowest(self) -> float:
         return min(self.x.lowest(), self.y.lowest() if self.y else math.inf)
