@@ -32,7 +32,7 @@ class Quadratic(NamedTuple):
 
 @lru_cache(1)
 def dense(n, shift=0.0):
-    """H = (A + Aᵀ)/√(2n) + shift·I, its eigenvalues, and the map from its eigenbasis."""
+    """H = (A + Aᵀ)/√(2n) + shift·I, its spectrum, and the map from its eigenbasis."""
     A = np.random.default_rng(0).standard_normal((n, n))
     H = (A + A.T) / np.sqrt(2 * n) + shift * np.eye(n)
     values, vectors = np.linalg.eigh(H)

@@ -39,7 +39,7 @@ class DenseTwoThreads(Dense):
 
 
 class Sphere(_Comparison):
-    """With shift 0 the spectrum is about [−2, 2]; with 10 the multiplier is negative."""
+    """The spectrum is about shift ± 2, so at 10 the multiplier is negative."""
 
     param_names = ("shift", "case", "solver", "threads")
     params = (

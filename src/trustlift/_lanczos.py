@@ -18,13 +18,16 @@ from ._types import EPS, Array
 # share of ‖H‖. Empirical: the noise of a user's own finite differences passes.
 _WATCHED_STEPS = 3
 _ASYMMETRY = 1e-2
+# The loss of orthogonality that an orthogonal space tolerates: well under the √EPS
+# that keeps T accurate (Simon, 1984), since x has to be accurate too.
+_DRIFT = 1e-10
 
 
 class Lanczos:
     """HQ = QT + βq eₖᵀ, with Q orthonormal in the metric and held in dual form.
 
     The first `keep` vectors of Q are stored, and `combine` regenerates the others.
-    An `orthogonal` space stores them all and reorthogonalises each new one, so it
+    An `orthogonal` space stores them all and reorthogonalises where needed, so it
     ends after at most n steps.
 
     Attributes
@@ -56,6 +59,7 @@ class Lanczos:
         self.size = 0
         self._lowest = (0, math.inf)
         self._previous = self.start
+        self._drift, self._clean_next = self.H.eps, False
         self._watched: Array | None = None
         w = self.start.copy()
         primal = self.metric.primal(w)
@@ -84,11 +88,8 @@ class Lanczos:
         alpha = dot(self.next_primal, w)
         add_scaled(w, -alpha, self._next)
         self._previous = self._next
-        if self.orthogonal:
-            primal, beta = self._reorthogonalize(w)
-        else:
-            primal = self.metric.primal(w)
-            beta = self.metric.length(w, primal)
+        primal = self.metric.primal(w)
+        beta = self.metric.length(w, primal)
         scale = math.hypot(alpha, beta)
         if not scale < math.inf:
             raise NonFiniteError(f"the product with {H.name}")
@@ -99,6 +100,8 @@ class Lanczos:
                 f"{H.name} is not symmetric: u·Hv and v·Hu differ by {abs(skew):.3g} "
                 f"for unit vectors, while its norm is about {H.norm:.3g}"
             )
+        if self.orthogonal:
+            primal, beta = self._reorthogonalize(w, primal, beta)
         # After a near breakdown the new vector is noise, and proves nothing.
         watch = k < _WATCHED_STEPS and not H.trusted and beta > 1e-3 * H.norm
         self._watched = self.next_primal if watch else None
@@ -116,16 +119,24 @@ class Lanczos:
         else:
             self.next_primal = divide(primal, length)
 
-    def _reorthogonalize(self, w: Array) -> tuple[Array, float]:
-        """Return the primal form and the norm of what is left of w."""
-        metric = self.metric
-        if self.size + 1 < self.H.n:
-            for _ in range(2):  # twice is enough (Kahan); else w lies in the space
-                removed = self.basis.project_out(w, metric.primal(w))
-                primal = metric.primal(w)
-                length = metric.length(w, primal)
-                if not removed > length:
-                    return primal, length
+    def _reorthogonalize(
+        self, w: Array, primal: Array, beta: float
+    ) -> tuple[Array, float]:
+        """Clean w if it may have drifted; return its new primal form and norm."""
+        if self.size + 1 == self.H.n or beta == 0:
+            return w, 0.0
+        # One step multiplies the loss of orthogonality by at most about 4‖H‖/β. Since
+        # the recurrence has three terms, two vectors in a row must be cleaned.
+        self._drift *= 4 * self.H.norm / beta
+        if self._drift < _DRIFT and not self._clean_next:
+            return primal, beta
+        self._clean_next, self._drift = not self._clean_next, self.H.eps
+        for _ in range(2):  # twice is enough (Kahan); else w lies in the space
+            removed = self.basis.project_out(w, primal)
+            primal = self.metric.primal(w)
+            beta = self.metric.length(w, primal)
+            if not removed > beta:
+                return primal, beta
         return w, 0.0
 
     def tridiagonal(self, size: int | None = None) -> Tridiagonal:

@@ -15,7 +15,7 @@ from ._curvature import Curvature, Verdict, check_curvature
 from ._model import Model
 from ._objective import Objective
 from ._problem import Step
-from ._radius import next_radius
+from ._radius import Radius
 from ._types import EPS, Array
 
 # All empirical. f counts as unbounded once it has fallen, or x has grown, this far.
@@ -84,7 +84,7 @@ class Loop:
         self._lowest_f = model.f - _UNBOUNDED_FALL * max(1.0, abs(model.f))
         self._farthest = _UNBOUNDED_GROWTH * max(1.0, norm(model.x))
         self._shallow_steps = 0
-        self.radius = settings.initial_radius
+        self.radius = Radius(settings.initial_radius, settings.max_radius)
         self.nit = 0
         self.ratio, self.accepted = math.nan, False
         self.curvature: Curvature | None = None
@@ -113,13 +113,13 @@ class Loop:
     def _stop_reason(self) -> Stop | None:
         model, settings, objective = self._model, self._settings, self._objective
         stationary = model.g_norm < settings.gtol or model.g_norm == 0
-        stalled = self._referee.stalled or self.radius == 0
+        stalled = self._referee.stalled or self.radius.value == 0
         if (stationary or stalled) and objective.refine_gradient(
             model.f, settings.gtol
         ):
             self._move_to(Model(model.chain, model.x))
             self._referee.forget_gradients()
-            self.radius = max(self.radius, EPS**0.5 * max(1.0, norm(model.x)))
+            self.radius.reopen(EPS**0.5 * max(1.0, norm(model.x)))
             return self._stop_reason()
         out_of_steps = self.nit >= settings.maxiter
         if stationary:
@@ -151,7 +151,7 @@ class Loop:
         # Other classes cannot be relied on to leave a saddle.
         take_step = self._take_step if self.curvature is None else Model.step
         try:
-            step = take_step(model, self.radius)
+            step = take_step(model, self.radius.value)
         except np.linalg.LinAlgError:
             if take_step is Model.step:  # then it is the user's own
                 raise
@@ -162,11 +162,10 @@ class Loop:
         self.ratio, self.accepted = self._referee.judge(
             model, trial, step, self._objective.f_eps
         )
-        radius = next_radius(self.radius, step, self.ratio, dot(model.g, step.x))
-        self.radius = min(radius, self._settings.max_radius)
+        self.radius.update(step, self.ratio, dot(model.g, step.x))
         self.nit += 1
         if self.accepted:
             self._move_to(trial)
         elif trial.f == model.f and np.array_equal(trial.x, model.x):
-            self.radius = 0.0
+            self.radius.value = 0.0
         return None

@@ -8,6 +8,7 @@ _POOR = 0.25
 _TARGET_ERROR = 0.5
 _SHRINK_MOST, _SHRINK_LEAST = 0.25, 0.5
 _GROW_MOST = 2.5
+_CEILING, _CEILING_GROWTH = 0.6, 0.15
 
 
 def reduction_ratio(actual: float, predicted: float) -> float:
@@ -17,22 +18,41 @@ def reduction_ratio(actual: float, predicted: float) -> float:
     return actual / predicted
 
 
-def next_radius(radius: float, step: Step, ratio: float, slope: float) -> float:
-    """The radius after `step`, whose derivative at 0 was `slope` = gᵀp.
+class Radius:
+    """The radius, which follows the length of the steps rather than its own past.
 
-    It follows the length of the step, not the old radius. So an interior step is never
-    tried twice, and a radius left over from long ago does not cause a rejection.
+    So an interior step is never tried twice, and a radius left over from long ago
+    does not cause a rejection.
     """
-    length = min(radius, step.length)
-    if ratio < _POOR:
-        return _shrink_factor(step, ratio, slope) * length
-    # Along a curved valley the model's relative error grows with the cube of the
-    # length. Doing better than predicted counts for less than doing worse.
-    error = 1 - ratio if ratio < 1 else (ratio - 1) / 4
-    factor = min(_GROW_MOST, math.cbrt(_TARGET_ERROR / error) if error else math.inf)
-    if step.hits_boundary:
-        return factor * length
-    return max(radius / 2, min(radius, 2 * factor * length))
+
+    def __init__(self, initial: float, largest: float) -> None:
+        self.value = initial
+        self._largest = largest
+        self._ceiling = math.inf
+        self._successes = 0
+
+    def update(self, step: Step, ratio: float, slope: float) -> None:
+        """Learn from `step`, along which f first falls at the rate `slope` = gᵀp."""
+        length = min(self.value, step.length)
+        if ratio < _POOR:
+            self.value = _shrink_factor(step, ratio, slope) * length
+            # Without a ceiling, growth and rejection alternate for the whole run.
+            self._ceiling, self._successes = _CEILING * length, 0
+            return
+        # Along a curved valley the model's relative error grows with the cube of the
+        # length. Doing better than predicted counts for less than doing worse.
+        error = 1 - ratio if ratio < 1 else (ratio - 1) / 4
+        wanted = length * min(_GROW_MOST, math.cbrt(_TARGET_ERROR / (error or 1e-9)))
+        if not step.hits_boundary:
+            wanted = max(self.value / 2, min(self.value, 2 * wanted))
+        self.value = min(wanted, self._ceiling, self._largest)
+        self._successes += 1
+        self._ceiling *= 1 + _CEILING_GROWTH * self._successes
+
+    def reopen(self, least: float) -> None:
+        """Forget the failures so far, because the model has become more accurate."""
+        self.value = min(max(self.value, least), self._largest)
+        self._ceiling = math.inf
 
 
 def _shrink_factor(step: Step, ratio: float, slope: float) -> float:

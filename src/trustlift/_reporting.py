@@ -68,7 +68,7 @@ class Reporter:
             self._path.append(x.copy())
         if self._disp:
             print(
-                f"{loop.nit:5d} {f:16.8e} {norm(g):10.2e} {loop.radius:10.2e} "
+                f"{loop.nit:5d} {f:16.8e} {norm(g):10.2e} {loop.radius.value:10.2e} "
                 f"{loop.ratio:10.3g} {self._objective.nhev:8d}  "
                 f"{'accepted' if loop.accepted else 'rejected'}",
                 flush=True,
@@ -111,7 +111,7 @@ class Reporter:
             "njev": objective.njev,
             "nhev": objective.nhev,
         }
-        return state | counts | {"trust_radius": loop.radius}
+        return state | counts | {"trust_radius": loop.radius.value}
 
 
 def _takes_result(callback: Callable[..., object]) -> bool:
