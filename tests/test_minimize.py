@@ -241,6 +241,29 @@ def test_unbounded_below(problem, form):
 
 
 @forms
+def test_unbounded_along_a_skew_valley(form):
+    valley = {
+        "fun": lambda v: v[0] + (v[1] - 0.3 * v[0]) ** 2,
+        "jac": lambda v: 2 * (v[1] - 0.3 * v[0]) * np.array([-0.3, 1]) + [1, 0],
+        "hess": lambda v: [[0.18, -0.6], [-0.6, 2]],
+    }
+    assert run(valley, [0, 0], form).status == 4
+
+
+@pytest.mark.parametrize("inexact", [True, False])
+def test_a_block_hessp(inexact):
+    shapes, x0 = set(), np.resize([-1.2, 1], 8)
+
+    def hessp(x, p):
+        shapes.add(p.shape)
+        return rosen_hess(x) @ p
+
+    problem = {"fun": rosen, "jac": rosen_der, "hessp": hessp}
+    assert run(problem, x0, block=True, inexact=inexact).success
+    assert shapes == {(8,), (8, 2)}
+
+
+@forms
 def test_a_flat_curved_valley_ends_on_its_floor(form):
     def hess(v):
         x, y = v
@@ -285,8 +308,15 @@ def test_the_users_exceptions_pass_through(broken, error, acceleration):
             raise error("mine")
         return sound(*args)
 
-    with pytest.raises(error, match="mine"):
-        run(problem | {broken: failing}, [-1.2, 1], acceleration=acceleration)
+    for inexact in (True, False):
+        calls.clear()
+        with pytest.raises(error, match="mine"):
+            run(
+                problem | {broken: failing},
+                [-1.2, 1],
+                acceleration=acceleration,
+                inexact=inexact,
+            )
 
 
 def test_two_threads_do_not_disturb_each_other():

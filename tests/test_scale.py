@@ -16,7 +16,7 @@ from reference import (
 from scipy import sparse
 from scipy.optimize import minimize
 
-from trustlift import solve_trs, trust_pg2
+from trustlift import _cholesky, _factored, solve_trs, trust_pg2
 
 regions = pytest.mark.parametrize("equality", [False, True], ids=["ball", "sphere"])
 
@@ -96,12 +96,47 @@ def test_a_rotated_matrix_of_condition_1e12(lowest, radius):
     assert result.fun == pytest.approx(best, rel=1e-3 if radius > 1e3 else 1e-8)
 
 
+@regions
+@pytest.mark.parametrize("rotated", [True, False])
+@pytest.mark.parametrize("n", [20, 150])
+def test_a_factorisation_copes_with_a_large_null_space(n, rotated, equality):
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        values = np.maximum(rng.standard_normal(n), 0) ** 3
+        basis = rotation(n, rng) if rotated else np.eye(n)
+        H = (basis * values) @ basis.T
+        g = H @ rng.standard_normal(n) * (seed % 3 > 0)
+        result = solve_trs(H, g, 10.0 ** (seed - 5), equality=equality)
+        assert_global(result, H, g, 10.0 ** (seed - 5), equality=equality)
+
+
 def test_a_large_operator_is_reorthogonalised_once_it_crawls():
     values, g = np.logspace(0, 9, 1100), np.ones(1100)
     result = solve_trs(operator(sparse.diags_array(values)), g, 100.0)
     assert result.success
     assert result.fun == pytest.approx(-0.5 * np.sum(1 / values), rel=1e-8)
     assert result.nhev < 8 * 1100
+
+
+@pytest.mark.parametrize("form", [np.diag, sparse.diags_array])
+def test_a_factor_is_reused_while_the_hessian_changes_little(form, monkeypatch):
+    d, factorizations = np.logspace(0, 12, 400), []
+
+    def counting(matrix, overwrite):
+        factorizations.append(1)
+        return _cholesky.factorize(matrix, overwrite)
+
+    monkeypatch.setattr(_factored, "factorize", counting)
+    result = trust_pg2(
+        lambda x: d @ (np.cosh(x) - 1),
+        np.full(400, 8.0),
+        jac=lambda x: d * np.sinh(x),
+        hess=lambda x: form(d * np.cosh(x)),
+        initial_trust_radius=100,
+    )
+    assert (result.success, result.factorized) == (True, True)
+    assert np.abs(result.x).max() < 1e-4
+    assert 0 < len(factorizations) < result.nit / 2
 
 
 D = np.logspace(0, 8, 200)

@@ -33,6 +33,10 @@ class Factored:
     ----------
     lowest, y
         An upper bound on λ₁, and an estimate of its eigenvector in dual form.
+    y_improved
+        Whether y is more than its random start: only the hard case needs it.
+    factor
+        The latest factorisation.
     """
 
     def __init__(
@@ -41,17 +45,19 @@ class Factored:
         self._problem, self._H, self._M = problem, H, M
         self._dual = product_with(M)
         self.lowest, self.y = lowest, y
+        self.y_improved = False
         self._doubt = 0.0  # how far λ₁ may lie below `lowest`
-        self._factor: Factor | None = None
+        self.factor: Factor | None = None
         self._shift = math.inf
 
     def solve(self, radius: float, tol: float, guess: float) -> Step:
         """Move σ to the multiplier, starting from `guess`, until the gap closes."""
         problem = self._problem
-        factor = self._factor or self._factorize_from(max(guess, -self.lowest))
-        previous = math.inf
+        factor = self.factor or self._factorize_from(max(guess, -self.lowest))
+        previous, best = math.inf, None
         for _ in range(_MAX_SHIFTS):
             step = self._minimize(factor, radius)
+            best = step if best is None or step.value < best.value else best
             allowance = problem.allowance(step.value, radius, tol)
             resolution = self._resolution(problem.metric.primal(self.y))
             slack = max(0.9 * allowance / radius / radius, resolution)
@@ -67,8 +73,9 @@ class Factored:
             previous = step.gap
             floor = max(slack, self._doubt) - self.lowest
             factor = self._factorize_from(max(step.multiplier, floor))
-        step.status = Status.INACCURATE
-        return step
+        assert best is not None
+        best.status = Status.INACCURATE
+        return best
 
     def prove(self, bound: float) -> bool:
         """Whether λ₁ > `bound`; either way, `lowest` and `y` are improved."""
@@ -81,7 +88,7 @@ class Factored:
         scale = self._problem.H.norm or abs(base) or 1e-150
         low = max(1e-6 * abs(base), EPS * EPS * scale)
         high = self._shift - base if base < self._shift < math.inf else scale
-        self._factor, shift = None, base
+        self.factor, shift = None, base
         while (factor := factorize(self._shifted(shift), overwrite=True)) is None:
             self.lowest = min(self.lowest, -shift)
             low = min(max(low, shift - base), high)
@@ -89,7 +96,7 @@ class Factored:
             shift = base + math.sqrt(low) * math.sqrt(high)
             if not shift < math.inf:
                 raise np.linalg.LinAlgError("no shift makes H positive definite")
-        self._factor, self._shift = factor, shift
+        self.factor, self._shift = factor, shift
         return factor
 
     def _shifted(self, shift: float) -> Matrix:
@@ -130,14 +137,17 @@ class Factored:
         return space, values, np.asarray(vectors[:, ::-1], np.float64)
 
     def _improve_y(self, factor: Factor) -> None:
+        # Ritz vectors of B keep parts along the large eigenvalues of H, which B hardly
+        # sees but q does. One more product with B removes them (Ericsson and Ruhe).
         space, values, vectors = self._inverse_space(factor, self.y)
-        self.y = space.combine(vectors[:, 0])
+        self.y = space.H(self._problem.metric.primal(space.combine(vectors[:, 0])))
         self._problem.metric.normalize(self.y)
+        self.y_improved = True
         margin = float(values[0])
         residual = 2 * margin * space.beta[-1] * abs(float(vectors[-1, 0]))
-        self.lowest = min(self.lowest, margin - self._shift)
-        doubt = margin * residual / (1 + residual)
-        self._doubt = doubt - (margin - self._shift - self.lowest)
+        estimate = margin * (1 + 8 * EPS) - self._shift  # rounded up, to stay a bound
+        self.lowest = min(self.lowest, estimate)
+        self._doubt = margin * residual / (1 + residual) - (estimate - self.lowest)
 
     def _minimize(self, factor: Factor, radius: float) -> Step:
         """The best point in the spaces of this factor, and its gap."""
@@ -157,8 +167,10 @@ class Factored:
             T = Tridiagonal(values, np.zeros(values.size - 1 or 1), float(values[-1]))
             small = solve_secular(T, length * values * vectors[0], radius, floor)
             multiplier, short = max(shift + small.multiplier, least), small.short
-            w = space.combine(vectors @ small.u)
-            x = metric.primal(w)
+            found = space.combine(vectors @ small.u)
+            if small.multiplier < 0:  # purified, like y
+                found = w - small.multiplier * space.H(metric.primal(found))
+            w, x = found, metric.primal(found)
             length = metric.length(w, x)
         if not short or length > radius:
             w, x, length, short = (

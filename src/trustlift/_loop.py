@@ -21,6 +21,8 @@ from ._types import EPS, Array
 # All empirical. f counts as unbounded once it has fallen, or x has grown, this far.
 _UNBOUNDED_FALL = 1e100
 _UNBOUNDED_GROWTH = 1e30
+# Rounding can stop a runaway sooner, so less will do where the run ends anyway.
+_RAN_AWAY = 1e10
 # Steps that may be spent on curvature which is already within the tolerance.
 _SHALLOW_STEPS = 12
 
@@ -81,8 +83,7 @@ class Loop:
         self.point = Iterate(model.x, model.f, np.full(model.x.size, math.nan))
         self._before: Iterate | None = None
         self._referee = Referee(model.f, settings.eta)
-        self._lowest_f = model.f - _UNBOUNDED_FALL * max(1.0, abs(model.f))
-        self._farthest = _UNBOUNDED_GROWTH * max(1.0, norm(model.x))
+        self._origin = (model.f, norm(model.x))
         self._shallow_steps = 0
         self.radius = Radius(settings.initial_radius, settings.max_radius)
         self.nit = 0
@@ -132,11 +133,19 @@ class Loop:
                 return Stop.CONVERGED
             if verdict is Verdict.UNKNOWN:
                 return Stop.UNCERTIFIED
-        if model.f < self._lowest_f or norm(model.x) > self._farthest:
+        if self._unbounded(stalled or out_of_steps):
             return Stop.UNBOUNDED
         if stalled:
             return Stop.STALLED
         return Stop.MAXITER if out_of_steps else None
+
+    def _unbounded(self, ending: bool) -> bool:
+        f0, x0_norm = self._origin
+        fall = (f0 - self._model.f) / max(1.0, abs(f0))
+        growth = norm(self._model.x) / max(1.0, x0_norm)
+        if ending and min(fall, growth) > _RAN_AWAY:
+            return True
+        return fall > _UNBOUNDED_FALL or growth > _UNBOUNDED_GROWTH
 
     def _check_curvature(self) -> Verdict:
         if self.curvature is None:

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from ._blas import divide, dot, norm
 from ._checks import NonFiniteError, finite_vector, numeric
-from ._cholesky import factorize
+from ._cholesky import Factor, factorize
 from ._matrices import Matrix, product_with, symmetric_matrix
 from ._operator import as_operator, is_matrix_free
 from ._types import EPS, Array
@@ -134,6 +134,11 @@ def as_metric(M: Any, Minv: Any, n: int) -> Metric:
         if isinstance(matrix, np.ndarray)
         else None,
     )
+
+
+def preconditioner(factor: Factor) -> Metric:
+    """The norm of a matrix that has been factorised already."""
+    return _Ellipsoid("the factor", factor.solve, factor.root)
 
 
 def _diagonal(diagonal: Array, name: str) -> Metric:

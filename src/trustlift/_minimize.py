@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeWarning
 
 from ._checks import finite_vector, integer, non_negative, positive, scalar
@@ -27,7 +26,7 @@ _LOOP_VECTORS = 6
 
 def trust_pg2(
     fun: Callable[..., Any],
-    x0: ArrayLike,
+    x0: Any,
     args: Any = (),
     *,
     jac: Any = None,

@@ -1,6 +1,5 @@
 """One lazy quadratic model for each iterate, and what they hand on to each other."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Protocol
@@ -13,11 +12,14 @@ from ._options import Options
 from ._problem import Problem, Step
 from ._solver import Solver
 from ._start import History
-from ._types import Array
+from ._types import EPS, Array
 
-# Both empirical. A step is flat if f falls by less than _FLAT·gtol per unit length.
-_FLAT = 10.0
-_FLAT_STEPS = 100
+# All empirical.
+_LOOSEST = 0.2  # the largest relative residual of an inexact step
+_GTOL_SHARE = 0.2  # no residual need be smaller than this share of gtol
+_NEGLIGIBLE = 1e-13  # a step this short, relative to x, is solved again in full
+_FLAT = 10.0  # a step is flat if f falls by less than this many gtol per unit length
+_FLAT_STEPS = 100  # so many flat steps are taken before settling is tried
 
 
 class Derivatives(Protocol):
@@ -50,6 +52,7 @@ class Chain:
     gtol: float = 0.0
     flat_steps: int = field(default=0, init=False)
     _latest: Solver | None = field(default=None, init=False)
+    _latest_gradient: float = field(default=0.0, init=False)
     _largest_gradient: float = field(default=0.0, init=False)
 
     def solver(self, x: Array, g: Array, H: Operator) -> Solver:
@@ -63,12 +66,20 @@ class Chain:
         return self._latest
 
     def forcing(self, g_norm: float) -> float:
-        """The relative residual of an inexact step, for convergence of order 1.5."""
+        """The relative residual of the inexact steps at the next iterate.
+
+        Eisenstat and Walker's second choice (1996) is tight only while the gradient
+        is falling fast. Where it has risen, the aim is set by its earlier size, or the
+        step would only undo the rise. The fourth root tightens it in any case.
+        """
         if g_norm == 0:
-            return 0.5
+            return _LOOSEST
         self._largest_gradient = max(self._largest_gradient, g_norm)
-        forcing = math.sqrt(g_norm / self._largest_gradient)
-        return min(0.5, max(forcing, 0.2 * self.gtol / g_norm))
+        progress = g_norm / (self._latest_gradient or g_norm)
+        self._latest_gradient = g_norm
+        forcing = min(0.9 * progress * progress, _LOOSEST / max(progress, 1.0))
+        forcing = min(forcing, (g_norm / self._largest_gradient) ** 0.25)
+        return min(_LOOSEST, max(forcing, _GTOL_SHARE * self.gtol / g_norm, EPS))
 
 
 class Model:
@@ -98,12 +109,20 @@ class Model:
     def solver(self) -> Solver:
         return self.chain.solver(self.x, self.g, self.H)
 
+    @lazy
+    def forcing(self) -> float:
+        return self.chain.forcing(self.g_norm)
+
     def step(self, radius: float) -> Step:
         chain = self.chain
         if not chain.inexact:
             return self.solver.solve(radius)
-        step = self.solver.solve_inexactly(radius, chain.forcing(self.g_norm))
-        if step.factorized and -step.value < _FLAT * chain.gtol * step.length:
+        step = self.solver.solve_inexactly(radius, self.forcing)
+        if not step.hits_boundary and step.length < _NEGLIGIBLE * norm(self.x):
+            # The step is lost in the rounding of x; softer directions may still move.
+            step = self.solver.solve_inexactly(radius, _NEGLIGIBLE)
+        flat = -step.value < _FLAT * chain.gtol * step.length
+        if flat and self.solver.problem.metric.euclidean:
             chain.flat_steps += 1
             if chain.flat_steps > _FLAT_STEPS and self.g_norm >= chain.gtol:
                 return self._settle(step)
@@ -113,10 +132,9 @@ class Model:
         """Prefer a much shorter step if the model says that it meets `gtol`.
 
         Along a flat, curved valley every exact step climbs the wall, and ‖g‖ stays
-        large although the floor beside it is stationary. Truncated steps stop there
-        of their own accord.
+        large although the floor beside it is stationary.
         """
-        short = self.solver.solve_inexactly(step.length / 32, 0.0)
+        short = self.solver.solve_inexactly(step.length / 32, self.forcing)
         if short.multiplier * short.length >= self.chain.gtol:  # ‖g + Hp‖ = λ‖p‖
             return step
         short.hits_boundary = False

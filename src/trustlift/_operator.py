@@ -1,13 +1,17 @@
 """Every form of H becomes one counted product."""
 
 from collections.abc import Callable
-from typing import Any
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
 from ._checks import flat, numeric, precision
 from ._matrices import Matrix, check_square, product_with, symmetric_matrix
 from ._types import EPS, Array
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 class Operator:
@@ -107,6 +111,24 @@ class UserOperator(Operator):
     def _own(self, result: Any) -> Array:
         self.eps = max(self.eps, precision(result.dtype))
         return np.array(result, dtype=np.float64)
+
+
+def passes_stop_iteration(function: Callable[P, T]) -> Callable[P, T]:
+    """Let a StopIteration from the user's product out, as itself.
+
+    The iterations are generators, and Python turns it into a RuntimeError in those.
+    """
+
+    @wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        try:
+            return function(*args, **kwargs)
+        except RuntimeError as error:
+            if isinstance(error.__cause__, StopIteration):
+                raise error.__cause__ from None
+            raise
+
+    return call
 
 
 def is_matrix_free(value: object) -> bool:

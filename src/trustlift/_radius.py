@@ -5,7 +5,7 @@ import math
 from ._problem import Step
 
 _POOR = 0.25
-_TARGET_ERROR = 0.5
+_TARGET_ERROR = 0.6
 _SHRINK_MOST, _SHRINK_LEAST = 0.25, 0.5
 _GROW_MOST = 2.5
 _CEILING, _CEILING_GROWTH = 0.6, 0.15
@@ -30,6 +30,7 @@ class Radius:
         self._largest = largest
         self._ceiling = math.inf
         self._successes = 0
+        self._wanted = 0.0
 
     def update(self, step: Step, ratio: float, slope: float) -> None:
         """Learn from `step`, along which f first falls at the rate `slope` = gᵀp."""
@@ -43,8 +44,10 @@ class Radius:
         # length. Doing better than predicted counts for less than doing worse.
         error = 1 - ratio if ratio < 1 else (ratio - 1) / 4
         wanted = length * min(_GROW_MOST, math.cbrt(_TARGET_ERROR / (error or 1e-9)))
+        recent, self._wanted = max(wanted, self._wanted), wanted
         if not step.hits_boundary:
-            wanted = max(self.value / 2, min(self.value, 2 * wanted))
+            # Truncated steps alternate between long and short, so look at two.
+            wanted = max(self.value / 2, min(self.value, 2 * recent))
         self.value = min(wanted, self._ceiling, self._largest)
         self._successes += 1
         self._ceiling *= 1 + _CEILING_GROWTH * self._successes

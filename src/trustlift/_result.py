@@ -41,6 +41,8 @@ class TRSResult(OptimizeResult):
         Whether a factorisation of an explicit H completed the work.
     """
 
+    __module__ = "trustlift"  # so that pickles do not depend on this file's name
+
     x: Array
     fun: float
     multiplier: float

@@ -11,9 +11,11 @@ from ._first_order import FirstOrder
 from ._lazy import lazy
 from ._matrices import Matrix
 from ._momentum import momentum
+from ._operator import passes_stop_iteration
 from ._options import Options
 from ._pg2 import projected_gradient
 from ._problem import Observer, Problem, Status, Step
+from ._recycled import recycled_step
 from ._spaces import Spaces
 from ._spectral import SMALL_ORDER, Spectral
 from ._start import History
@@ -42,6 +44,7 @@ class Solver:
         self._factored: Factored | None = None
         self._first_order: FirstOrder | None = None
 
+    @passes_stop_iteration
     def solve(self, radius: float, observer: Observer | None = None) -> Step:
         """The global minimiser, to the tolerance of the options."""
         tol, maxiter = self._options.tol, self._options.maxiter
@@ -55,6 +58,7 @@ class Solver:
             step = at_least_cauchy(self.problem, step, radius)
         return step
 
+    @passes_stop_iteration
     def solve_inexactly(self, radius: float, forcing: float) -> Step:
         """An uncertified step, with ‖(H + λI)x + g‖ ≤ `forcing`·‖g‖ in the interior."""
         if self._factored or self._complete():
@@ -65,6 +69,8 @@ class Solver:
             residual = forcing * metric.length(g, metric.primal(g))
             step = self._iterate().truncate(radius, residual, steps)
             return at_least_cauchy(self.problem, step, radius)
+        if recycled := self._recycle(radius, forcing):
+            return recycled
         spaces = self._grow()
         residual = forcing * spaces.x.start_norm
         if spaces.x.start_norm == 0 and spaces.lowest() >= 0:
@@ -79,10 +85,11 @@ class Solver:
             if converged or limit == most:
                 break
             limit = min(most, 2 * limit)
-        self._history.factorized = False
+        self._history.factor = None
         self._history.lost_orthogonality |= spaces.crawling
         return track(spaces, small, radius, spaces.x.size - known)
 
+    @passes_stop_iteration
     def prove_curvature(self, bound: float) -> bool:
         """Try to certify λ₁ ≥ `bound`. If that is false, `lowest` falls below it."""
         if self._factored is None and (spectral := self._complete()):
@@ -117,10 +124,20 @@ class Solver:
 
     def direction(self) -> Array | None:
         """The best estimate of v₁ that takes no product, in dual form."""
-        if stage := self._factored or self._spectral or self._first_order:
+        if self._factored is not None and self._factored.y_improved:
+            return self._factored.y
+        if stage := self._spectral or self._first_order:
             return stage.y
         if self._spaces is not None:
             return self._spaces.direction()
+        return None
+
+    def _recycle(self, radius: float, forcing: float) -> Step | None:
+        """Try the last subproblem's factor, before any other work on this one."""
+        factor, problem = self._history.factor, self.problem
+        untouched = problem.H.count == 0 and self._spaces is None
+        if factor and untouched and problem.metric.euclidean and problem.g.any():
+            return recycled_step(problem, factor, radius, forcing)
         return None
 
     def _grow(self) -> Spaces:
@@ -192,7 +209,8 @@ class Solver:
             return False
         level = max(abs(multiplier), abs(spaces.lowest()))
         crawl = (
-            self._history.factorized or level < _ILL_CONDITIONED * self.problem.H.norm
+            self._history.factor is not None
+            or level < _ILL_CONDITIONED * self.problem.H.norm
         )
         if isinstance(H, np.ndarray):
             due = spent >= max(self._price.steps, 64) / (8 if crawl else 1)
@@ -209,8 +227,10 @@ class Solver:
             problem.metric.entries(problem.g.size),
             self._history.draw(problem, certifying=True)[0],
         )
+        # A factor can resolve λ₁ more finely than the estimate so far did.
+        lowest += 4 * problem.H.noise
         self._factored = Factored(problem, self._entries, M, lowest, y)
-        self._history.factorized = True
+        self._history.factor = None  # free its memory for the next one
         return self._factored
 
     def _solve_directly(self, radius: float, tol: float, guess: float = 0.0) -> Step:
@@ -221,7 +241,8 @@ class Solver:
             if step.status is Status.SOLVED:
                 return step
             # The eigenvalues that matter are lost in the rounding of the large ones.
-            noise = self.problem.H.noise
-            factored = self._start_factored(self._spectral.lowest + 4 * noise)
-            guess = step.multiplier - 4 * noise
-        return factored.solve(radius, tol, guess)
+            factored = self._start_factored(self._spectral.lowest)
+            guess = step.multiplier
+        step = factored.solve(radius, tol, guess - 4 * self.problem.H.noise)
+        self._history.factor = factored.factor
+        return step

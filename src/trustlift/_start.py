@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ._blas import add_scaled, divide
+from ._cholesky import Factor
 from ._lazy import lazy
 from ._problem import Problem
 from ._types import Array, Seed
@@ -39,8 +40,8 @@ class History:
         Products that y has earned, in inexact steps, and not yet spent.
     lost_orthogonality
         Whether the plain Lanczos recurrence has been seen to crawl.
-    factorized
-        Whether the latest subproblem needed a factorisation.
+    factor
+        The factorisation that the latest subproblem needed, if it did.
     """
 
     seed: Seed = None
@@ -48,7 +49,7 @@ class History:
     y: Array | None = None
     credit: float = 0.0
     lost_orthogonality: bool = False
-    factorized: bool = False
+    factor: Factor | None = None
 
     @lazy
     def generator(self) -> np.random.Generator:
