@@ -157,7 +157,7 @@ def test_bad_input_names_the_argument_and_the_cause(n):
         ({"H": sparse.csr_array(H * 1j)}, "H must be real"),
         ({"H": aslinearoperator(H * 1j)}, "H must be real"),
         ({"H": np.triu(H + 9)}, "H is not symmetric"),
-        ({"H": sparse.tril(H + 9)}, "H is not symmetric"),
+        ({"H": sparse.csr_array(np.tril(H + 9))}, "H is not symmetric"),
         ({"H": operator(np.triu(H + 9))}, "H is not symmetric"),
         ({"H": lambda v: v}, "H must be an array.*LinearOperator"),
         ({"H": None}, "H must hold real numbers"),

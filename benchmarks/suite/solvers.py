@@ -51,7 +51,11 @@ def galahad_trs(problem):
 
     n, options = problem.g.size, trs.initialize()
     options["equality_problem"] = problem.sphere
-    lower = sparse.tril(problem.H, format="coo")
+    # Its default sparse solver needs OpenMP settings; these two are LAPACK's. The
+    # wrapper does not recognise a name unless it is padded, as in Fortran.
+    options["definite_linear_solver"] = "potr".ljust(30)
+    options["symmetric_linear_solver"] = "sytr".ljust(30)
+    lower = sparse.tril(sparse.coo_array(problem.H), format="coo")
     rows, columns = lower.row.astype(np.int64), lower.col.astype(np.int64)
     trs.load(n, "coordinate", lower.nnz, rows, columns, None, options)
     try:

@@ -17,7 +17,7 @@ nodes, rank = 2400, 5
 rng = np.random.default_rng(0)
 community = np.arange(nodes) % rank
 chance = np.where(community[:, None] == community, 0.05, 0.002)
-edges = sparse.triu(rng.random((nodes, nodes)) < chance, 1, "csr").astype(float)
+edges = sparse.csr_array(np.triu(rng.random((nodes, nodes)) < chance, 1), dtype=float)
 A = edges + edges.T
 
 

@@ -1,9 +1,8 @@
 """Storage for a growing set of vectors."""
 
 import numpy as np
-from scipy.linalg.blas import dgemv
 
-from ._blas import norm
+from ._blas import gemv, norm
 from ._types import Array
 
 # Slabs double from 2 MiB to 64 MiB. Memory first touched in small pieces costs more in
@@ -50,7 +49,7 @@ class Basis:
         for block in (*self._full, self._slab[: self._used].T):
             count = min(block.shape[1], u.size)
             if count:
-                dgemv(1.0, block[:, :count], u[:count], 1.0, total, overwrite_y=1)
+                gemv(1.0, block[:, :count], u[:count], 1.0, total, overwrite_y=1)
             u = u[count:]
         return total
 
@@ -58,9 +57,9 @@ class Basis:
         """Remove from `w` its part in the basis, and return that part's size."""
         removed = 0.0
         for block in (*self._full, self._slab[: self._used].T):
-            overlap = dgemv(
+            overlap = gemv(
                 1.0, block, primal, 0.0, None, 0, 1, 0, 1, 1
             )  # blockᵀ·primal
-            dgemv(-1.0, block, overlap, 1.0, w, 0, 1, 0, 1, 0, 1)  # in place
+            gemv(-1.0, block, overlap, 1.0, w, 0, 1, 0, 1, 0, 1)  # in place
             removed += norm(overlap)
         return removed

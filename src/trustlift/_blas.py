@@ -5,11 +5,16 @@ floating-point warnings.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg.blas import daxpy, ddot, dnrm2, dscal
+from scipy.linalg.blas import daxpy, ddot, dgemv, dnrm2, dscal
 
 from ._types import Array
+
+# Optional arguments go by position, which is quicker, though the stubs forbid it.
+_axpy: Callable[..., Array] = daxpy
+gemv: Callable[..., Array] = dgemv
 
 
 def dot(a: Array, b: Array) -> float:
@@ -25,7 +30,7 @@ def norm(a: Array) -> float:
 
 def add_scaled(target: Array, factor: float, a: Array) -> None:
     """target += factor * a, for a contiguous `target`."""
-    daxpy(a, target, a.size, factor)
+    _axpy(a, target, a.size, factor)
 
 
 def divide(a: Array, divisor: float, out: Array | None = None) -> Array:

@@ -48,7 +48,7 @@ class Factored:
         self.y_improved = False
         self._doubt = 0.0  # how far λ₁ may lie below `lowest`
         self.factor: Factor | None = None
-        self._shift = math.inf
+        self._shift, self._failed_shift = math.inf, -math.inf
 
     def solve(self, radius: float, tol: float, guess: float) -> Step:
         """Move σ to the multiplier, starting from `guess`, until the gap closes."""
@@ -90,6 +90,7 @@ class Factored:
         high = self._shift - base if base < self._shift < math.inf else scale
         self.factor, shift = None, base
         while (factor := factorize(self._shifted(shift), overwrite=True)) is None:
+            self._failed_shift = max(self._failed_shift, shift)
             self.lowest = min(self.lowest, -shift)
             low = min(max(low, shift - base), high)
             high = max(high, 4 * low)
@@ -145,8 +146,9 @@ class Factored:
         self.y_improved = True
         margin = float(values[0])
         residual = 2 * margin * space.beta[-1] * abs(float(vectors[-1, 0]))
-        estimate = margin * (1 + 8 * EPS) - self._shift  # rounded up, to stay a bound
-        self.lowest = min(self.lowest, estimate)
+        # An older estimate is dropped: it carries the rounding of a larger shift.
+        estimate = margin - self._shift
+        self.lowest = min(estimate, -self._failed_shift)
         self._doubt = margin * residual / (1 + residual) - (estimate - self.lowest)
 
     def _minimize(self, factor: Factor, radius: float) -> Step:

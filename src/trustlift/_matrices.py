@@ -79,6 +79,8 @@ def _is_symmetric(matrix: Matrix) -> bool:
     # The golden-ratio sequence has no zero and no period that a matrix could share.
     probe = np.arange(1.0, n + 1.0) * 0.6180339887498949
     probe -= np.floor(probe) - 0.5
+    left: Array
+    right: Array
     if isinstance(matrix, np.ndarray):
         left, right = dsymv(1.0, matrix, probe), dsymv(1.0, matrix, probe, lower=1)
     else:

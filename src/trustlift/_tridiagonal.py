@@ -1,7 +1,7 @@
 """The small problem: a trust-region subproblem with a tridiagonal matrix T."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dptsv, dpttrs, dstebz, dstein
@@ -35,7 +35,7 @@ class Tridiagonal(NamedTuple):
         vector: Array = dstein(diagonal, off, values[:1], blocks, splits)[0][:, 0]
         return vector
 
-    def _bisect(self, index: int) -> tuple[Array, ...]:
+    def _bisect(self, index: int) -> tuple[Any, ...]:
         # Bisection squares the entries, so bring them near 1 first.
         diagonal, off = self.diagonal / self.scale, self.off / self.scale
         found = dstebz(diagonal, off, 2, 0.0, 0.0, index + 1, index + 1, 0.0, "E")

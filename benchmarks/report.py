@@ -1,0 +1,265 @@
+"""Turn the latest asv run into the tables and plots of docs/benchmarks.md.
+
+python benchmarks/report.py [--output FOLDER]
+"""
+
+import argparse
+import json
+from collections import defaultdict
+from itertools import product
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+HERE = Path(__file__).parent
+TIGHT = "SciPy exact, tight"
+
+
+def load():
+    """{benchmark: {parameters: {metric: value}}}, with the parameters as strings."""
+    path = max(
+        (HERE / ".asv" / "results").glob("*/*-*.json"), key=lambda p: p.stat().st_mtime
+    )
+    run = defaultdict(lambda: defaultdict(dict))
+    for name, (values, params, *_) in json.loads(path.read_text())["results"].items():
+        _, benchmark, metric = name.split(".")
+        if values is None:
+            raise SystemExit(f"{name} failed")
+        for key, value in zip(product(*params), values, strict=True):
+            if value is not None and not np.isnan(value):
+                key = tuple(each.strip("'") for each in key)
+                run[benchmark][key][metric.removeprefix("track_")] = value
+    return {name: dict(rows) for name, rows in run.items()}
+
+
+def markdown(header, rows):
+    lines = [header, ["---"] + ["--:"] * (len(header) - 1), *rows]
+    return "".join("| " + " | ".join(map(str, line)) + " |\n" for line in lines)
+
+
+def axis(rows, index):
+    return list(dict.fromkeys(key[index] for key in rows))
+
+
+def duration(row):
+    seconds = row["time"]
+    return f"{seconds:.2f} s" if seconds >= 0.9995 else f"{1e3 * seconds:.3g} ms"
+
+
+def count(row):
+    return f"{row['products']:,.0f}" if "products" in row else "–"
+
+
+def error(row):
+    return f"{max(row['error'], 1e-16):.0e}" if "error" in row else "failed"
+
+
+def memory(row):
+    return f"{row['peak_memory'] / 2**20:.0f} MiB" if "peak_memory" in row else "–"
+
+
+def grid(rows, fixed, formats, label=str):
+    """Solvers down the side, and the parameter before them across the top."""
+    chosen = {
+        key[len(fixed) : -1]: row
+        for key, row in rows.items()
+        if key[: len(fixed)] == fixed
+    }
+    columns = axis(chosen, 0)
+
+    def cell(key):
+        return (
+            " / ".join(each(chosen[key]) for each in formats) if key in chosen else ""
+        )
+
+    body = [
+        [name, *(cell((column, name)) for column in columns)]
+        for name in axis(chosen, 1)
+    ]
+    return markdown(["Solver", *map(label, columns)], body)
+
+
+def ratio(rows, case, ours, theirs, threads, metric="time"):
+    return rows[*case, ours, threads][metric] / rows[*case, theirs, threads][metric]
+
+
+def with_mean(header, names, ratios):
+    table = np.array(ratios)
+    mean = np.exp(np.log(table).mean(axis=0))
+    body = [
+        [name, *(f"{value:.2f}" for value in row)]
+        for name, row in zip(names, table, strict=True)
+    ]
+    return markdown(
+        header, [*body, ["**geometric mean**", *(f"**{each:.2f}**" for each in mean)]]
+    )
+
+
+def speedups(run):
+    rows = run["Dense"] | run["DenseTwoThreads"]
+    n = axis(run["DenseTwoThreads"], 0)[0]
+    body = [
+        [case, *(f"{ratio(rows, (n, case), TIGHT, 'subspace', t):.0f}×" for t in "12")]
+        for case in axis(run["DenseTwoThreads"], 1)
+    ]
+    return markdown(["Case", "One thread", "Two threads"], body)
+
+
+def large(run):
+    rows = run["Large"] | run["LargeTwoThreads"]
+    body = [
+        [
+            name,
+            f"{int(n):,}",
+            threads,
+            duration(row),
+            count(row),
+            error(row),
+            memory(row),
+            f"{ratio(rows, (name, n), solver, 'bare products', threads):.2f}",
+        ]
+        for (name, n, solver, threads), row in rows.items()
+        if solver == "subspace"
+    ]
+    header = ["Problem", "n", "Threads", "Time", "Products", "Error", "Memory"]
+    return markdown([*header, "Time ÷ bare products"], body)
+
+
+def large_rivals(run):
+    n = axis(run["Large"], 1)[-2:][0]
+    rows = {
+        (name, solver, threads): row
+        for (name, size, solver, threads), row in run["Large"].items()
+        if size == n and solver != "bare products"
+    }
+    return grid(rows, (), [duration, count, error, memory])
+
+
+def products(run):
+    rows, rivals = run["Products"], ["trust-krylov", "trust-ncg"]
+    columns = [(rival, t, "time") for t in "12" for rival in rivals]
+    columns += [(rival, "1", "products") for rival in rivals]
+    names = axis(rows, 0)
+    header = [
+        f"{m} ÷ `{rival}`" + ", two threads" * (t == "2") for rival, t, m in columns
+    ]
+    ratios = [
+        [ratio(rows, (name,), "trust_pg2", *each) for each in columns] for name in names
+    ]
+    return with_mean(["Function", *header], names, ratios)
+
+
+def dense_hessian(run):
+    rows = run["DenseHessian"]
+    columns, names = list(product(axis(rows, 0), "12")), axis(rows, 1)
+    header = [f"n = {n}" + ", two threads" * (t == "2") for n, t in columns]
+    ratios = [
+        [ratio(rows, (n, name), "trust-exact", "trust_pg2", t) for n, t in columns]
+        for name in names
+    ]
+    return with_mean(["Function", *header], names, ratios)
+
+
+def gradients(run):
+    worst = defaultdict(float)
+    for benchmark, form in [("Products", "hessp"), ("DenseHessian", "hess")]:
+        for key, row in run[benchmark].items():
+            worst[key[-2], form] = max(worst[key[-2], form], row["error"])
+    body = [
+        [f"`{solver}` with `{form}`", f"{g:.1e}"] for (solver, form), g in worst.items()
+    ]
+    return markdown(["Solver", "Largest final ‖g‖"], body)
+
+
+def warm_start(run):
+    rows = run["WarmStart"]
+    body = [
+        [
+            *case,
+            count(rows[*case, "warm", "1"]),
+            count(rows[*case, "cold", "1"]),
+            f"{ratio(rows, case, 'warm', 'cold', '1', 'products'):.2f}",
+        ]
+        for case in product(axis(rows, 0), axis(rows, 1))
+    ]
+    return markdown(["Starts", "Acceleration", "Warm", "Cold", "Warm ÷ cold"], body)
+
+
+def sphere(run):
+    rows = run["Sphere"]
+    body = []
+    for solver in axis(rows, 2):
+        ours = [row for key, row in rows.items() if key[2] == solver]
+        solved = sum(row.get("error", 1) <= 1e-8 for row in ours)
+        cells = []
+        for shift in axis(rows, 0):
+            counts = [
+                row.get("products")
+                for key, row in rows.items()
+                if key[::2] == (shift, solver)
+            ]
+            cells.append(
+                "–" if None in counts else f"{np.exp(np.log(counts).mean()):,.0f}"
+            )
+        body.append([solver, *cells, f"{solved} of {len(ours)}"])
+    return markdown(
+        ["Solver", *(f"Shift {s}" for s in axis(rows, 0)), "Solved to 1e-8"], body
+    )
+
+
+def cutest(run):
+    body = [
+        [solver, 87 - int(row["error"]), count(row), duration(row)]
+        for (solver, _), row in run["Cutest"].items()
+    ]
+    return markdown(["Solver", "Solved to 1e-6, of 87", "Products", "Time"], body)
+
+
+def draw_dense(rows, n, path):
+    figure, axes = plt.subplots(
+        1, 4, figsize=(11, 4.2), sharex=True, sharey=True, layout="constrained"
+    )
+    for ax, case in zip(axes, axis(rows, 1), strict=True):
+        for index, solver in enumerate(axis(rows, 2)):
+            row = rows[n, case, solver, "1"]
+            point = row["time"], max(row.get("error", 1), 1e-16)
+            style = {"color": f"C{index % 10}", "markersize": 7 if index else 14}
+            ax.loglog(*point, "*ooss^DDvv<"[index], label=solver, **style)
+        ax.axhline(1e-8, color="grey", linestyle=":")
+        ax.set(title=case, xlabel="seconds")
+    axes[0].set_ylabel("relative error in q")
+    figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=6)
+    figure.savefig(path, dpi=100)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument(
+        "--output", type=Path, default=HERE.parent / "docs" / "measured"
+    )
+    folder, run = parser.parse_args().output, load()
+    builders = [speedups, large, large_rivals, products, dense_hessian, gradients]
+    tables = {
+        each.__name__: each(run) for each in [*builders, warm_start, sphere, cutest]
+    }
+    tables["cutest_subproblems"] = tables.pop("cutest")
+    sizes = axis(run["Dense"], 0)
+    tables["dense"] = grid(run["Dense"], (sizes[-1],), [duration, count, error])
+    hard = {
+        (n, *rest): row
+        for (n, case, *rest), row in run["Dense"].items()
+        if case == "hard"
+    }
+    tables["dense_sizes"] = grid(hard, (), [duration, error], "n = {}".format)
+    tables["ill_conditioned"] = grid(
+        run["IllConditioned"], (), [duration, error], lambda r: f"radius {float(r):.0e}"
+    )
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, text in tables.items():
+        (folder / f"{name}.md").write_text(text, encoding="utf-8")
+    draw_dense(run["Dense"], sizes[-1], folder / "dense.png")
+
+
+if __name__ == "__main__":
+    main()
