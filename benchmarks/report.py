@@ -107,21 +107,12 @@ def speedups(run):
 
 
 def large(run):
-    rows = run["Large"] | run["LargeTwoThreads"]
-    body = [
-        [
-            name,
-            f"{int(n):,}",
-            threads,
-            duration(row),
-            count(row),
-            error(row),
-            memory(row),
-            f"{ratio(rows, (name, n), solver, 'bare products', threads):.2f}",
-        ]
-        for (name, n, solver, threads), row in rows.items()
-        if solver == "subspace"
-    ]
+    rows, body = run["Large"] | run["LargeTwoThreads"], []
+    for (name, n, solver, threads), row in rows.items():
+        if solver == "subspace":
+            overhead = ratio(rows, (name, n), solver, "bare products", threads)
+            cells = [each(row) for each in (duration, count, error, memory)]
+            body.append([name, f"{int(n):,}", threads, *cells, f"{overhead:.2f}"])
     header = ["Problem", "n", "Threads", "Time", "Products", "Error", "Memory"]
     return markdown([*header, "Time ÷ bare products"], body)
 
@@ -173,16 +164,11 @@ def gradients(run):
 
 
 def warm_start(run):
-    rows = run["WarmStart"]
-    body = [
-        [
-            *case,
-            count(rows[*case, "warm", "1"]),
-            count(rows[*case, "cold", "1"]),
-            f"{ratio(rows, case, 'warm', 'cold', '1', 'products'):.2f}",
-        ]
-        for case in product(axis(rows, 0), axis(rows, 1))
-    ]
+    rows, body = run["WarmStart"], []
+    for case in product(axis(rows, 0), axis(rows, 1)):
+        counts = [count(rows[*case, start, "1"]) for start in ("warm", "cold")]
+        saving = ratio(rows, case, "warm", "cold", "1", "products")
+        body.append([*case, *counts, f"{saving:.2f}"])
     return markdown(["Starts", "Acceleration", "Warm", "Cold", "Warm ÷ cold"], body)
 
 
@@ -200,7 +186,9 @@ def sphere(run):
                 if key[::2] == (shift, solver)
             ]
             cells.append(
-                "–" if None in counts else f"{np.exp(np.log(counts).mean()):,.0f}"
+                "–"
+                if None in counts
+                else f"{np.exp(np.log(np.maximum(counts, 1)).mean()):,.0f}"
             )
         body.append([solver, *cells, f"{solved} of {len(ours)}"])
     return markdown(
@@ -210,10 +198,10 @@ def sphere(run):
 
 def cutest(run):
     body = [
-        [solver, 87 - int(row["error"]), count(row), duration(row)]
+        [solver, int(row["error"]), count(row), duration(row)]
         for (solver, _), row in run["Cutest"].items()
     ]
-    return markdown(["Solver", "Solved to 1e-6, of 87", "Products", "Time"], body)
+    return markdown(["Solver", "Not solved to 1e-6", "Products", "Time"], body)
 
 
 def draw_dense(rows, n, path):
@@ -252,9 +240,11 @@ def main():
         if case == "hard"
     }
     tables["dense_sizes"] = grid(hard, (), [duration, error], "n = {}".format)
-    tables["ill_conditioned"] = grid(
-        run["IllConditioned"], (), [duration, error], lambda r: f"radius {float(r):.0e}"
-    )
+    graded = {
+        (f"n = {n}, radius {float(radius):.0e}", *rest): row
+        for (n, radius, *rest), row in run["IllConditioned"].items()
+    }
+    tables["ill_conditioned"] = grid(graded, (), [duration, error])
     folder.mkdir(parents=True, exist_ok=True)
     for name, text in tables.items():
         (folder / f"{name}.md").write_text(text, encoding="utf-8")

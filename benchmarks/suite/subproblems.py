@@ -107,14 +107,19 @@ class LargeTwoThreads(Large):
 class IllConditioned(_Comparison):
     """Condition 1e12. At the largest radius the solution is interior."""
 
-    param_names = ("radius", "solver", "threads")
-    params = ([1e3, 1e8, 1e14], ["subspace", *EXACT], [1])
+    param_names = ("n", "radius", "solver", "threads")
+    params = (
+        [40] if TINY else [100, 1000],
+        [1e3, 1e8, 1e14],
+        ["subspace", *EXACT],
+        [1],
+    )
 
     def setup_cache(self):
         return self.measure()
 
-    def runs(self, radius):
-        problem = build(quadratics.graded(40 if TINY else 1000), "easy", radius=radius)
+    def runs(self, n, radius):
+        problem = build(quadratics.graded(n), "easy", radius=radius)
         return solvers.runs(problem, self.params[-2])
 
 

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import eigh_tridiagonal
+from scipy.linalg.lapack import dstev
 
 from ._blas import add_scaled, dot
 from ._cholesky import Factor, factorize
@@ -22,7 +22,7 @@ from ._tridiagonal import Tridiagonal, solve_secular
 from ._types import EPS, Array
 
 # Steps with B for each factorisation: together they cost about as much. Empirical.
-_INVERSE_STEPS = 12
+_FEWEST_STEPS, _MOST_STEPS = 6, 12
 _MAX_SHIFTS = 40
 
 
@@ -39,11 +39,9 @@ class Factored:
         The latest factorisation.
     """
 
-    def __init__(
-        self, problem: Problem, H: Matrix, M: Matrix, lowest: float, y: Array
-    ) -> None:
-        self._problem, self._H, self._M = problem, H, M
-        self._dual = product_with(M)
+    def __init__(self, problem: Problem, H: Matrix, lowest: float, y: Array) -> None:
+        self._problem, self._H, self._M = problem, H, problem.metric.entries()
+        self._dual = (lambda x: x) if self._M is None else product_with(self._M)
         self.lowest, self.y = lowest, y
         self.y_improved = False
         self._doubt = 0.0  # how far λ₁ may lie below `lowest`
@@ -101,14 +99,15 @@ class Factored:
         return factor
 
     def _shifted(self, shift: float) -> Matrix:
-        H, M = self._H, self._M
+        H, M, n = self._H, self._M, self._H.shape[0]
         if not isinstance(H, np.ndarray):
-            return sparse.csr_array(H + shift * sparse.csr_array(M))
+            M = sparse.eye_array(n, format="csr") if M is None else sparse.csr_array(M)
+            return sparse.csr_array(H + shift * M)
         total = H.copy(order="F")
-        if isinstance(M, np.ndarray) or M.nnz > len(H):
-            total += shift * as_dense(M)
+        if M is None:
+            total.reshape(-1, order="F")[:: n + 1] += shift
         else:
-            total.reshape(-1, order="F")[:: len(H) + 1] += shift * M.diagonal()
+            total += shift * as_dense(M)
         return total
 
     def _resolution(self, x: Array) -> float:
@@ -125,17 +124,15 @@ class Factored:
         self, factor: Factor, start: Array
     ) -> tuple[Lanczos, Array, Array]:
         """K(B, start), and its Ritz pairs for H + σM, from the lowest."""
-        dual, metric = self._dual, self._problem.metric
-        apply = (
-            factor.solve if metric.euclidean else lambda v: dual(factor.solve(dual(v)))
-        )
-        inverse = Operator(apply, start.size, f"the inverse of {self._problem.H.name}")
-        space = Lanczos(inverse, metric, start, keep=0, orthogonal=True)
-        space.grow(_INVERSE_STEPS)
+        problem, dual = self._problem, self._dual
+        name = f"the inverse of {problem.H.name}"
+        inverse = Operator(lambda v: dual(factor.solve(dual(v))), start.size, name)
+        space = Lanczos(inverse, problem.metric, start, keep=0, orthogonal=True)
+        space.grow(min(_MOST_STEPS, _FEWEST_STEPS + start.size // 40))
         T = space.tridiagonal()
-        values, vectors = eigh_tridiagonal(T.diagonal, T.off[: space.size - 1])
+        values, vectors, _ = dstev(T.diagonal, T.off)
         values = 1 / np.maximum(values[::-1], EPS * T.scale)
-        return space, values, np.asarray(vectors[:, ::-1], np.float64)
+        return space, values, vectors[:, ::-1]
 
     def _improve_y(self, factor: Factor) -> None:
         # Ritz vectors of B keep parts along the large eigenvalues of H, which B hardly
@@ -156,7 +153,7 @@ class Factored:
         problem, shift = self._problem, self._shift
         metric, least = problem.metric, problem.least_multiplier
         x = -factor.solve(problem.g)
-        w = x if metric.euclidean else self._dual(x)
+        w = self._dual(x)
         length = metric.length(w, x)
         multiplier, short = shift, True
         if length <= radius and shift > least:

@@ -51,9 +51,9 @@ class Metric:
         """
         return gaussian, 1.0
 
-    def entries(self, n: int) -> Matrix:
-        """M itself."""
-        return sparse.eye_array(n, format="csr")
+    def entries(self) -> "Matrix | None":
+        """M itself, or None for the identity."""
+        return None
 
 
 class _Ellipsoid(Metric):
@@ -97,7 +97,7 @@ class _Ellipsoid(Metric):
         typical = self.length(gaussian, self.primal(gaussian)) / norm(gaussian)
         return gaussian / typical, math.sqrt(EPS)
 
-    def entries(self, n: int) -> Matrix:
+    def entries(self) -> Matrix:
         assert self._entries is not None
         return self._entries()
 

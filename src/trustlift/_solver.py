@@ -2,31 +2,22 @@
 
 import math
 
-import numpy as np
-
 from ._cauchy import at_least_cauchy
-from ._cholesky import Price, price
-from ._factored import Factored
+from ._direct import Direct
 from ._first_order import FirstOrder
-from ._lazy import lazy
-from ._matrices import Matrix
 from ._momentum import momentum
 from ._operator import passes_stop_iteration
 from ._options import Options
 from ._pg2 import projected_gradient
 from ._problem import Observer, Problem, Status, Step
-from ._recycled import recycled_step
 from ._spaces import Spaces
-from ._spectral import SMALL_ORDER, Spectral
 from ._start import History
 from ._subspace import certify, finish, progress
 from ._truncated import track, truncate
 from ._types import Array
 
-# All empirical. Where the shift and λ₁ are both under this share of ‖H‖, products
-# are likely to crawl, and a factorisation is tried sooner.
-_ILL_CONDITIONED = 1e-3
-# The relative gap of an inexact step from a factorisation.
+# Both empirical: the relative gap of an inexact step from a factorisation, and the most
+# iterations of one from PG2.
 _INEXACT_TOL = 1e-3
 _INEXACT_FIRST_ORDER_STEPS = 2000
 
@@ -39,21 +30,24 @@ class Solver:
         self._options = options
         self._history = history
         self._spare = options.spare_vectors(problem.g.size, problem.metric.euclidean)
+        self._in_subspace = options.acceleration == "subspace"
         self._spaces: Spaces | None = None
-        self._spectral: Spectral | None = None
-        self._factored: Factored | None = None
         self._first_order: FirstOrder | None = None
+        self._direct: Direct | None = None
+        matrix = problem.H.matrix
+        if self._in_subspace and matrix is not None and problem.metric.explicit:
+            self._direct = Direct(problem, matrix, history, self._spare)
 
     @passes_stop_iteration
     def solve(self, radius: float, observer: Observer | None = None) -> Step:
         """The global minimiser, to the tolerance of the options."""
         tol, maxiter = self._options.tol, self._options.maxiter
-        if self._options.acceleration != "subspace":
-            step = self._iterate().solve(radius, tol, maxiter, observer)
-        elif self._factored or (observer is None and self._complete()):
-            step = self._solve_directly(radius, tol)
+        if not self._in_subspace:
+            step = self._pg2().solve(radius, tol, maxiter, observer)
+        elif observer is None and (direct := self._active_direct()):
+            step = direct.solve(radius, tol)
         else:
-            step = self._solve_in_subspace(radius, observer)
+            step = self._certify_in_subspace(radius, observer)
         if step.status is not Status.SOLVED:
             step = at_least_cauchy(self.problem, step, radius)
         return step
@@ -61,117 +55,94 @@ class Solver:
     @passes_stop_iteration
     def solve_inexactly(self, radius: float, forcing: float) -> Step:
         """An uncertified step, with ‖(H + λI)x + g‖ ≤ `forcing`·‖g‖ in the interior."""
-        if self._factored or self._complete():
-            return self._solve_directly(radius, _INEXACT_TOL)
-        g, metric = self.problem.g, self.problem.metric
-        if self._options.acceleration != "subspace":
-            steps = min(self._options.maxiter, _INEXACT_FIRST_ORDER_STEPS)
+        if not self._in_subspace:
+            g, metric = self.problem.g, self.problem.metric
             residual = forcing * metric.length(g, metric.primal(g))
-            step = self._iterate().truncate(radius, residual, steps)
+            steps = min(self._options.maxiter, _INEXACT_FIRST_ORDER_STEPS)
+            step = self._pg2().truncate(radius, residual, steps)
             return at_least_cauchy(self.problem, step, radius)
-        if recycled := self._recycle(radius, forcing):
+        if direct := self._active_direct():
+            return direct.solve(radius, _INEXACT_TOL)
+        if self._direct and (recycled := self._direct.recycle(radius, forcing)):
             return recycled
-        spaces = self._grow()
-        residual = forcing * spaces.x.start_norm
-        if spaces.x.start_norm == 0 and spaces.lowest() >= 0:
-            return self.solve(radius)
-        n, known = self.problem.g.size, spaces.x.size
-        most = min(self._options.maxiter, 2 * n + 20)
-        limit = most if self._entries is None else min(most, max(8, known, n // 40))
-        while True:
-            small, converged = truncate(spaces, radius, residual, limit)
-            if not converged and self._factorize_if_due(small.multiplier):
-                return self._solve_directly(radius, _INEXACT_TOL, small.multiplier)
-            if converged or limit == most:
-                break
-            limit = min(most, 2 * limit)
-        self._history.factor = None
-        self._history.lost_orthogonality |= spaces.crawling
-        return track(spaces, small, radius, spaces.x.size - known)
+        return self._truncate_in_subspace(radius, forcing)
 
     @passes_stop_iteration
     def prove_curvature(self, bound: float) -> bool:
         """Try to certify λ₁ ≥ `bound`. If that is false, `lowest` falls below it."""
-        if self._factored is None and (spectral := self._complete()):
-            return spectral.lowest >= bound
-        if self._factored is None:
-            spaces = self._grow()
-            certificate, maxiter = spaces.start_y(), self._options.maxiter
-            space = certificate.space
-            while not certificate.prove(bound, min(maxiter, space.size * 5 // 4 + 8)):
-                if space.lowest() < bound or space.size >= maxiter:
-                    if self._options.acceleration != "subspace":
-                        self._iterate().y = space.lowest_vector()
-                    return False
-                if self._factorize_if_due(0.0):
-                    break
-                if spaces.crawling:
-                    spaces.reorthogonalize()
-        return self._factored is None or self._factored.prove(bound)
+        if direct := self._active_direct():
+            return direct.prove(bound)
+        spaces, maxiter = self._krylov(), self._options.maxiter
+        certificate = spaces.start_y()
+        y = certificate.space
+        while not certificate.prove(bound, min(maxiter, y.size * 5 // 4 + 8)):
+            if y.lowest() < bound or y.size >= maxiter:
+                if not self._in_subspace:
+                    self._pg2().y = y.lowest_vector()
+                return False
+            if self._direct and self._direct.start_if_due(spaces, 0.0):
+                return self._direct.prove(bound)
+            if spaces.crawling:
+                spaces.reorthogonalize()
+        return True
 
     def estimate_norm(self) -> float:
         """A lower estimate of ‖H‖, by products that the certificate needs anyway."""
-        if not self._complete():
-            self._grow().start_y().space.grow(4)
+        if not self._active_direct():
+            self._krylov().start_y().space.grow(4)
         return self.problem.H.norm
 
     @property
     def lowest(self) -> float:
         """The lowest curvature found, an upper bound on λ₁; infinite if none was."""
-        stages = (self._spectral, self._factored, self._first_order)
-        found = [stage.lowest for stage in stages if stage is not None]
+        found = [stage.lowest for stage in (self._direct, self._first_order) if stage]
         return min([*found, self._spaces.lowest() if self._spaces else math.inf])
 
     def direction(self) -> Array | None:
         """The best estimate of v₁ that takes no product, in dual form."""
-        if self._factored is not None and self._factored.y_improved:
-            return self._factored.y
-        if stage := self._spectral or self._first_order:
-            return stage.y
-        if self._spaces is not None:
-            return self._spaces.direction()
-        return None
+        if self._first_order:
+            return self._first_order.y
+        y = self._direct.direction() if self._direct else None
+        return self._spaces.direction() if y is None and self._spaces else y
 
-    def _recycle(self, radius: float, forcing: float) -> Step | None:
-        """Try the last subproblem's factor, before any other work on this one."""
-        factor, problem = self._history.factor, self.problem
-        untouched = problem.H.count == 0 and self._spaces is None
-        if factor and untouched and problem.metric.euclidean and problem.g.any():
-            return recycled_step(problem, factor, radius, forcing)
-        return None
+    def _active_direct(self) -> Direct | None:
+        direct = self._direct
+        return (
+            direct if direct and direct.start_if_small(self._options.maxiter) else None
+        )
 
-    def _grow(self) -> Spaces:
+    def _krylov(self) -> Spaces:
         if self._spaces is None:
             self._spaces = Spaces(self.problem, self._history, self._spare)
         return self._spaces
 
-    def _iterate(self) -> FirstOrder:
+    def _pg2(self) -> FirstOrder:
         if self._first_order is None:
-            options = self._options
             self._first_order = FirstOrder(
                 self.problem,
-                self._grow().start_y(certifying=False),
-                momentum if options.acceleration else projected_gradient,
-                options.equality_method,
+                self._krylov().start_y(certifying=False),
+                momentum if self._options.acceleration else projected_gradient,
+                self._options.equality_method,
             )
         return self._first_order
 
-    def _solve_in_subspace(self, radius: float, observer: Observer | None) -> Step:
-        spaces, tol, maxiter = self._grow(), self._options.tol, self._options.maxiter
+    def _certify_in_subspace(self, radius: float, observer: Observer | None) -> Step:
+        spaces, direct = self._krylov(), self._direct
+        tol, maxiter = self._options.tol, self._options.maxiter
         reported = 0
-        for tightening in (1.0, 1e-2, 1e-4):
-            for last in certify(
-                spaces, radius, tol * tightening, maxiter, bool(observer)
-            ):
+        # The point may fall short of what the recurrences promised; then ask for more.
+        for goal in (tol, 1e-2 * tol, 1e-4 * tol):
+            for last in certify(spaces, radius, goal, maxiter, bool(observer)):
                 if observer and last.nit > reported:
                     reported = last.nit
                     if observer(progress(spaces, last, radius)):
                         step = finish(spaces, last, radius, tol)
                         step.status = Status.STOPPED
                         return step
+                guess = last.small.multiplier
                 unfinished = last.lower == -math.inf and last.nit < maxiter
-                if unfinished and self._factorize_if_due(last.small.multiplier):
-                    step = self._solve_directly(radius, tol, last.small.multiplier)
+                if unfinished and direct and direct.start_if_due(spaces, guess):
+                    step = direct.solve(radius, tol, guess)
                     step.nit = last.nit
                     return step
             step = finish(spaces, last, radius, tol)
@@ -180,69 +151,26 @@ class Solver:
             spaces.reorthogonalize()
         return step
 
-    @lazy
-    def _entries(self) -> "Matrix | None":
-        """H, where the options and the metric let us factorise it."""
-        allowed = self._options.acceleration == "subspace"
-        return (
-            self.problem.H.matrix if allowed and self.problem.metric.explicit else None
-        )
-
-    def _complete(self) -> Spectral | None:
-        """The eigendecomposition of a small explicit H."""
-        H, metric, n = self._entries, self.problem.metric, self.problem.g.size
-        affordable = n <= min(SMALL_ORDER, self._options.maxiter, self._spare)
-        if self._spectral is None and H is not None and affordable:
-            M = None if metric.euclidean else metric.entries(n)
-            self._spectral = Spectral(self.problem, H, M)
-        return self._spectral
-
-    @lazy
-    def _price(self) -> Price:
-        assert self._entries is not None
-        return price(self._entries)
-
-    def _factorize_if_due(self, multiplier: float) -> bool:
-        """Switch to a factorisation once the products have cost about as much."""
-        H, spaces, spent = self._entries, self._grow(), self.problem.H.count
-        if H is None or spent < 8:
-            return False
-        level = max(abs(multiplier), abs(spaces.lowest()))
-        crawl = (
-            self._history.factor is not None
-            or level < _ILL_CONDITIONED * self.problem.H.norm
-        )
-        if isinstance(H, np.ndarray):
-            due = spent >= max(self._price.steps, 64) / (8 if crawl else 1)
-        else:  # pricing a sparse factor itself takes some fifty products
-            due = spent >= (200 if crawl else 1000) and spent >= self._price.steps
-        if due and self._price.vectors <= self._spare - spaces.stored:
-            self._start_factored(spaces.lowest())
-        return self._factored is not None
-
-    def _start_factored(self, lowest: float) -> Factored:
-        problem = self.problem
-        assert self._entries is not None
-        M, y = (
-            problem.metric.entries(problem.g.size),
-            self._history.draw(problem, certifying=True)[0],
-        )
-        # A factor can resolve λ₁ more finely than the estimate so far did.
-        lowest += 4 * problem.H.noise
-        self._factored = Factored(problem, self._entries, M, lowest, y)
-        self._history.factor = None  # free its memory for the next one
-        return self._factored
-
-    def _solve_directly(self, radius: float, tol: float, guess: float = 0.0) -> Step:
-        factored = self._factored
-        if factored is None:
-            assert self._spectral is not None
-            step = self._spectral.solve(radius, tol)
-            if step.status is Status.SOLVED:
-                return step
-            # The eigenvalues that matter are lost in the rounding of the large ones.
-            factored = self._start_factored(self._spectral.lowest)
-            guess = step.multiplier
-        step = factored.solve(radius, tol, guess - 4 * self.problem.H.noise)
-        self._history.factor = factored.factor
-        return step
+    def _truncate_in_subspace(self, radius: float, forcing: float) -> Step:
+        spaces, direct = self._krylov(), self._direct
+        if spaces.x.start_norm == 0 and spaces.lowest() >= 0:
+            return self.solve(radius)
+        n, known = self.problem.g.size, spaces.x.size
+        residual = forcing * spaces.x.start_norm
+        most = min(self._options.maxiter, 2 * n + 20)
+        # With entries, pause now and then to ask whether to factorise instead.
+        limit = min(most, max(8, known, min(n // 40, 200))) if direct else most
+        while True:
+            small, converged = truncate(spaces, radius, residual, limit)
+            if (
+                not converged
+                and direct
+                and direct.start_if_due(spaces, small.multiplier)
+            ):
+                return direct.solve(radius, _INEXACT_TOL, small.multiplier)
+            if converged or limit == most:
+                break
+            limit = min(most, 2 * limit)
+        self._history.factor = None
+        self._history.lost_orthogonality |= spaces.crawling
+        return track(spaces, small, radius, spaces.x.size - known)

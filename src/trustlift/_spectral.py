@@ -11,9 +11,6 @@ from ._recovery import move_to_boundary
 from ._tridiagonal import Tridiagonal, solve_secular
 from ._types import EPS
 
-# Up to this n, an eigendecomposition costs less than a few Lanczos steps. Empirical.
-SMALL_ORDER = 32
-
 
 class Spectral:
     """The subproblem in the eigenvectors of H, where it is diagonal.
@@ -24,8 +21,9 @@ class Spectral:
         λ₁, and its unit eigenvector in dual form.
     """
 
-    def __init__(self, problem: Problem, H: Matrix, M: "Matrix | None") -> None:
+    def __init__(self, problem: Problem, H: Matrix) -> None:
         self._problem = problem
+        M = problem.metric.entries()
         if M is None:
             values, self._vectors, _ = dsyevd(as_dense(H), lower=1)
             self.y = self._vectors[:, 0].copy()
