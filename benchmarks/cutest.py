@@ -10,6 +10,7 @@ Rows of solvers or problems that are not run are kept from the results file.
 import argparse
 import json
 import logging
+import os
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import lru_cache
@@ -18,6 +19,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+import page
 from optiprofiler.problem_libs.s2mpj.s2mpj_tools import s2mpj_load
 from scipy.optimize import minimize
 from threadpoolctl import threadpool_limits
@@ -74,20 +76,19 @@ def run_problem(name, solvers):
 
 
 def table(results):
-    lines = [
-        "| Solver | ‖g‖ < 1e-5 | Success at a saddle | Exceptions |",
-        "|---|--:|--:|--:|",
-    ]
+    body = []
     for solver in SOLVERS:
         rows = [row[solver] for row in results.values() if solver in row]
         keys = ("solved", "saddle", "error")
-        counts = [sum(bool(row.get(key)) for row in rows) for key in keys]
-        lines.append(f"| `{solver}` | " + " | ".join(map(str, counts)) + " |")
+        body.append([f"`{solver}`", *(sum(bool(r.get(k)) for r in rows) for k in keys)])
     scipy_solved = sum(
         any(row[solver]["solved"] for solver in row if solver.startswith("trust-"))
         for row in results.values()
     )
-    return "\n".join([*lines, f"| any of SciPy's three | {scipy_solved} | | |", ""])
+    body.append(["any of SciPy's three", scipy_solved, "", ""])
+    return page.markdown(
+        ["Solver", "‖g‖ < 1e-5", "Success at a saddle", "Exceptions"], body
+    )
 
 
 def draw_profiles(results, path):
@@ -129,11 +130,10 @@ def main():
     parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=list(SOLVERS))
     parser.add_argument("--problems", nargs="+")
     parser.add_argument("--jobs", type=int)
-    parser.add_argument(
-        "--output", type=Path, default=HERE.parent / "docs" / "measured"
-    )
     args = parser.parse_args()
     names = args.problems or (HERE / "cutest_problems.txt").read_text().split()
+    if os.environ.get("TRUSTLIFT_TINY"):
+        names = names[:2]
     results = json.loads(RESULTS.read_text()) if RESULTS.exists() else {}
     with ProcessPoolExecutor(args.jobs) as pool:
         runs = pool.map(run_problem, names, repeat(args.solvers))
@@ -142,11 +142,10 @@ def main():
             for solver, row in rows.items():
                 if not row["solved"] or row.get("saddle") or row["status"]:
                     print(name, solver, row, flush=True)
-    for folder in (RESULTS.parent, args.output):
-        folder.mkdir(parents=True, exist_ok=True)
+    RESULTS.parent.mkdir(exist_ok=True)
     RESULTS.write_text(json.dumps(results, indent=1))
-    (args.output / "cutest.md").write_text(table(results), encoding="utf-8")
-    draw_profiles(results, args.output / "cutest_profiles.png")
+    page.update({"cutest": table(results)})
+    draw_profiles(results, page.FIGURES / "cutest_profiles.png")
     print(table(results))
 
 

@@ -1,9 +1,5 @@
-"""Turn the latest asv run into the tables and plots of docs/benchmarks.md.
+"""Turn the latest asv run into the tables and plots of docs/benchmarks.md."""
 
-python benchmarks/report.py [--output FOLDER]
-"""
-
-import argparse
 import json
 from collections import defaultdict
 from itertools import product
@@ -11,6 +7,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+from page import FIGURES, markdown, update
 
 HERE = Path(__file__).parent
 TIGHT = "SciPy exact, tight"
@@ -31,11 +28,6 @@ def load():
                 key = tuple(each.strip("'") for each in key)
                 run[benchmark][key][metric.removeprefix("track_")] = value
     return {name: dict(rows) for name, rows in run.items()}
-
-
-def markdown(header, rows):
-    lines = [header, ["---"] + ["--:"] * (len(header) - 1), *rows]
-    return "".join("| " + " | ".join(map(str, line)) + " |\n" for line in lines)
 
 
 def axis(rows, index):
@@ -196,7 +188,7 @@ def sphere(run):
     )
 
 
-def cutest(run):
+def cutest_subproblems(run):
     body = [
         [solver, int(row["error"]), count(row), duration(row)]
         for (solver, _), row in run["Cutest"].items()
@@ -222,16 +214,10 @@ def draw_dense(rows, n, path):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument(
-        "--output", type=Path, default=HERE.parent / "docs" / "measured"
-    )
-    folder, run = parser.parse_args().output, load()
+    run = load()
     builders = [speedups, large, large_rivals, products, dense_hessian, gradients]
-    tables = {
-        each.__name__: each(run) for each in [*builders, warm_start, sphere, cutest]
-    }
-    tables["cutest_subproblems"] = tables.pop("cutest")
+    builders += [warm_start, sphere, cutest_subproblems]
+    tables = {each.__name__: each(run) for each in builders}
     sizes = axis(run["Dense"], 0)
     tables["dense"] = grid(run["Dense"], (sizes[-1],), [duration, count, error])
     hard = {
@@ -245,10 +231,8 @@ def main():
         for (n, radius, *rest), row in run["IllConditioned"].items()
     }
     tables["ill_conditioned"] = grid(graded, (), [duration, error])
-    folder.mkdir(parents=True, exist_ok=True)
-    for name, text in tables.items():
-        (folder / f"{name}.md").write_text(text, encoding="utf-8")
-    draw_dense(run["Dense"], sizes[-1], folder / "dense.png")
+    update(tables)
+    draw_dense(run["Dense"], sizes[-1], FIGURES / "dense.png")
 
 
 if __name__ == "__main__":

@@ -77,6 +77,19 @@ def test_the_curvature_tolerance(n, form):
     assert np.isnan(unchecked.min_curvature)
 
 
+@pytest.mark.parametrize("n", [20, 100])
+def test_shallow_curvature_in_a_cluster_near_zero_is_found(n):
+    d = np.r_[-2e-5, np.full(n // 2, 1e-4), np.linspace(1, 600, n - n // 2 - 1)]
+    clustered = separable(
+        lambda x: d * x**2 / 2 + x**4 / 4,
+        lambda x: d * x + x**3,
+        lambda x: d + 3 * x**2,
+    )
+    result = run(clustered, np.zeros(n), "hessp", gtol=1e-5)
+    assert result.success
+    assert np.linalg.eigvalsh(clustered["hess"](result.x))[0] > -1e-5
+
+
 @forms
 def test_no_success_at_a_saddle_when_out_of_iterations(form):
     result = run(SADDLE, [0, 0], form, maxiter=0)

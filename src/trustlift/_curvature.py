@@ -7,12 +7,13 @@ from typing import NamedTuple
 from ._model import Model
 from ._objective import Objective
 
-# Both empirical. By default λ₁ ≥ −min(√gtol, _CERTIFIED·‖H‖) is certified, at a cost
-# that grows like 1/√_CERTIFIED. Shallower curvature, down to _FOLLOWED·‖H‖, is not
-# searched for but is followed where the search comes across it, unless it is no more
-# than the −‖g‖ that is usual beside a minimum which is not isolated.
-_CERTIFIED = 1e-4
+# All empirical. By default λ₁ ≥ −min(√gtol/10, _CERTIFIED·‖H‖) is certified, at a cost
+# that can grow like 1/√_CERTIFIED. Shallower curvature, down to _FOLLOWED·‖H‖, is
+# followed where it is found, unless it is no more than the −‖g‖ that is usual beside a
+# minimum which is not isolated. It is searched for only where n bounds the cost.
+_CERTIFIED = 1e-5
 _FOLLOWED = 1e-8
+_SEARCHED_UP_TO = 100
 
 
 class Verdict(Enum):
@@ -45,9 +46,11 @@ def check_curvature(
         noise += 16 * model.H.eps * size
     followed = tolerance = curvature_tol
     if tolerance is None or followed is None:
-        tolerance = min(math.sqrt(gtol), _CERTIFIED * scale)
+        tolerance = min(math.sqrt(gtol) / 10, _CERTIFIED * scale)
         followed = min(tolerance, gtol, max(_FOLLOWED * scale, model.g_norm))
     if solver.prove_curvature(-max(tolerance, noise)):
+        if followed < tolerance and model.x.size <= _SEARCHED_UP_TO:
+            solver.prove_curvature(-max(followed, noise))
         shallow = solver.lowest < -max(followed, noise)
         verdict = Verdict.SHALLOW if shallow else Verdict.MINIMUM
     elif solver.lowest <= -max(tolerance, noise):

@@ -74,7 +74,7 @@ def trust_pg2(
         The default of `gtol`.
     curvature_tol : float, optional
         Success needs the Hessian's lowest eigenvalue to be at least minus this. The
-        default is ``min(sqrt(gtol), 1e-4 * ‖H‖)``, and then shallower negative
+        default is ``min(sqrt(gtol) / 10, 1e-5 * ‖H‖)``, and then shallower negative
         curvature is followed too where it is seen. Infinity skips the check.
     maxiter : int, default: ``200 * len(x0)``
         The most iterations, rejected steps included.

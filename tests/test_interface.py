@@ -1,0 +1,106 @@
+"""The public interface, which may grow but never change, and the layers behind it."""
+
+import ast
+import inspect
+import pickle
+import re
+from pathlib import Path
+
+import pytest
+
+import trustlift
+from trustlift import PG2Subproblem, TRSResult, TRSSubproblem, baselines
+
+BUDGET = "tol=1e-08, maxiter=50000"
+SIGNATURES = {
+    trustlift.solve_trs: (
+        "H, g, radius=1.0, *, equality=False, M=None, Minv=None, "
+        "acceleration='subspace', equality_method='shift', tol=1e-08, maxiter=None, "
+        "max_vectors=None, block=False, rng=None, warm_start=None, callback=None"
+    ),
+    trustlift.trust_pg2: (
+        "fun, x0, args=(), *, jac=None, hess=None, hessp=None, bounds=None, "
+        "constraints=(), callback=None, gtol=None, tol=None, curvature_tol=None, "
+        "maxiter=None, initial_trust_radius=1.0, max_trust_radius=inf, eta=0.15, "
+        "inexact=True, disp=False, return_all=False, acceleration='subspace', M=None, "
+        "Minv=None, max_vectors=None, block=False, warm_start=True, rng=None, "
+        "subproblem=None, subproblem_maxiter=None, workers=None, **unknown_options"
+    ),
+    trustlift.classify_trs: "H, g, radius=1.0, *, tol=1e-10",
+    PG2Subproblem: (
+        "x, fun, jac, hess=None, hessp=None, *, inexact=False, M=None, Minv=None, "
+        "acceleration='subspace', tol=1e-08, maxiter=None, max_vectors=None, "
+        "block=False, rng=None"
+    ),
+    PG2Subproblem.at: "self, x",
+    PG2Subproblem.solve: "self, radius",
+    PG2Subproblem.hessp: "self, p",
+    PG2Subproblem.__call__: "self, p",
+    TRSSubproblem.solve: "self, radius, /",
+    TRSSubproblem.__call__: "self, p, /",
+    baselines.pg: f"H, g, radius=1.0, *, x0=None, step=None, {BUDGET}, callback=None",
+    baselines.two_stage: f"H, g, radius=1.0, *, {BUDGET}, rng=None, callback=None",
+    baselines.double_start_pg: (
+        f"H, g, radius=1.0, *, step=None, {BUDGET}, rng=None, callback=None"
+    ),
+    **dict.fromkeys(
+        [baselines.pge, baselines.riemannian_gradient],
+        f"H, g, radius=1.0, *, x0=None, step=None, {BUDGET}, rng=None, callback=None",
+    ),
+}
+
+
+def public(namespace):
+    return " ".join(sorted(name for name in vars(namespace) if name[0] != "_"))
+
+
+def test_public_names():
+    names = "PG2Subproblem TRSResult TRSSubproblem baselines classify_trs solve_trs trust_pg2"
+    assert public(trustlift) == " ".join(trustlift.__all__) == names
+    assert (
+        " ".join(baselines.__all__)
+        == "double_start_pg pg pge riemannian_gradient two_stage"
+    )
+    assert public(PG2Subproblem) == "at fun hess hessp jac jac_mag solve x"
+    assert (Path(trustlift.__file__).parent / "py.typed").exists()
+
+
+@pytest.mark.parametrize("function", SIGNATURES, ids=lambda f: f.__qualname__)
+def test_signatures(function):
+    parameters = inspect.signature(function).parameters.values()
+    bare = inspect.Signature(
+        [each.replace(annotation=each.empty) for each in parameters]
+    )
+    assert str(bare) == f"({SIGNATURES[function]})"
+
+
+def test_result_fields_and_pickles():
+    result = trustlift.solve_trs([[1.0]], [1.0])
+    fields = "x fun multiplier hits_boundary hard_case y gap success status message nit"
+    assert (
+        list(result)
+        == [*fields.split(), "nhev", "factorized"]
+        == list(TRSResult.__annotations__)
+    )
+    stored = pickle.dumps(result)
+    assert b"_result" not in stored
+    assert pickle.loads(stored) == result
+
+
+def test_modules_import_only_downwards_and_nothing_private_from_outside():
+    page = Path(__file__).parents[1] / "docs" / "architecture.md"
+    rows = re.findall(r"^\| (\d) \|.*\|(.*)\|$", page.read_text("utf-8"), re.MULTILINE)
+    layer = {
+        name: int(n) for n, names in rows for name in re.findall(r"`(\w+)`", names)
+    }
+    paths = [
+        p for p in Path(trustlift.__file__).parent.glob("*.py") if p.stem != "__init__"
+    ]
+    assert {path.stem for path in paths} == set(layer)
+    for path in paths:
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                assert layer[node.module] >= layer[path.stem], (path.stem, node.module)
+                assert node.module != "baselines"
+            elif isinstance(node, ast.ImportFrom):
+                assert "._" not in node.module
