@@ -55,7 +55,8 @@ def public(namespace):
 
 
 def test_public_names():
-    names = "PG2Subproblem TRSResult TRSSubproblem baselines classify_trs solve_trs trust_pg2"
+    names = "PG2Subproblem TRSResult TRSSubproblem baselines classify_trs solve_trs"
+    names += " trust_pg2"
     assert public(trustlift) == " ".join(trustlift.__all__) == names
     assert (
         " ".join(baselines.__all__)

@@ -149,6 +149,13 @@ def test_nothing_is_spent_on_rejected_points(form):
     assert len(problem.points[form]) <= len(accepted) * (1 if form == "hess" else 2.2)
 
 
+def test_a_step_far_better_than_predicted_does_not_shrink_the_radius():
+    cliff = separable(
+        lambda x: -x - x**8, lambda x: -1 - 8 * x**7, lambda x: -56 * x**6
+    )
+    assert run(cliff, [0.0], maxiter=1, initial_trust_radius=2).trust_radius >= 2
+
+
 def test_the_objective_never_rises_and_radii_are_respected():
     options = {
         "initial_trust_radius": 0.01,

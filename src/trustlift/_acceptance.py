@@ -25,7 +25,7 @@ class Referee:
         self._lowest_g = math.inf
         self._suspect = False
         self._idle = 0
-        self.rejections = 0
+        self._rejections = 0
 
     @property
     def stalled(self) -> bool:
@@ -40,12 +40,11 @@ class Referee:
         """The reduction ratio, and whether it accepts `trial`."""
         actual, predicted = model.f - trial.f, -step.value
         noise = _ROUNDINGS * f_eps * abs(model.f)
-        self._suspect |= self.rejections >= _SUSPICIOUS_REJECTIONS and (
-            predicted <= (hidden := self._hidden_noise(model.f, f_eps))
-            and abs(actual) <= hidden
-        )
+        hidden = _SUSPECTED_NOISE * abs(model.f) + _ROUNDINGS * f_eps
+        if self._rejections >= _SUSPICIOUS_REJECTIONS:
+            self._suspect |= predicted <= hidden and abs(actual) <= hidden
         if self._suspect:
-            noise += self._hidden_noise(model.f, f_eps)
+            noise += hidden
         ratio = reduction_ratio(actual, predicted)
         blind = 0 < predicted <= noise and abs(trial.f - self._lowest_f) <= noise
         if blind:
@@ -53,7 +52,7 @@ class Referee:
             actual = -0.5 * (dot(model.g, step.x) + dot(trial.g, step.x))
             ratio = reduction_ratio(actual, predicted)
         accepted = ratio > self._eta
-        self.rejections = 0 if accepted else self.rejections + 1
+        self._rejections = 0 if accepted else self._rejections + 1
         if accepted:
             self._lowest_f = min(self._lowest_f, trial.f)
         if accepted and (not blind or trial.g_norm < 0.99 * self._lowest_g):
@@ -61,6 +60,3 @@ class Referee:
         elif predicted <= noise and not (accepted and step.hits_boundary):
             self._idle += 1
         return ratio, accepted
-
-    def _hidden_noise(self, f: float, f_eps: float) -> float:
-        return _SUSPECTED_NOISE * abs(f) + _ROUNDINGS * f_eps

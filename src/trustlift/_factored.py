@@ -51,26 +51,25 @@ class Factored:
     def solve(self, radius: float, tol: float, guess: float) -> Step:
         """Move σ to the multiplier, starting from `guess`, until the gap closes."""
         problem = self._problem
-        factor = self.factor or self._factorize_from(max(guess, -self.lowest))
+        shift = max(guess, -self.lowest)
         previous, best = math.inf, None
         for _ in range(_MAX_SHIFTS):
-            step = self._minimize(factor, radius)
+            step = self._minimize(self.factor or self._factorize_from(shift), radius)
             best = step if best is None or step.value < best.value else best
             allowance = problem.allowance(step.value, radius, tol)
             resolution = self._resolution(problem.metric.primal(self.y))
             slack = max(0.9 * allowance / radius / radius, resolution)
-            step.hard_case = (
-                step.hits_boundary and step.multiplier + self.lowest < slack
-            )
-            reach = radius if step.multiplier + self.lowest < slack else step.length
+            singular = step.multiplier + self.lowest < slack
+            step.hard_case = step.hits_boundary and singular
+            reach = radius if singular else step.length
             rounding = 4 * max(self._resolution(step.x), resolution) * reach * reach
             stalled = step.gap > previous / 4
             if step.gap <= allowance + (rounding if stalled else 0.0):
                 step.status = Status.SOLVED
                 return step
             previous = step.gap
-            floor = max(slack, self._doubt) - self.lowest
-            factor = self._factorize_from(max(step.multiplier, floor))
+            shift = max(step.multiplier, max(slack, self._doubt) - self.lowest)
+            self.factor = None
         assert best is not None
         best.status = Status.INACCURATE
         return best
@@ -136,7 +135,7 @@ class Factored:
 
     def _improve_y(self, factor: Factor) -> None:
         # Ritz vectors of B keep parts along the large eigenvalues of H, which B hardly
-        # sees but q does. One more product with B removes them (Ericsson and Ruhe).
+        # sees but q does. One more product with B removes them.
         space, values, vectors = self._inverse_space(factor, self.y)
         self.y = space.H(self._problem.metric.primal(space.combine(vectors[:, 0])))
         self._problem.metric.normalize(self.y)
@@ -148,8 +147,8 @@ class Factored:
         self.lowest = min(estimate, -self._failed_shift)
         self._doubt = margin * residual / (1 + residual) - (estimate - self.lowest)
 
-    def _minimize(self, factor: Factor, radius: float) -> Step:
-        """The best point in the spaces of this factor, and its gap."""
+    def _solve_for_x(self, factor: Factor, radius: float) -> tuple[Array, float, bool]:
+        """x in dual form, its multiplier, and whether it falls short of the radius."""
         problem, shift = self._problem, self._shift
         metric, least = problem.metric, problem.least_multiplier
         x = -factor.solve(problem.g)
@@ -169,17 +168,20 @@ class Factored:
             found = space.combine(vectors @ small.u)
             if small.multiplier < 0:  # purified, like y
                 found = w - small.multiplier * space.H(metric.primal(found))
-            w, x = found, metric.primal(found)
-            length = metric.length(w, x)
+            w = found
+        return w, multiplier, short
+
+    def _minimize(self, factor: Factor, radius: float) -> Step:
+        """The best point in the spaces of this factor, and its gap."""
+        problem, metric = self._problem, self._problem.metric
+        w, multiplier, short = self._solve_for_x(factor, radius)
+        x = metric.primal(w)
+        length = metric.length(w, x)
         if not short or length > radius:
-            w, x, length, short = (
-                w * (radius / length),
-                x * (radius / length),
-                radius,
-                False,
-            )
+            w, x = w * (radius / length), x * (radius / length)
+            length, short = radius, False
         gradient = problem.H(x) + problem.g
-        if short and multiplier > least:
+        if short and multiplier > problem.least_multiplier:
             y = metric.primal(self.y)
             short = not problem.equality and self.lowest >= -self._resolution(y)
             if not short:
@@ -191,7 +193,7 @@ class Factored:
                 add_scaled(gradient, theta, Hy)
         value = 0.5 * (dot(gradient, x) + dot(problem.g, x))
         # Weak duality at any ν ≥ σ, since (H + νM)⁻¹ ⪯ B there.
-        nu = max(multiplier, shift)
+        nu = max(multiplier, self._shift)
         add_scaled(gradient, nu, w)
         gap = dot(gradient, factor.solve(gradient))
         gap = 0.5 * (gap + nu * (radius - length) * (radius + length))

@@ -90,28 +90,20 @@ class FirstOrder:
             iterate = self._recover(z, radius, nit)
             if nit and observer and observer(self._progress(z, iterate, radius)):
                 return Status.STOPPED
-            return (
-                Status.SOLVED
-                if self._certify(iterate, radius, tol, maxiter + 1)
-                else None
-            )
+            certified = self._certify(iterate, radius, tol, maxiter + 1)
+            return Status.SOLVED if certified else None
 
-        iterate, status = self._run(
-            radius, maxiter, verdict, 1 if observer else _TEST_EVERY
-        )
-        step, certificate = iterate.step, self._certificate
-        bound = (
-            certificate.bound if status is Status.SOLVED else certificate.best_bound()
-        )
-        step.gap = self._gap(iterate, bound, radius)
-        if status is None and step.gap <= self._problem.allowance(
-            step.value, radius, tol
-        ):
-            status = Status.SOLVED
-        step.status = Status.OUT_OF_BUDGET if status is None else status
-        step.hard_case = step.hits_boundary and self._margin(step) < 16 * self._slack(
-            step, radius, tol
-        )
+        every = 1 if observer else _TEST_EVERY
+        iterate, status = self._run(radius, maxiter, verdict, every)
+        step = iterate.step
+        if status is not Status.SOLVED:
+            self._certificate.best_bound()
+        step.gap = self._gap(iterate, self._certificate.bound, radius)
+        if status is None:
+            closed = step.gap <= self._problem.allowance(step.value, radius, tol)
+            status = Status.SOLVED if closed else Status.OUT_OF_BUDGET
+        singular = self._margin(step) < 16 * self._slack(step, radius, tol)
+        step.status, step.hard_case = status, step.hits_boundary and singular
         return step
 
     def truncate(self, radius: float, residual: float, maxiter: int) -> Step:
@@ -150,8 +142,10 @@ class FirstOrder:
         f = Quadratic(
             problem.H, problem.g / radius, problem.metric, self._sphere, self._tau
         )
-        z = np.array([self.y, 0.5 * self.y])
-        z[0], self._x = 0.0 if self._x is None else self._x / radius, None
+        z = np.zeros((2, problem.g.size))
+        z[1] = 0.5 * self.y
+        if self._x is not None:
+            z[0], self._x = self._x / radius, None
         return self._iteration(f, f.start(z), safe_step(f, self._norm))
 
     def _recover(self, z: Point, radius: float, nit: int) -> _Iterate:

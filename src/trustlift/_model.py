@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any
 
 from ._blas import norm
 from ._lazy import lazy
 from ._metric import Metric, as_metric
+from ._objective import Objective
 from ._operator import Operator, is_matrix_free
 from ._options import Options
 from ._problem import Problem, Step
@@ -22,16 +23,6 @@ _FLAT = 10.0  # a step is flat if f falls by less than this many gtol per unit l
 _FLAT_STEPS = 100  # so many flat steps are taken before settling is tried
 
 
-class Derivatives(Protocol):
-    """The function to minimise, with its results already checked."""
-
-    def value(self, x: Array) -> float: ...
-
-    def gradient(self, x: Array) -> Array: ...
-
-    def hessian(self, x: Array, g: Array) -> Operator: ...
-
-
 def metric_source(M: Any, Minv: Any, n: int) -> Callable[[Array], Metric]:
     """The metric as a function of x. A fixed one is checked, and factorised, once."""
     if callable(Minv) and not is_matrix_free(Minv):
@@ -44,7 +35,7 @@ def metric_source(M: Any, Minv: Any, n: int) -> Callable[[Array], Metric]:
 class Chain:
     """What the models of one run share. `gtol` keeps steps from over-solving."""
 
-    derivatives: Derivatives
+    objective: Objective
     metric: Callable[[Array], Metric]
     options: Options
     history: History
@@ -91,11 +82,11 @@ class Model:
 
     @lazy
     def f(self) -> float:
-        return self.chain.derivatives.value(self.x)
+        return self.chain.objective.value(self.x)
 
     @lazy
     def g(self) -> Array:
-        return self.chain.derivatives.gradient(self.x)
+        return self.chain.objective.gradient(self.x)
 
     @lazy
     def g_norm(self) -> float:
@@ -103,7 +94,7 @@ class Model:
 
     @lazy
     def H(self) -> Operator:
-        return self.chain.derivatives.hessian(self.x, self.g)
+        return self.chain.objective.hessian(self.x, self.g)
 
     @lazy
     def solver(self) -> Solver:

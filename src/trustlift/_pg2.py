@@ -87,6 +87,6 @@ class Quadratic:
     def rose(self, z: Point, trial: Point) -> bool:
         """Whether f went up by more than rounding explains."""
         rise = trial.value - z.value
-        return rise > 0 and rise > 4 * z.length * (
-            self.H.noise * z.length + 4 * EPS * norm(self.g)
-        ) + 16 * EPS * abs(z.value)
+        if rise <= 16 * EPS * abs(z.value):
+            return False
+        return rise > 4 * z.length * (self.H.noise * z.length + 4 * EPS * norm(self.g))

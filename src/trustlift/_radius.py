@@ -4,11 +4,12 @@ import math
 
 from ._problem import Step
 
-_POOR = 0.25
-_TARGET_ERROR = 0.6
+_POOR = 0.25  # a ratio below this shrinks the region
+_TARGET_ERROR = 0.6  # the next step aims at this value of 1 − ratio
 _SHRINK_MOST, _SHRINK_LEAST = 0.25, 0.5
 _GROW_MOST = 2.5
-_CEILING, _CEILING_GROWTH = 0.6, 0.15
+_CEILING = 0.6  # the share of a poor step's length that the radius stays under
+_CEILING_GROWTH = 0.15  # the k-th success since then lifts that by k times this
 
 
 def reduction_ratio(actual: float, predicted: float) -> float:
@@ -41,8 +42,8 @@ class Radius:
             self._ceiling, self._successes = _CEILING * length, 0
             return
         # Along a curved valley the model's relative error grows with the cube of the
-        # length. Doing better than predicted counts for less than doing worse.
-        error = 1 - ratio if ratio < 1 else (ratio - 1) / 4
+        # length. Doing better than predicted counts for less, and never shrinks.
+        error = 1 - ratio if ratio < 1 else min((ratio - 1) / 4, _TARGET_ERROR)
         wanted = length * min(_GROW_MOST, math.cbrt(_TARGET_ERROR / (error or 1e-9)))
         recent, self._wanted = max(wanted, self._wanted), wanted
         if not step.hits_boundary:
