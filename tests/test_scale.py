@@ -194,10 +194,10 @@ def diagonal_problem(n, hard):
     [
         (10**6, 20, {}),
         (10**5, 12, {}),
-        (10**5, 14, {"block": True}),
-        (10**5, 20, {"M": np.full(10**5, 2.0)}),
-        (10**5, 20, {"acceleration": None}),
-        (10**5, 20, {"acceleration": "momentum"}),
+        (10**5, 12, {"block": True}),
+        (10**5, 17, {"M": np.full(10**5, 2.0)}),
+        (10**5, 16, {"acceleration": None}),
+        (10**5, 22, {"acceleration": "momentum"}),
     ],
 )
 @pytest.mark.parametrize("hard", [False, True])

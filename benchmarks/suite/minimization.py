@@ -103,7 +103,9 @@ class WarmStart(_Comparison):
 
     def runs(self, starts, acceleration):
         n, seeds = (
-            (12, SEEDS) if TINY else (66, range(8 if acceleration == "subspace" else 2))
+            (12, SEEDS)
+            if TINY
+            else (66, range(24 if acceleration == "subspace" else 6))
         )
         if starts == "trapped":
             functions = [trapped(name, n, seed) for name in TRAPPED for seed in seeds]

@@ -107,18 +107,31 @@ class FirstOrder:
         return step
 
     def truncate(self, radius: float, residual: float, maxiter: int) -> Step:
-        """Iterate until x meets a forcing tolerance and the direction of y settles."""
+        """Iterate until x meets a forcing tolerance and the direction of y settles.
+
+        Where y settles on positive curvature it can only shrink, so it is set to zero,
+        and x goes on alone at half the cost. A warm y gets there at once.
+        """
         metric = self._problem.metric
 
-        def verdict(z: Point, nit: int) -> Status | None:
+        def x_verdict(z: Point, nit: int) -> Status | None:
             w, _, gradient, _, step = self._recover(z, radius, nit)
             add_scaled(gradient, step.multiplier, w)
             goal = max(residual, _LOOSE * abs(step.value) / radius * step.hits_boundary)
             close = metric.length(gradient, metric.primal(gradient)) <= goal
-            settled = self._y_residual <= _SETTLED * self._norm
-            return Status.UNCERTIFIED if close and settled and step.value < 0 else None
+            return Status.UNCERTIFIED if close and step.value < 0 else None
 
-        return self._run(radius, maxiter, verdict, _TEST_EVERY)[0].step
+        def verdict(z: Point, nit: int) -> Status | None:
+            status = x_verdict(z, nit)
+            if self._y_residual > _SETTLED * self._norm:
+                return None
+            return Status.STOPPED if status is None and self.lowest >= 0 else status
+
+        iterate, status = self._run(radius, maxiter, verdict, _TEST_EVERY)
+        if status is Status.STOPPED:
+            del iterate
+            iterate, _ = self._run(radius, maxiter, x_verdict, _TEST_EVERY, rows=1)
+        return iterate.step
 
     def _run(
         self,
@@ -126,8 +139,9 @@ class FirstOrder:
         maxiter: int,
         verdict: Callable[[Point, int], Status | None],
         every: int,
+        rows: int = 2,
     ) -> tuple[_Iterate, Status | None]:
-        for nit, z in enumerate(self._points(radius)):
+        for nit, z in enumerate(self._points(radius, rows)):
             status = None if nit % every and nit < maxiter else verdict(z, nit)
             if status is not None or nit == maxiter:
                 break
@@ -137,13 +151,13 @@ class FirstOrder:
         self._x = iterate.w
         return iterate, status
 
-    def _points(self, radius: float) -> Iterator[Point]:
+    def _points(self, radius: float, rows: int) -> Iterator[Point]:
         problem = self._problem
         f = Quadratic(
             problem.H, problem.g / radius, problem.metric, self._sphere, self._tau
         )
-        z = np.zeros((2, problem.g.size))
-        z[1] = 0.5 * self.y
+        z = np.zeros((rows, problem.g.size))
+        z[1:] = 0.5 * self.y
         if self._x is not None:
             z[0], self._x = self._x / radius, None
         return self._iteration(f, f.start(z), safe_step(f, self._norm))
@@ -153,14 +167,15 @@ class FirstOrder:
         problem, metric, tau = self._problem, self._problem.metric, self._tau
         w = radius * z.dual[0]
         x = w if metric.euclidean else radius * z.primal[0]
-        gradient = radius * z.gradient[0] + tau * w
+        gradient = radius * z.gradient[0]
+        add_scaled(gradient, tau, w)
         linear, length = dot(problem.g, x), metric.length(w, x)
         value = 0.5 * (dot(gradient, x) + linear)
-        y_length = metric.length(z.dual[1], z.primal[1])
+        y_length = metric.length(z.dual[1], z.primal[1]) if len(z.dual) == 2 else 0.0
         if y_length > 1e-150:  # below this, y keeps its last direction
             self.y, Hy = z.dual[1] / y_length, z.gradient[1] / y_length
             self.lowest = dot(Hy, z.primal[1]) / y_length + tau
-            Hy -= (self.lowest - tau) * self.y
+            add_scaled(Hy, tau - self.lowest, self.y)
             self._y_residual = metric.length(Hy, metric.primal(Hy))
             del Hy  # the peak of memory comes next
         else:
@@ -178,7 +193,8 @@ class FirstOrder:
             change = theta * (2 * value - linear + theta * (value - linear))
             moves.append((change, theta, x))
         change, theta, direction = min(reversed(moves), key=lambda move: move[0])
-        step = Step(x + theta * direction, value + change, length, 0.0, False, nit=nit)
+        step = Step(x.copy(), value + change, length, 0.0, False, nit=nit)
+        add_scaled(step.x, theta, direction)
         if theta or problem.equality or length >= (1 - 4 * EPS) * radius:
             step.multiplier = problem.multiplier_at(step.x, step.value, radius)
             step.length, step.hits_boundary = radius, True

@@ -9,7 +9,7 @@ DEFAULT_TOL = 1e-8
 DEFAULT_MAXITER = 50_000
 DEFAULT_BYTES = 2**31
 # Vectors of length n that a solve holds besides its stored basis; a test counts them.
-_WORKING_VECTORS = {"subspace": 12, "momentum": 20, None: 20}
+_WORKING_VECTORS = {"subspace": 12, "momentum": 22, None: 16}
 _METRIC_VECTORS = 5
 
 
@@ -41,7 +41,7 @@ def check_options(
 ) -> Options:
     choice(acceleration, "acceleration", tuple(_WORKING_VECTORS))
     if max_vectors is not None:
-        least = _WORKING_VECTORS[acceleration] + reserved
+        least = min(_WORKING_VECTORS.values()) + reserved
         max_vectors = integer(max_vectors, "max_vectors", least)
     return Options(
         acceleration,

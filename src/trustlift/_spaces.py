@@ -38,6 +38,7 @@ class Spaces:
         )
         self._y_keep = min(spare // 2, _Y_BYTES // (8 * n))
         self._x_keep = spare - self._y_keep
+        self._started: list[Lanczos] = []
         self.y: Lanczos | None = None
         self._certificate: Certificate | None = None
         self._direction: Array | None = None
@@ -51,9 +52,10 @@ class Spaces:
         return space
 
     def _space(self, start: Array, keep: int) -> Lanczos:
-        return Lanczos(
-            self.problem.H, self.problem.metric, start, keep, self._orthogonal
-        )
+        problem = self.problem
+        space = Lanczos(problem.H, problem.metric, start, keep, self._orthogonal)
+        self._started.append(space)
+        return space
 
     def start_y(self, certifying: bool = True) -> Certificate:
         """Start y, unless it has been started. An inexact step may never need it."""
@@ -66,17 +68,16 @@ class Spaces:
     @property
     def crawling(self) -> bool:
         """Whether a space has outgrown n, which only lost orthogonality allows."""
-        return max(self.x.size, self.y.size if self.y else 0) > 2 * self.problem.g.size
+        return any(space.size > 2 * self.problem.g.size for space in self._started)
 
     def reorthogonalize(self) -> bool:
         """Start both spaces again with full reorthogonalisation, if memory allows."""
         if self._orthogonal or not self._can_reorthogonalize:
             return False
         self._orthogonal = self.history.lost_orthogonality = True
-        for space in (self.x, self.y):
-            if space is not None:
-                space.restart(orthogonal=True)
-                space.grow(1)
+        for space in self._started:
+            space.restart(orthogonal=True)
+            space.grow(1)
         return True
 
     def lowest_space(self) -> Lanczos:
@@ -145,7 +146,7 @@ class Spaces:
     @property
     def stored(self) -> int:
         """The number of basis vectors in memory."""
-        return sum(space.basis.size for space in (self.x, self.y) if space is not None)
+        return sum(space.basis.size for space in self._started)
 
     def lowest(self) -> float:
-        return min(self.x.lowest(), self.y.lowest() if self.y else math.inf)
+        return min((space.lowest() for space in self._started), default=math.inf)
