@@ -238,6 +238,16 @@ def test_an_unreachable_gtol_or_a_wrong_gradient_ends_soon(form):
         assert result.nit < 100
 
 
+def test_a_quasi_newton_model_that_stalls_gives_way_to_differences():
+    class Misleading(SR1):
+        def dot(self, p):
+            return -1e40 * p
+
+    result = run(ROSENBROCK | {"hess": Misleading()}, [-1.2, 1], gtol=1e-8)
+    assert result.success
+    assert_allclose(result.x, 1)
+
+
 def test_a_gradient_lost_in_rounding_is_no_success():
     result = run({"fun": lambda x: 1e20 + rosen(x)}, [-1.2, 1])
     assert (result.success, result.status) == (False, 2)

@@ -115,12 +115,7 @@ class Loop:
         model, settings, objective = self._model, self._settings, self._objective
         stationary = model.g_norm < settings.gtol or model.g_norm == 0
         stalled = self._referee.stalled or self.radius.value == 0
-        if (stationary or stalled) and objective.refine_gradient(
-            model.f, settings.gtol
-        ):
-            self._move_to(Model(model.chain, model.x))
-            self._referee.forget_gradients()
-            self.radius.reopen(EPS**0.5 * max(1.0, norm(model.x)))
+        if (stationary or stalled) and self._improve_derivatives(stalled):
             return self._stop_reason()
         out_of_steps = self.nit >= settings.maxiter
         if stationary:
@@ -138,6 +133,17 @@ class Loop:
         if stalled:
             return Stop.STALLED
         return Stop.MAXITER if out_of_steps else None
+
+    def _improve_derivatives(self, stalled: bool) -> bool:
+        """Before stopping on approximate derivatives, try again with better ones."""
+        model, objective = self._model, self._objective
+        refined = objective.refine_gradient(model.f, self._settings.gtol)
+        if not ((stalled and objective.drop_quasi_newton()) or refined):
+            return False
+        self._move_to(Model(model.chain, model.x))
+        self._referee.forget_gradients()
+        self.radius.reopen(EPS**0.5 * max(1.0, norm(model.x)))
+        return True
 
     def _unbounded(self, ending: bool) -> bool:
         f0, x0_norm = self._origin

@@ -123,6 +123,11 @@ class Objective:
         self._refined_step = min(max(wanted, shortest), longest)
         return True
 
+    def drop_quasi_newton(self) -> bool:
+        """Switch from a quasi-Newton model, if there is one, to differences."""
+        dropped, self._strategy = self.quasi_newton, None
+        return dropped
+
     def gradient_error(self, f: float) -> float:
         """The error that the rounding of f leaves in a component of the gradient."""
         if self.has_gradient:
