@@ -4,13 +4,14 @@ import pytest
 from numpy.testing import assert_allclose
 from problems import ROSENBROCK, SADDLE, Recorded, in_form, run
 from reference import family, objective, operator, optimum
+from scipy.optimize import BFGS, minimize, rosen, rosen_hess, rosen_hess_prod
 from scipy.optimize._trlib import get_trlib_quadratic_subproblem
 from scipy.optimize._trustregion import _minimize_trust_region
 from scipy.optimize._trustregion_dogleg import DoglegSubproblem
 from scipy.optimize._trustregion_exact import IterativeSubproblem
 from scipy.optimize._trustregion_ncg import CGSteihaugSubproblem
 
-from trustlift import PG2Subproblem, TRSSubproblem
+from trustlift import PG2Subproblem, TRSSubproblem, trust_pg2
 
 KRYLOV = get_trlib_quadratic_subproblem()
 iterations = pytest.mark.parametrize("acceleration", ["subspace", "momentum", None])
@@ -128,3 +129,26 @@ def test_at_carries_the_options_and_y():
     assert_allclose(moved.x, 1)
     assert objective(H, g, step) == pytest.approx(optimum(H, g, radius))
     assert counted.calls - cold < cold / 2
+
+
+@pytest.mark.parametrize("subproblem", [IterativeSubproblem, DoglegSubproblem])
+@pytest.mark.parametrize(
+    "derivatives",
+    [
+        {"hessp": rosen_hess_prod},
+        {"hess": lambda x: operator(rosen_hess(x))},
+        {"hess": BFGS()},
+        {},
+    ],
+)
+def test_classes_that_factorise_ask_for_a_matrix(subproblem, derivatives):
+    with pytest.raises(
+        ValueError, match=r"subproblem .* needs hess to return an array"
+    ):
+        minimize(
+            rosen,
+            [-1.2, 1],
+            method=trust_pg2,
+            options={"subproblem": subproblem},
+            **derivatives,
+        )

@@ -11,6 +11,9 @@ from ._objective import Objective
 from ._problem import Step
 from ._types import Array
 
+# SciPy's classes that factorise. They are private, so they are known by name.
+_NEED_MATRIX = ("IterativeSubproblem", "DoglegSubproblem")
+
 
 class ForeignSteps:
     """Builds one subproblem for each accepted point, from values already known."""
@@ -36,6 +39,12 @@ class ForeignSteps:
         return Step(p, value, norm(p), 0.0, bool(hits_boundary))
 
     def _at(self, model: Model) -> Any:
+        name = getattr(self._build, "__name__", None)
+        if name in _NEED_MATRIX and model.H.matrix is None:
+            raise ValueError(
+                f"subproblem {name} needs hess to return an array or a sparse matrix"
+            )
+
         def hess(_: Array) -> Any:
             matrix = model.H.matrix
             if matrix is None:
