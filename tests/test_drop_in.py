@@ -9,7 +9,7 @@ from scipy import optimize, sparse
 from scipy.optimize import minimize, rosen, rosen_der, rosen_hess, rosen_hess_prod
 from scipy.sparse.linalg import aslinearoperator
 
-from trustlift import trust_pg2
+from trustlift import baselines, classify_trs, solve_trs, trust_pg2
 
 X0 = [-1.2, 1.0, 0.5]
 BUFFER = np.empty(3)
@@ -191,8 +191,9 @@ def test_disp_prints_a_live_table(capsys):
     assert printed[0].split()[:2] == ["iter", "f"]
     assert printed[4].split()[0] == "5"
     assert "terminated successfully" in capsys.readouterr().out
-    with pytest.warns(RuntimeWarning, match="Maximum number"):
-        run(ROSENBROCK, X0, disp=True, maxiter=1)
+    with pytest.warns(RuntimeWarning, match="Maximum number") as caught:
+        minimize(rosen, X0, method=trust_pg2, options={"disp": True, "maxiter": 1})
+    assert caught[0].filename == __file__
 
 
 @pytest.mark.parametrize(
@@ -296,3 +297,18 @@ def test_inside_dual_annealing():
     )
     assert result.fun == pytest.approx(-2)
     assert result.nhev > 0
+
+
+@pytest.mark.parametrize(
+    "nested",
+    [
+        lambda: solve_trs(np.eye(2), [np.nan, 1]),
+        lambda: solve_trs(aslinearoperator(np.full((2, 2), np.nan)), [1, 1]),
+        lambda: classify_trs(np.full((2, 2), np.nan), [1, 1], 1.0),
+        lambda: baselines.two_stage(np.eye(2), [np.nan, 1]),
+        lambda: minimize(rosen, [np.nan, 1], method=trust_pg2),
+    ],
+)
+def test_an_error_from_a_nested_solve_is_not_taken_for_a_status(nested):
+    with pytest.raises(ValueError, match="non-finite"):
+        minimize(rosen, X0, jac=lambda x: nested(), method=trust_pg2)

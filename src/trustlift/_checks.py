@@ -2,13 +2,16 @@
 
 import math
 import operator
-from typing import Any, TypeVar
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ._types import EPS, Array
 
+P = ParamSpec("P")
 T = TypeVar("T")
 
 
@@ -17,6 +20,22 @@ class NonFiniteError(ValueError):
 
     def __init__(self, name: str) -> None:
         super().__init__(f"{name} has non-finite entries (NaN or inf)")
+
+
+def entry_point(function: Callable[P, T]) -> Callable[P, T]:
+    """Let a NonFiniteError out as a plain ValueError.
+
+    The caller may be an objective under `trust_pg2`, which would take it for its own.
+    """
+
+    @wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        try:
+            return function(*args, **kwargs)
+        except NonFiniteError as error:
+            raise ValueError(*error.args) from None
+
+    return call
 
 
 def numeric(value: Any, name: str) -> NDArray[Any]:

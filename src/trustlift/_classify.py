@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._blas import norm
-from ._checks import finite_vector, fraction, positive
+from ._checks import entry_point, finite_vector, fraction, positive
 from ._matrices import as_dense
 from ._operator import as_operator
 from ._types import MatrixLike
@@ -14,6 +14,7 @@ from ._types import MatrixLike
 _LARGEST_SPARSE = 2000
 
 
+@entry_point
 def classify_trs(
     H: MatrixLike, g: ArrayLike, radius: float = 1.0, *, tol: float = 1e-10
 ) -> Literal["easy", "hard (i)", "hard (ii)", "ill"]:

@@ -7,7 +7,7 @@ from typing import Any
 
 from scipy.optimize import OptimizeWarning
 
-from ._checks import finite_vector, integer, non_negative, positive, scalar
+from ._checks import entry_point, finite_vector, integer, non_negative, positive, scalar
 from ._foreign import ForeignSteps
 from ._loop import Loop, Settings
 from ._model import Chain, Model, metric_source
@@ -24,6 +24,7 @@ from ._unconstrained import check_unconstrained
 _LOOP_VECTORS = 6
 
 
+@entry_point
 def trust_pg2(
     fun: Callable[..., Any],
     x0: Any,
@@ -136,7 +137,7 @@ def trust_pg2(
     """
     if unknown_options:
         names = ", ".join(unknown_options)
-        warnings.warn(f"Unknown solver options: {names}", OptimizeWarning, stacklevel=3)
+        warnings.warn(f"Unknown solver options: {names}", OptimizeWarning, stacklevel=4)
     check_unconstrained(bounds, constraints)
     x = finite_vector(x0, "x0").copy()
     if gtol is None:

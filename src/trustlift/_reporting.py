@@ -125,7 +125,7 @@ def _summarize(result: dict[str, Any]) -> None:
     if result["success"]:
         print(result["message"])
     else:
-        warnings.warn(result["message"], RuntimeWarning, stacklevel=5)
+        warnings.warn(result["message"], RuntimeWarning, stacklevel=6)
     print(f"         Current function value: {result['fun']:f}")
     print(f"         Iterations: {result['nit']}")
     print(f"         Function evaluations: {result['nfev']}")

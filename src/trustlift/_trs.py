@@ -4,7 +4,7 @@ from numpy.typing import ArrayLike
 
 from ._blas import divide, norm
 from ._callback import Callback, as_observer
-from ._checks import finite_vector, positive
+from ._checks import entry_point, finite_vector, positive
 from ._metric import as_metric
 from ._operator import as_operator
 from ._options import DEFAULT_TOL, check_options
@@ -15,6 +15,7 @@ from ._start import History, check_seed
 from ._types import Acceleration, Array, EqualityMethod, MatrixLike, Seed
 
 
+@entry_point
 def solve_trs(
     H: MatrixLike,
     g: ArrayLike,

@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 from ._blas import dot, norm
 from ._callback import Callback, as_observer
 from ._certificate import Certificate, duality_gap
-from ._checks import finite_vector, fraction, integer, positive
+from ._checks import entry_point, finite_vector, fraction, integer, positive
 from ._first_order import Iteration, estimate_norm, safe_step
 from ._metric import EUCLIDEAN
 from ._momentum import momentum
@@ -35,6 +35,7 @@ from ._types import Array, MatrixLike, Seed
 __all__ = ["double_start_pg", "pg", "pge", "riemannian_gradient", "two_stage"]
 
 
+@entry_point
 def pg(
     H: MatrixLike,
     g: ArrayLike,
@@ -55,6 +56,7 @@ def pg(
     return run.result(run.descend(projected_gradient, run.start(x0), step))
 
 
+@entry_point
 def double_start_pg(
     H: MatrixLike,
     g: ArrayLike,
@@ -82,6 +84,7 @@ def double_start_pg(
     return run.result(best)
 
 
+@entry_point
 def pge(
     H: MatrixLike,
     g: ArrayLike,
@@ -102,6 +105,7 @@ def pge(
     return run.result(run.descend(projected_gradient, run.start(x0), step))
 
 
+@entry_point
 def riemannian_gradient(
     H: MatrixLike,
     g: ArrayLike,
@@ -126,6 +130,7 @@ def riemannian_gradient(
     return run.result(run.descend(_tangent_steps, run.start(x0), step))
 
 
+@entry_point
 def two_stage(
     H: MatrixLike,
     g: ArrayLike,
