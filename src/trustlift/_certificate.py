@@ -74,11 +74,11 @@ def duality_gap(
     metric = problem.metric
     residual = np.array(gradient)
     add_scaled(residual, -bound, w)
-    margin = metric.length(residual, metric.primal(residual)) / radius
+    margin = metric.dual_norm(residual) / radius
     shift = max(margin - bound, problem.least_multiplier)
     margin = max(margin, bound + problem.least_multiplier)
     add_scaled(residual, margin, w)
-    size = metric.length(residual, metric.primal(residual))
+    size = metric.dual_norm(residual)
     length = math.sqrt(max(dot(w, x), 0.0))
     unused = 0.5 * shift * (radius - length) * (radius + length)
     return unused + (0.5 * size * (size / margin) if size else 0.0)

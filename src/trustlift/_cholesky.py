@@ -10,7 +10,7 @@ from scipy.linalg.lapack import dpotrf
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
-from ._matrices import Matrix, product_with
+from ._matrices import Matrix
 from ._types import Array
 
 
@@ -59,8 +59,7 @@ def _factorize_sparse(matrix: "sparse.csr_array[np.float64]") -> Factor | None:
     if not ((lu.perm_r == lu.perm_c).all() and (pivots > 0).all()):
         return None
     return Factor(
-        lu.solve,
-        lambda v: product_with(sparse.csr_array(lu.L))(np.sqrt(pivots) * v)[lu.perm_r],
+        lu.solve, lambda v: np.asarray(lu.L @ (np.sqrt(pivots) * v))[lu.perm_r]
     )
 
 

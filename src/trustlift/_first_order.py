@@ -32,7 +32,7 @@ def estimate_norm(space: Lanczos, tau: float = 0.0) -> float:
 
 def safe_step(f: Quadratic, norm: float) -> float:
     """η = 1/‖H‖, kept finite where H is zero or negligible beside g."""
-    scale = max(norm, 1e-3 * f.metric.length(f.g, f.metric.primal(f.g)), f.H.noise)
+    scale = max(norm, 1e-3 * f.metric.dual_norm(f.g), f.H.noise)
     return 1 / scale if scale else 1.0
 
 
@@ -118,7 +118,7 @@ class FirstOrder:
             w, _, gradient, _, step = self._recover(z, radius, nit)
             add_scaled(gradient, step.multiplier, w)
             goal = max(residual, _LOOSE * abs(step.value) / radius * step.hits_boundary)
-            close = metric.length(gradient, metric.primal(gradient)) <= goal
+            close = metric.dual_norm(gradient) <= goal
             return Status.UNCERTIFIED if close and step.value < 0 else None
 
         def verdict(z: Point, nit: int) -> Status | None:
@@ -176,7 +176,7 @@ class FirstOrder:
             self.y, Hy = z.dual[1] / y_length, z.gradient[1] / y_length
             self.lowest = dot(Hy, z.primal[1]) / y_length + tau
             add_scaled(Hy, tau - self.lowest, self.y)
-            self._y_residual = metric.length(Hy, metric.primal(Hy))
+            self._y_residual = metric.dual_norm(Hy)
             del Hy  # the peak of memory comes next
         else:
             self._y_residual = 0.0
@@ -217,7 +217,7 @@ class FirstOrder:
         problem, certificate, step = self._problem, self._certificate, iterate.step
         space = certificate.space
         allowance = problem.allowance(step.value, radius, tol)
-        allowance += problem.rounding(step.length, 0.0) + 16 * EPS * abs(step.value)
+        allowance += problem.H.rounding(step.length, 0.0) + 16 * EPS * abs(step.value)
         while True:
             margin = max(self._margin(step), self._slack(step, radius, tol))
             bound = certificate.aim(min(self.lowest, space.lowest()), margin)

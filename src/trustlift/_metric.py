@@ -33,6 +33,10 @@ class Metric:
         """The norm of the vector whose dual and primal forms are `w` and `x`."""
         return norm(w)
 
+    def dual_norm(self, w: Array) -> float:
+        """`length`, where only the dual form is at hand."""
+        return self.length(w, self.primal(w))
+
     def normalize(self, w: Array) -> tuple[float, Array]:
         """Scale `w` to unit norm in place; return its old norm and its primal form."""
         x = self.primal(w)
@@ -94,7 +98,7 @@ class _Ellipsoid(Metric):
             return self._root(gaussian), 1.0
         # Along a unit vector v the deviation is ‖v‖₂ ≥ λmin(M⁻¹)^½. Products cannot
         # bound that from below, so assume only that cond(M) ≤ 1/EPS.
-        typical = self.length(gaussian, self.primal(gaussian)) / norm(gaussian)
+        typical = self.dual_norm(gaussian) / norm(gaussian)
         return gaussian / typical, math.sqrt(EPS)
 
     def entries(self) -> Matrix:

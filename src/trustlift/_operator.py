@@ -60,6 +60,10 @@ class Operator:
         """Eigenvalues closer than this cannot be told apart through products."""
         return 4 * self.eps * self.norm
 
+    def rounding(self, length: float, g_norm: float) -> float:
+        """The error in q that rounding alone can cause, at a point of that length."""
+        return 4 * length * (self.noise * length + 4 * EPS * g_norm)
+
 
 class MatrixOperator(Operator):
     """Products with checked entries."""

@@ -89,4 +89,4 @@ class Quadratic:
         rise = trial.value - z.value
         if rise <= 16 * EPS * abs(z.value):
             return False
-        return rise > 4 * z.length * (self.H.noise * z.length + 4 * EPS * norm(self.g))
+        return rise > self.H.rounding(z.length, norm(self.g))

@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeAlias
 from ._blas import dot
 from ._metric import Metric
 from ._operator import Operator
-from ._types import EPS, Array
+from ._types import Array
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,10 +34,6 @@ class Problem:
     def slack(self, allowance: float, radius: float) -> float:
         """An error in λ₁ that changes q by less than half of `allowance`."""
         return max(0.9 * allowance / radius / radius, self.H.noise)
-
-    def rounding(self, length: float, g_norm: float) -> float:
-        """The error in q that rounding alone can cause, at a point of that length."""
-        return 4 * length * (self.H.noise * length + 4 * EPS * g_norm)
 
     def multiplier_at(self, x: Array, value: float, radius: float) -> float:
         """The λ that best fits (H + λI)x = −g, given q(x) on the boundary."""

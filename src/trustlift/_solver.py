@@ -56,8 +56,7 @@ class Solver:
     def solve_inexactly(self, radius: float, forcing: float) -> Step:
         """An uncertified step, with ‖(H + λI)x + g‖ ≤ `forcing`·‖g‖ in the interior."""
         if not self._in_subspace:
-            g, metric = self.problem.g, self.problem.metric
-            residual = forcing * metric.length(g, metric.primal(g))
+            residual = forcing * self.problem.metric.dual_norm(self.problem.g)
             steps = min(self._options.maxiter, _INEXACT_FIRST_ORDER_STEPS)
             step = self._pg2().truncate(radius, residual, steps)
             return at_least_cauchy(self.problem, step, radius)

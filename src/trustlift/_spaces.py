@@ -39,7 +39,6 @@ class Spaces:
         self._y_keep = min(spare // 2, _Y_BYTES // (8 * n))
         self._x_keep = spare - self._y_keep
         self._started: list[Lanczos] = []
-        self.y: Lanczos | None = None
         self._certificate: Certificate | None = None
         self._direction: Array | None = None
 
@@ -51,6 +50,11 @@ class Spaces:
             space.companion = self.start_y().space
         return space
 
+    @property
+    def y(self) -> Lanczos | None:
+        """The space of y, once `start_y` has been called."""
+        return self._certificate.space if self._certificate else None
+
     def _space(self, start: Array, keep: int) -> Lanczos:
         problem = self.problem
         space = Lanczos(problem.H, problem.metric, start, keep, self._orthogonal)
@@ -61,8 +65,7 @@ class Spaces:
         """Start y, unless it has been started. An inexact step may never need it."""
         if self._certificate is None:
             start, deviation = self.history.draw(self.problem, certifying)
-            self.y = self._space(start, self._y_keep)
-            self._certificate = Certificate(self.y, deviation)
+            self._certificate = Certificate(self._space(start, self._y_keep), deviation)
         return self._certificate
 
     @property

@@ -69,7 +69,7 @@ class History:
         start, deviation = problem.metric.whiten(self.generator.standard_normal(n))
         if self.y is None or not self.warm:
             return start, deviation
-        length = problem.metric.length(self.y, problem.metric.primal(self.y))
+        length = problem.metric.dual_norm(self.y)
         if not 0 < length < math.inf:
             return start, deviation
         divisor = math.sqrt(n) / (_CERTIFYING_NOISE if certifying else _TRACKING_NOISE)

@@ -93,7 +93,7 @@ def finish(spaces: Spaces, last: Round, radius: float, tol: float) -> Step:
     )
     allowance = problem.allowance(step.value, radius, tol)
     reach = radius if last.hard_case else step.length
-    rounding = problem.rounding(reach, spaces.x.start_norm)
+    rounding = problem.H.rounding(reach, spaces.x.start_norm)
     if step.gap <= allowance + (rounding if certified else 0.0):
         step.status = Status.SOLVED
     else:

@@ -166,7 +166,7 @@ def two_stage(
             found.hard_case = z.length < 1
             found.multiplier = problem.multiplier_at(found.x, found.value, radius)
         allowance = problem.allowance(found.value, radius, run.tol)
-        solved = found.gap <= allowance + problem.rounding(radius, norm(problem.g))
+        solved = found.gap <= allowance + problem.H.rounding(radius, norm(problem.g))
         if run.ends(found, Status.SOLVED if solved else None):
             break
     return build_result(found, v, problem.H.count)
