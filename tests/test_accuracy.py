@@ -4,18 +4,16 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from marks import iterations, regions
 from numpy.testing import assert_allclose, assert_array_equal
 from reference import FAMILIES, assert_global, family, objective, operator, optimum
 from scipy import sparse
 
 from trustlift import solve_trs
 
-ACCELERATIONS = ("subspace", "momentum", None)
 CUTEST = np.load(Path(__file__).parent / "data" / "cutest_subproblems.npz")
 GRT = np.array([[1.0, 0, 4], [0, 2, 0], [4, 0, 3]])
 
-regions = pytest.mark.parametrize("equality", [False, True], ids=["ball", "sphere"])
-iterations = pytest.mark.parametrize("acceleration", ACCELERATIONS)
 forms = pytest.mark.parametrize("form", [np.asarray, operator, sparse.csr_array])
 
 

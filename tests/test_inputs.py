@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from marks import iterations
 from numpy.testing import assert_array_equal
 from reference import family, operator, optimum
 from scipy import sparse
@@ -93,7 +94,7 @@ def test_a_scalar_problem():
     assert_array_equal(solve_trs(-2, 1, 3).x, [-3])
 
 
-@pytest.mark.parametrize("acceleration", ["subspace", "momentum", None])
+@iterations
 def test_an_operator_that_returns_its_argument(acceleration):
     identity = LinearOperator((3, 3), lambda v: v, dtype=float)
     result = solve_trs(identity, [3, 0, 4], acceleration=acceleration)
@@ -115,7 +116,7 @@ def test_single_precision_products(name, acceleration):
     assert result.fun == pytest.approx(optimum(H, g, radius), rel=1e-4)
 
 
-@pytest.mark.parametrize("acceleration", ["subspace", "momentum", None])
+@iterations
 @pytest.mark.parametrize("n", [5, 120])
 def test_the_users_arrays_are_unchanged(n, acceleration):
     H, g, radius = family("hard_ii", n, 0)

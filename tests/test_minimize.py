@@ -5,18 +5,27 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from marks import iterations
 from numpy.testing import assert_allclose, assert_array_equal
-from problems import ROSENBROCK, SADDLE, Recorded, run
+from problems import ROSENBROCK, SADDLE, Recorded, in_form, run
 from scipy.optimize import BFGS, SR1, rosen, rosen_der, rosen_hess
 
 from trustlift import _start
 
-iterations = pytest.mark.parametrize("acceleration", ["subspace", "momentum", None])
 forms = pytest.mark.parametrize("form", ["hess", "hessp"])
 
 
 def separable(f, df, d2f):
     return {"fun": lambda x: np.sum(f(x)), "jac": df, "hess": lambda x: np.diag(d2f(x))}
+
+
+def quartic(d):
+    """Its Hessian at 0 is diag(d)."""
+    return separable(
+        lambda x: d * x**2 / 2 + x**4 / 4,
+        lambda x: d * x + x**3,
+        lambda x: d + 3 * x**2,
+    )
 
 
 COSINE = separable(np.cos, lambda x: -np.sin(x), lambda x: -np.cos(x))
@@ -60,11 +69,7 @@ def test_the_noise_of_differences_is_not_curvature(offset, jac):
 @pytest.mark.parametrize("n", [2, 300])
 def test_the_curvature_tolerance(n, form):
     d = np.r_[-1e-3, np.linspace(1, 2, n - 1)]
-    shallow = separable(
-        lambda x: d * x**2 / 2 + x**4 / 4,
-        lambda x: d * x + x**3,
-        lambda x: d + 3 * x**2,
-    )
+    shallow = quartic(d)
     tolerant = run(shallow, np.zeros(n), form, curvature_tol=2e-3)
     assert (tolerant.success, tolerant.nit) == (True, 0)
     assert tolerant.min_curvature == pytest.approx(-1e-3)
@@ -80,11 +85,7 @@ def test_the_curvature_tolerance(n, form):
 @pytest.mark.parametrize("n", [20, 100])
 def test_shallow_curvature_in_a_cluster_near_zero_is_found(n):
     d = np.r_[-2e-5, np.full(n // 2, 1e-4), np.linspace(1, 600, n - n // 2 - 1)]
-    clustered = separable(
-        lambda x: d * x**2 / 2 + x**4 / 4,
-        lambda x: d * x + x**3,
-        lambda x: d + 3 * x**2,
-    )
+    clustered = quartic(d)
     result = run(clustered, np.zeros(n), "hessp", gtol=1e-5)
     assert result.success
     assert np.linalg.eigvalsh(clustered["hess"](result.x))[0] > -1e-5
@@ -100,11 +101,7 @@ def test_no_success_at_a_saddle_when_out_of_iterations(form):
 @forms
 def test_a_saddle_hidden_by_bad_scaling_is_left(form):
     d = np.r_[-1.0, np.logspace(0, 10, 99)]
-    stiff = separable(
-        lambda x: d * x**2 / 2 + x**4 / 4,
-        lambda x: d * x + x**3,
-        lambda x: d + 3 * x**2,
-    )
+    stiff = quartic(d)
     result = run(stiff, np.zeros(100), form)
     assert result.success
     assert result.fun == pytest.approx(-0.25)
@@ -193,7 +190,7 @@ def test_differences_stay_inside_the_domain():
 def test_non_finite_derivatives_end_at_the_last_good_point(
     broken, named, bad, acceleration
 ):
-    problem = Recorded(ROSENBROCK, "hessp" if broken == "hessp" else "hess").functions
+    problem = in_form(ROSENBROCK, "hessp" if broken == "hessp" else "hess")
     sound = problem[broken]
     problem[broken] = lambda x, *p: sound(x, *p) + (bad if x[0] > 0 else 0)
     result = run(problem, [-1.2, 1], acceleration=acceleration)
@@ -314,7 +311,7 @@ def test_single_precision(single):
     def lowered(function):
         return lambda *a: np.float32(function(*(np.float32(each) for each in a)))
 
-    problem = Recorded(ROSENBROCK, "hessp").functions
+    problem = in_form(ROSENBROCK, "hessp")
     problem |= {name: lowered(problem[name]) for name in single}
     if "hessp" not in single:
         del problem["hessp"]
@@ -329,7 +326,7 @@ def test_single_precision(single):
 @pytest.mark.parametrize("broken", ["fun", "jac", "hess", "hessp"])
 @iterations
 def test_the_users_exceptions_pass_through(broken, error, acceleration):
-    problem = Recorded(ROSENBROCK, "hessp" if broken == "hessp" else "hess").functions
+    problem = in_form(ROSENBROCK, "hessp" if broken == "hessp" else "hess")
     sound, calls = problem[broken], []
 
     def failing(*args):

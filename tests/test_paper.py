@@ -4,6 +4,7 @@ from itertools import islice, pairwise
 
 import numpy as np
 import pytest
+from marks import iterations
 from numpy.testing import assert_allclose
 from reference import FAMILIES, family, objective, operator, optimum
 from scipy.optimize import minimize
@@ -90,7 +91,7 @@ def test_example_2_the_lifted_method_picks_the_right_one(tau, acceleration):
         assert result.nhev <= 5 or acceleration is None
 
 
-@pytest.mark.parametrize("acceleration", ["subspace", "momentum", None])
+@iterations
 @pytest.mark.parametrize("route", ["shift", "pge2"])
 def test_example_3_minimiser(route, acceleration):
     result = solve_trs(

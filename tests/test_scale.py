@@ -4,6 +4,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
+from marks import iterations, regions
 from reference import (
     FAMILIES,
     assert_global,
@@ -17,8 +18,6 @@ from scipy import sparse
 from scipy.optimize import minimize
 
 from trustlift import _cholesky, _factored, solve_trs, trust_pg2
-
-regions = pytest.mark.parametrize("equality", [False, True], ids=["ball", "sphere"])
 
 
 def metrics(n):
@@ -39,7 +38,7 @@ def metrics(n):
 
 @regions
 @pytest.mark.parametrize("name", ["easy", "interior", "hard_ii", "zero_gradient"])
-@pytest.mark.parametrize("acceleration", ["subspace", "momentum", None])
+@iterations
 @pytest.mark.parametrize("n", [6, 70])
 def test_ellipsoids(n, acceleration, name, equality):
     base, c, radius = family(name, n, 0)

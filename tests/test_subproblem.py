@@ -1,6 +1,7 @@
 """The subproblem class in SciPy's loop, and SciPy's classes in ours."""
 
 import pytest
+from marks import iterations
 from numpy.testing import assert_allclose
 from problems import ROSENBROCK, SADDLE, Recorded, in_form, run
 from reference import family, objective, operator, optimum
@@ -14,7 +15,6 @@ from scipy.optimize._trustregion_ncg import CGSteihaugSubproblem
 from trustlift import PG2Subproblem, TRSSubproblem, trust_pg2
 
 KRYLOV = get_trlib_quadratic_subproblem()
-iterations = pytest.mark.parametrize("acceleration", ["subspace", "momentum", None])
 
 
 def quadratic_model(H, g, **options):
