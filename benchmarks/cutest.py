@@ -10,7 +10,6 @@ Rows of solvers or problems that are not run are kept from the results file.
 import argparse
 import json
 import logging
-import os
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import lru_cache
@@ -22,6 +21,7 @@ import numpy as np
 import page
 from optiprofiler.problem_libs.s2mpj.s2mpj_tools import s2mpj_load
 from scipy.optimize import minimize
+from suite.harness import TINY
 from threadpoolctl import threadpool_limits
 
 from trustlift import trust_pg2
@@ -132,7 +132,7 @@ def main():
     parser.add_argument("--jobs", type=int)
     args = parser.parse_args()
     names = args.problems or (HERE / "cutest_problems.txt").read_text().split()
-    if os.environ.get("TRUSTLIFT_TINY"):
+    if TINY:
         names = names[:2]
     results = json.loads(RESULTS.read_text()) if RESULTS.exists() else {}
     with ProcessPoolExecutor(args.jobs) as pool:

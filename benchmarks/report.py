@@ -8,6 +8,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 from page import FIGURES, markdown, update
+from scipy.stats import gmean
 
 HERE = Path(__file__).parent
 TIGHT = "SciPy exact, tight"
@@ -78,7 +79,7 @@ def ratio(rows, case, ours, theirs, threads, metric="time"):
 
 def with_mean(header, names, ratios):
     table = np.array(ratios)
-    mean = np.exp(np.log(table).mean(axis=0))
+    mean = gmean(table)
     body = [
         [name, *(f"{value:.2f}" for value in row)]
         for name, row in zip(names, table, strict=True)
@@ -178,9 +179,7 @@ def sphere(run):
                 if key[::2] == (shift, solver)
             ]
             cells.append(
-                "–"
-                if None in counts
-                else f"{np.exp(np.log(np.maximum(counts, 1)).mean()):,.0f}"
+                "–" if None in counts else f"{gmean(np.maximum(counts, 1)):,.0f}"
             )
         body.append([solver, *cells, f"{solved} of {len(ours)}"])
     return markdown(

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 from scipy.optimize import minimize
+from scipy.stats import gmean
 
 from trustlift import trust_pg2
 
@@ -124,9 +125,7 @@ class WarmStart(_Comparison):
                 for each in functions
             ]
             return lambda: {
-                "products": float(
-                    np.exp(np.mean([np.log(row["products"]) for row in rows]))
-                ),
+                "products": float(gmean([row["products"] for row in rows])),
                 "error": max(row["error"] for row in rows),
             }
 
