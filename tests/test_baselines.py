@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 from reference import FAMILIES, assert_global, family, objective, operator, optimum
+from scipy.sparse.linalg import LinearOperator
 
-from trustlift import baselines
+from trustlift import baselines, solve_trs
 
 METHODS = [getattr(baselines, name) for name in baselines.__all__]
 
@@ -44,3 +45,35 @@ def test_budget_and_callback(method):
     H, g, radius = family("easy", 20, 0)
     assert method(H, g, radius, maxiter=2).status == 1
     assert method(H, g, radius, callback=stop).status == 99
+
+
+def raise_stop_iteration():
+    raise StopIteration
+
+
+def fail_in_a_generator():
+    next(raise_stop_iteration() for _ in range(1))
+
+
+@pytest.mark.parametrize("method", [*METHODS, solve_trs])
+@pytest.mark.parametrize(
+    ("fail", "error"),
+    [(raise_stop_iteration, StopIteration), (fail_in_a_generator, RuntimeError)],
+)
+def test_an_exception_from_any_product_passes_through(method, fail, error):
+    H, g, radius = family("easy", 20, 0)
+
+    def failing_after(count):
+        calls = []
+
+        def product(v):
+            if len(calls) == count:
+                fail()
+            calls.append(v)
+            return H @ v
+
+        return LinearOperator(H.shape, product, dtype=float)
+
+    for count in range(method(operator(H), g, radius, maxiter=3).nhev):
+        with pytest.raises(error):
+            method(failing_after(count), g, radius, maxiter=3)

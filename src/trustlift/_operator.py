@@ -128,11 +128,19 @@ def passes_stop_iteration(function: Callable[P, T]) -> Callable[P, T]:
         try:
             return function(*args, **kwargs)
         except RuntimeError as error:
-            if isinstance(error.__cause__, StopIteration):
-                raise error.__cause__ from None
+            stop = error.__cause__
+            if isinstance(stop, StopIteration) and _ended_in_this_package(stop):
+                raise stop from None
             raise
 
     return call
+
+
+def _ended_in_this_package(stop: StopIteration) -> bool:
+    """Whether the generator was ours. If it was the user's, so is the RuntimeError."""
+    trace = stop.__traceback__
+    package = trace and trace.tb_frame.f_globals.get("__package__")
+    return package == __package__
 
 
 def is_matrix_free(value: object) -> bool:

@@ -22,7 +22,7 @@ from ._checks import entry_point, finite_vector, fraction, integer, positive
 from ._first_order import Iteration, estimate_norm, safe_step
 from ._metric import EUCLIDEAN
 from ._momentum import momentum
-from ._operator import as_operator
+from ._operator import as_operator, passes_stop_iteration
 from ._options import DEFAULT_MAXITER, DEFAULT_TOL, Options
 from ._pg2 import Point, Quadratic, projected_gradient
 from ._problem import Problem, Progress, Status, Step
@@ -131,6 +131,7 @@ def riemannian_gradient(
 
 
 @entry_point
+@passes_stop_iteration
 def two_stage(
     H: MatrixLike,
     g: ArrayLike,
@@ -232,6 +233,7 @@ class _Run:
         length: float = generator.random() ** (1 / n)
         return direction * (length / norm(direction))
 
+    @passes_stop_iteration
     def descend(self, iteration: Iteration, start: Array, step: float | None) -> Step:
         problem, radius = self.problem, self.radius
         f = Quadratic(problem.H, self.unit_g, EUCLIDEAN, problem.equality)
