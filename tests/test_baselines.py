@@ -64,13 +64,12 @@ def test_an_exception_from_any_product_passes_through(method, fail, error):
     H, g, radius = family("easy", 20, 0)
 
     def failing_after(count):
-        calls = []
+        counted = operator(H)
 
         def product(v):
-            if len(calls) == count:
+            if counted.calls == count:
                 fail()
-            calls.append(v)
-            return H @ v
+            return counted @ v
 
         return LinearOperator(H.shape, product, dtype=float)
 
