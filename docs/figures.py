@@ -10,11 +10,11 @@ import numpy as np
 from scipy.sparse.linalg import aslinearoperator
 
 from trustlift import baselines, solve_trs
+from trustlift._engines.pg2.algorithm_1 import Quadratic, projected_gradient
 
 # The paper starts PG2 anywhere in the 2n-ball, which `solve_trs` does not offer.
-from trustlift._metric import EUCLIDEAN
-from trustlift._operator import as_operator
-from trustlift._pg2 import Quadratic, projected_gradient
+from trustlift._linalg.metrics import EUCLIDEAN
+from trustlift._linalg.operators import as_operator
 
 H, G = np.diag([-13.0, 13]), np.array([-250, 3456]) / 169
 MINIMISER, SADDLE = solve_trs(H, G).x, np.array([-5, -12]) / 13

@@ -1,9 +1,7 @@
-"""The public interface, which may grow but never change, and the layers behind it."""
+"""The public interface, which may grow but never change."""
 
-import ast
 import inspect
 import pickle
-import re
 from pathlib import Path
 
 import pytest
@@ -88,20 +86,12 @@ def test_result_fields_and_pickles():
     assert pickle.loads(stored) == result
 
 
-def test_modules_import_only_downwards_and_nothing_private_from_outside():
-    page = Path(__file__).parents[1] / "docs" / "architecture.md"
-    rows = re.findall(r"^\| (\d) \|.*\|(.*)\|$", page.read_text("utf-8"), re.MULTILINE)
-    layer = {
-        name: int(n) for n, names in rows for name in re.findall(r"`(\w+)`", names)
-    }
-    paths = [
-        p for p in Path(trustlift.__file__).parent.glob("*.py") if p.stem != "__init__"
-    ]
-    assert {path.stem for path in paths} == set(layer)
-    for path in paths:
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level:
-                assert layer[node.module] >= layer[path.stem], (path.stem, node.module)
-                assert node.module != "baselines"
-            elif isinstance(node, ast.ImportFrom):
-                assert "._" not in node.module
+def test_results_that_were_stored_in_format_1_open_whole():
+    stored = (Path(__file__).parent / "data" / "format_1.pickle").read_bytes()
+    step, minimum = pickle.loads(stored)
+    assert type(step) is TRSResult
+    assert list(step) == list(TRSResult.__annotations__)
+    assert (step.fun, step.hard_case) == (pytest.approx(-7 / 6), True)
+    assert minimum.x == pytest.approx([1, 1], abs=1e-4)
+    assert (minimum.success, minimum.hess.shape) == (True, (2, 2))
+    assert len(minimum.allvecs) == minimum.nit + 1

@@ -1,11 +1,11 @@
 """A global, matrix-free trust-region method for `scipy.optimize.minimize`."""
 
 from . import baselines
-from ._classify import classify_trs
-from ._minimize import trust_pg2
-from ._result import TRSResult
-from ._subproblem import PG2Subproblem, TRSSubproblem
-from ._trs import solve_trs
+from ._minimize.trust_pg2 import trust_pg2
+from ._subproblem.classify import classify_trs
+from ._subproblem.pg2_subproblem import PG2Subproblem, TRSSubproblem
+from ._subproblem.result import TRSResult
+from ._subproblem.solve_trs import solve_trs
 
 __version__ = "0.1.0"
 

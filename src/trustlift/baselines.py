@@ -15,22 +15,22 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._blas import dot, norm
-from ._callback import Callback, as_observer
-from ._certificate import Certificate, duality_gap
-from ._checks import entry_point, finite_vector, fraction, integer, positive
-from ._first_order import Iteration, estimate_norm, safe_step
-from ._metric import EUCLIDEAN
-from ._momentum import momentum
-from ._operator import as_operator, passes_stop_iteration
-from ._options import DEFAULT_MAXITER, DEFAULT_TOL, Options
-from ._pg2 import Point, Quadratic, projected_gradient
-from ._problem import Problem, Progress, Status, Step
-from ._recovery import move_to_boundary
-from ._result import TRSResult, build_result
-from ._spaces import Spaces
-from ._start import History, check_seed
-from ._types import Array, MatrixLike, Seed
+from ._engines.certificate import Certificate, duality_gap
+from ._engines.interface import Problem, Progress, Status, Step
+from ._engines.pg2.algorithm_1 import Point, Quadratic, projected_gradient
+from ._engines.pg2.engine import Iteration, estimate_norm, safe_step
+from ._engines.pg2.momentum import momentum
+from ._engines.recovery import move_to_boundary
+from ._engines.subspace.spaces import Spaces
+from ._engines.warm_start import History, check_seed
+from ._linalg.blas import dot, norm
+from ._linalg.checks import entry_point, finite_vector, fraction, integer, positive
+from ._linalg.metrics import EUCLIDEAN
+from ._linalg.operators import as_operator, passes_stop_iteration
+from ._linalg.types import Array, MatrixLike, Seed
+from ._subproblem.callback import Callback, as_observer
+from ._subproblem.options import DEFAULT_MAXITER, DEFAULT_TOL, Options
+from ._subproblem.result import TRSResult, build_result
 
 __all__ = ["double_start_pg", "pg", "pge", "riemannian_gradient", "two_stage"]
 

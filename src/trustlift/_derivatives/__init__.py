@@ -1,0 +1,1 @@
+"""The user's function, and its derivatives however they are obtained."""

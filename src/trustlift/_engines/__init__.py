@@ -1,0 +1,1 @@
+"""One unit for each way to solve the lifted problem, behind `interface.Engine`."""

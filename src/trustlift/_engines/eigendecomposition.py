@@ -1,0 +1,69 @@
+"""Complete the subspace at once, where H is explicit and small."""
+
+import numpy as np
+from scipy.linalg import eigh
+from scipy.linalg.lapack import dsyevd
+
+from .._linalg.blas import norm
+from .._linalg.matrices import Matrix, as_dense
+from .._linalg.tridiagonal import Tridiagonal, solve_secular
+from .._linalg.types import EPS
+from .interface import Problem, Status, Step
+from .recovery import move_to_boundary
+
+
+class Spectral:
+    """The subproblem in the eigenvectors of H, where it is diagonal.
+
+    Attributes
+    ----------
+    lowest, y
+        λ₁, and its unit eigenvector in dual form.
+    """
+
+    def __init__(self, problem: Problem, H: Matrix) -> None:
+        self._problem = problem
+        M = problem.metric.entries()
+        if M is None:
+            values, self._vectors, _ = dsyevd(as_dense(H), lower=1)
+            self.y = self._vectors[:, 0].copy()
+        else:
+            values, self._vectors = eigh(as_dense(H), as_dense(M))
+            self.y = M @ self._vectors[:, 0]
+        self.lowest = float(values[0])
+        self._scale = max(-self.lowest, float(values[-1]))
+        problem.H.norm = max(problem.H.norm, self._scale)
+        self._diagonal = Tridiagonal(
+            values, np.zeros(values.size - 1 or 1), self._scale
+        )
+        self._b = -(problem.g @ self._vectors)
+
+    def solve(self, radius: float, tol: float) -> Step:
+        """The status is INACCURATE where rounding in the eigenvalues exceeds `tol`."""
+        problem, lowest, b = self._problem, self.lowest, self._b
+        floor = max(problem.least_multiplier, EPS * self._scale - lowest)
+        accuracy = min(tol, 1e-2)
+        small = solve_secular(self._diagonal, b, radius, floor, accuracy=accuracy)
+        u, value, multiplier = small.u, small.value, small.multiplier
+        length = norm(u) if small.short else radius
+        hits_boundary = not small.short or problem.needs_boundary(lowest)
+        if small.short and hits_boundary:
+            along = float(u[0])
+            slope = lowest * along - float(b[0])
+            theta, change = move_to_boundary(length, along, slope, lowest, radius)
+            u[0] += theta
+            value, length = value + change, radius
+        allowance = problem.allowance(value, radius, tol)
+        reach = radius if multiplier + lowest < problem.H.noise else length
+        rounding = problem.H.noise * reach * reach
+        return Step(
+            self._vectors @ u,
+            value,
+            length,
+            multiplier if hits_boundary else 0.0,
+            hits_boundary,
+            hits_boundary and multiplier + lowest <= problem.slack(allowance, radius),
+            max(value - small.dual, 0.0) + rounding if self._scale else 0.0,
+            Status.SOLVED if rounding <= 0.5 * allowance else Status.INACCURATE,
+            factorized=True,
+        )

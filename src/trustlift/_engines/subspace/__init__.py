@@ -1,0 +1,1 @@
+"""The default: minimise over the span of PG2's iterates."""

@@ -1,0 +1,1 @@
+"""Checked data, operators, metrics, Lanczos and Cholesky."""

@@ -1,0 +1,103 @@
+"""Accept an explicit symmetric matrix, dense or sparse, without copying it."""
+
+import math
+import operator
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg.blas import dsymv
+
+from .blas import norm
+from .checks import NonFiniteError, check_real, numeric
+from .types import EPS, Array
+
+Matrix: TypeAlias = "Array | sparse.csr_array[np.float64]"
+
+# Asymmetry above this share of the largest entry is a mistake, not rounding or
+# the noise of finite differences. Empirical.
+_ASYMMETRY = 1e-4
+# Up to this order, comparing the entries is quicker than probing.
+_COMPARE_ENTRIES = 100
+
+
+def symmetric_matrix(value: Any, name: str, n: int) -> Matrix:
+    """`value` as a finite symmetric float64 matrix: CSR, or dense in column order.
+
+    The result may share the user's memory: never write to it.
+    """
+    matrix = (
+        _sparse(value, name, n) if sparse.issparse(value) else _dense(value, name, n)
+    )
+    return matrix if _is_symmetric(matrix) else _symmetrized(matrix, name)
+
+
+def product_with(matrix: Matrix) -> Callable[[Array], Array]:
+    """The product with `matrix`. A dense one is read by one triangle only."""
+    if isinstance(matrix, np.ndarray):
+        return partial(dsymv, 1.0, matrix, lower=1)
+    return partial(operator.matmul, matrix)
+
+
+def as_dense(matrix: Matrix) -> Array:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def check_square(shape: tuple[int, ...], name: str, n: int) -> None:
+    if shape != (n, n):
+        raise ValueError(
+            f"{name} must have shape ({n}, {n}) to match the gradient, "
+            f"got shape {shape}"
+        )
+
+
+def _sparse(value: Any, name: str, n: int) -> Matrix:
+    check_square(value.shape, name, n)
+    check_real(value.dtype, name, type(value))
+    # SciPy sorts and merges indices in place, so share only a canonical matrix.
+    shared = value.format == "csr" and value.has_canonical_format
+    matrix: Matrix = sparse.csr_array(value, dtype=np.float64, copy=not shared)
+    return matrix
+
+
+def _dense(value: Any, name: str, n: int) -> Matrix:
+    array = numeric(value, name)
+    if n == 1 and array.size == 1:
+        array = array.reshape(1, 1)
+    check_square(array.shape, name, n)
+    return np.asfortranarray(array.T if array.flags.c_contiguous else array, np.float64)
+
+
+def _is_symmetric(matrix: Matrix) -> bool:
+    """Whether the matrix is finite and symmetric to rounding, in about one pass."""
+    n = matrix.shape[0]
+    if isinstance(matrix, np.ndarray) and n <= _COMPARE_ENTRIES:
+        entries = matrix.ravel("F")
+        return entries.tobytes() == matrix.tobytes("C") and norm(entries) < math.inf
+    # The golden-ratio sequence has no zero and no period that a matrix could share.
+    probe = np.arange(1.0, n + 1.0) * 0.6180339887498949
+    probe -= np.floor(probe) - 0.5
+    left: Array
+    right: Array
+    if isinstance(matrix, np.ndarray):
+        left, right = dsymv(1.0, matrix, probe), dsymv(1.0, matrix, probe, lower=1)
+    else:
+        left, right = matrix.T @ probe, matrix @ probe
+    size = norm(left) + norm(right)
+    return size < math.inf and norm(left - right) <= 16 * EPS * size
+
+
+def _symmetrized(matrix: Any, name: str) -> Matrix:
+    dense = isinstance(matrix, np.ndarray)
+    if not np.isfinite(matrix if dense else matrix.data).all():
+        raise NonFiniteError(name)
+    asymmetry, largest = abs(matrix - matrix.T).max(), abs(matrix).max()
+    if asymmetry > _ASYMMETRY * largest:
+        raise ValueError(
+            f"{name} is not symmetric: it differs from its transpose by "
+            f"{asymmetry:.3g}, with entries up to {largest:.3g}. Pass both triangles."
+        )
+    mean = 0.5 * matrix + 0.5 * matrix.T
+    return np.asfortranarray(mean) if dense else sparse.csr_array(mean)

@@ -1,0 +1,162 @@
+"""Every form of H becomes one counted product."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
+
+import numpy as np
+
+from .checks import flat, numeric, precision
+from .matrices import Matrix, check_square, product_with, symmetric_matrix
+from .types import EPS, Array
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+class Operator:
+    """A symmetric linear map of order `n`. Each product belongs to the caller.
+
+    Attributes
+    ----------
+    matrix
+        The entries, where there are any.
+    count
+        Calls made so far; a block product counts once.
+    eps
+        The relative error of a product.
+    norm
+        A lower estimate of ‖H‖, which the iterations raise as they learn more.
+    offers_block
+        Whether `pair` takes one call rather than two.
+    trusted
+        Whether symmetry needs no watching: the entries were checked, or we built
+        the product ourselves.
+    """
+
+    matrix: "Matrix | None" = None
+    offers_block = False
+    trusted = True
+
+    def __init__(
+        self, product: Callable[[Array], Array], n: int, name: str, eps: float = EPS
+    ) -> None:
+        self._product = product
+        self.n = n
+        self.name = name
+        self.eps = eps
+        self.count = 0
+        self.norm = 0.0
+
+    def __call__(self, v: Array) -> Array:
+        self.count += 1
+        return self._product(v)
+
+    def pair(self, u: Array, v: Array) -> tuple[Array, Array]:
+        return self(u), self(v)
+
+    @property
+    def noise(self) -> float:
+        """Eigenvalues closer than this cannot be told apart through products."""
+        return 4 * self.eps * self.norm
+
+    def rounding(self, length: float, g_norm: float) -> float:
+        """The error in q that rounding alone can cause, at a point of that length."""
+        return 4 * length * (self.noise * length + 4 * EPS * g_norm)
+
+
+class MatrixOperator(Operator):
+    """Products with checked entries."""
+
+    def __init__(self, matrix: Matrix, name: str) -> None:
+        super().__init__(product_with(matrix), matrix.shape[0], name)
+        self.matrix = matrix
+
+
+class UserOperator(Operator):
+    """Products by the user's code, which may alias or overwrite any array it sees."""
+
+    trusted = False
+
+    def __init__(
+        self,
+        product: Callable[[Array], Any],
+        n: int,
+        name: str,
+        block_product: Callable[[Array], Any] | None = None,
+    ) -> None:
+        super().__init__(product, n, name)
+        self._block_product = block_product
+        self.offers_block = block_product is not None
+
+    def __call__(self, v: Array) -> Array:
+        self.count += 1
+        result = self._product(v.copy())
+        if (
+            type(result) is np.ndarray
+            and result.dtype == v.dtype
+            and result.shape == v.shape
+        ):
+            return result.copy()
+        return self._own(flat(result, f"the product with {self.name}", self.n))
+
+    def pair(self, u: Array, v: Array) -> tuple[Array, Array]:
+        if self._block_product is None:
+            return self(u), self(v)
+        self.count += 1
+        name = f"the block product with {self.name}"
+        result = numeric(self._block_product(np.column_stack((u, v))), name)
+        if result.shape != (self.n, 2):
+            raise ValueError(
+                f"{name} must have shape ({self.n}, 2), got shape {result.shape}"
+            )
+        return self._own(result[:, 0]), self._own(result[:, 1])
+
+    def _own(self, result: Any) -> Array:
+        self.eps = max(self.eps, precision(result.dtype))
+        return np.array(result, dtype=np.float64)
+
+
+def passes_stop_iteration(function: Callable[P, T]) -> Callable[P, T]:
+    """Let a StopIteration from the user's product out, as itself.
+
+    The iterations are generators, and Python turns it into a RuntimeError in those.
+    """
+
+    @wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        try:
+            return function(*args, **kwargs)
+        except RuntimeError as error:
+            stop = error.__cause__
+            if isinstance(stop, StopIteration) and _ended_in_this_package(stop):
+                raise stop from None
+            raise
+
+    return call
+
+
+def _ended_in_this_package(stop: StopIteration) -> bool:
+    """Whether the generator was ours. If it was the user's, so is the RuntimeError."""
+    trace = stop.__traceback__
+    module = trace.tb_frame.f_globals.get("__name__", "") if trace else ""
+    return bool(module.partition(".")[0] == __name__.partition(".")[0])
+
+
+def is_matrix_free(value: object) -> bool:
+    return hasattr(value, "matvec")
+
+
+def as_operator(value: Any, name: str, n: int, block: bool = False) -> Operator:
+    """Wrap an array, a sparse matrix or a `LinearOperator`."""
+    if isinstance(value, Operator):
+        return value
+    if is_matrix_free(value):
+        check_square(tuple(value.shape), name, n)
+        return UserOperator(value.matvec, n, name, value.matmat if block else None)
+    if callable(value):
+        raise ValueError(
+            f"{name} must be an array, a sparse matrix or a LinearOperator; "
+            "wrap a function in scipy.sparse.linalg.LinearOperator"
+        )
+    return MatrixOperator(symmetric_matrix(value, name, n), name)

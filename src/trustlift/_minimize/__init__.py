@@ -1,0 +1,1 @@
+"""The trust-region method behind `trust_pg2`."""

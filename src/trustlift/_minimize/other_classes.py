@@ -1,0 +1,68 @@
+"""Take steps from another `TRSSubproblem` class, such as one of SciPy's."""
+
+from collections.abc import Callable
+from typing import Any
+
+from .._derivatives.objective import Objective
+from .._engines.interface import Step
+from .._linalg.blas import norm
+from .._linalg.checks import NonFiniteError, finite_vector, scalar
+from .._linalg.matrices import as_dense
+from .._linalg.types import Array
+from .._subproblem.model import Model
+
+# SciPy's classes that factorise. They are private, so they are known by name.
+_NEED_MATRIX = ("IterativeSubproblem", "DoglegSubproblem")
+
+
+class ForeignSteps:
+    """Builds one subproblem for each accepted point, from values already known."""
+
+    def __init__(
+        self, build: Callable[..., Any], objective: Objective, maxiter: int | None
+    ) -> None:
+        if not callable(build):
+            raise ValueError(f"subproblem must be a TRSSubproblem class, got {build!r}")
+        self._build, self._objective = build, objective
+        # SciPy's mark of a class that takes `subproblem_maxiter`.
+        limited = hasattr(build, "MAXITER_DEFAULT")
+        self._keywords = {"maxiter": maxiter} if limited else {}
+        self._model: Model | None = None
+        self._subproblem: Any = None
+
+    def __call__(self, model: Model, radius: float) -> Step:
+        if model is not self._model:
+            self._model, self._subproblem = model, self._at(model)
+        p, hits_boundary = self._subproblem.solve(radius)
+        p = finite_vector(p, "the step of subproblem", model.x.size)
+        value = scalar(self._subproblem(p), "the value of subproblem")
+        return Step(p, value, norm(p), 0.0, bool(hits_boundary))
+
+    def _at(self, model: Model) -> Any:
+        name = getattr(self._build, "__name__", None)
+        if name in _NEED_MATRIX and model.H.matrix is None:
+            raise ValueError(
+                f"subproblem {name} needs hess to return an array or a sparse matrix"
+            )
+
+        def hess(_: Array) -> Any:
+            matrix = model.H.matrix
+            if matrix is None:
+                return self._objective.raw_hessian(model.x)
+            return as_dense(matrix).copy()
+
+        def hessp(_: Array, p: Array) -> Array:
+            product = model.H(finite_vector(p, "the step of subproblem"))
+            if not norm(product) < float("inf"):
+                raise NonFiniteError(f"the product with {model.H.name}")
+            return product
+
+        # With f taken as 0, the model's value keeps the digits of a small decrease.
+        return self._build(
+            model.x.copy(),
+            lambda _: 0.0,
+            lambda _: model.g.copy(),
+            hess if self._objective.has_hessian else None,
+            hessp,
+            **self._keywords,
+        )

@@ -1,0 +1,70 @@
+"""The radius policy. Its constants are empirical, from CUTEst and the benchmarks."""
+
+import math
+
+from .._engines.interface import Step
+
+_POOR = 0.25  # a ratio below this shrinks the region
+_TARGET_ERROR = 0.6  # the next step aims at this value of 1 − ratio
+_SHRINK_MOST, _SHRINK_LEAST = 0.25, 0.5
+_GROW_MOST = 2.5
+_CEILING = 0.6  # the share of a poor step's length that the radius stays under
+_CEILING_GROWTH = 0.15  # the k-th success since then lifts that by k times this
+
+
+def reduction_ratio(actual: float, predicted: float) -> float:
+    """Actual over predicted decrease; −inf for anything that must not be accepted."""
+    if not (math.isfinite(actual) and predicted > 0):
+        return -math.inf
+    return actual / predicted
+
+
+class Radius:
+    """The radius, which follows the length of the steps rather than its own past.
+
+    So an interior step is never tried twice, and a radius left over from long ago
+    does not cause a rejection.
+    """
+
+    def __init__(self, initial: float, largest: float) -> None:
+        self.value = initial
+        self._largest = largest
+        self._ceiling = math.inf
+        self._successes = 0
+        self._wanted = 0.0
+
+    def update(self, step: Step, ratio: float, slope: float) -> None:
+        """Learn from `step`, along which f first falls at the rate `slope` = gᵀp."""
+        length = min(self.value, step.length)
+        if ratio < _POOR:
+            self.value = _shrink_factor(step, ratio, slope) * length
+            # Without a ceiling, growth and rejection alternate for the whole run.
+            self._ceiling, self._successes = _CEILING * length, 0
+            return
+        # Along a curved valley the model's relative error grows with the cube of the
+        # length. Doing better than predicted counts for less, and never shrinks.
+        error = 1 - ratio if ratio < 1 else min((ratio - 1) / 4, _TARGET_ERROR)
+        wanted = length * min(_GROW_MOST, math.cbrt(_TARGET_ERROR / (error or 1e-9)))
+        recent, self._wanted = max(wanted, self._wanted), wanted
+        if not step.hits_boundary:
+            # Truncated steps alternate between long and short, so look at two.
+            wanted = max(self.value / 2, min(self.value, 2 * recent))
+        self.value = min(wanted, self._ceiling, self._largest)
+        self._successes += 1
+        self._ceiling *= 1 + _CEILING_GROWTH * self._successes
+
+    def reopen(self, least: float) -> None:
+        """Forget the failures so far, because the model has become more accurate."""
+        self.value = min(max(self.value, least), self._largest)
+        self._ceiling = math.inf
+
+
+def _shrink_factor(step: Step, ratio: float, slope: float) -> float:
+    """Minimise the cubic through f, its two derivatives at 0, and f at the step."""
+    if ratio == -math.inf or step.value >= 0:
+        return _SHRINK_MOST
+    # In units of the predicted decrease: φ(t) = at + bt² + ct³, with a + b = −1.
+    a = min(slope / -step.value, 0.0)
+    b, c = -1 - a, 1 - ratio
+    best = (math.sqrt(b * b - 3 * a * c) - b) / (3 * c)
+    return min(_SHRINK_LEAST, best) if best > _SHRINK_MOST else _SHRINK_MOST

@@ -1,0 +1,1 @@
+"""One subproblem: the public entries, the choice of engine, and the verdict."""

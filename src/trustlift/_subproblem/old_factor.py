@@ -1,0 +1,35 @@
+"""Newton steps that are preconditioned by the factor of an earlier Hessian."""
+
+from .._engines.interface import Problem, Step
+from .._engines.subspace.inexact import truncate
+from .._engines.subspace.spaces import Spaces
+from .._engines.warm_start import History
+from .._linalg.blas import norm
+from .._linalg.cholesky import Factor
+from .._linalg.metrics import preconditioner
+from .._linalg.operators import Operator
+
+# All empirical. A factor that needs more steps than this is better replaced. The steps
+# are cheap, so they are solved well. In the factor's norm a Newton step is about as
+# long as g, and one that is far longer has met curvature that is not positive.
+_MOST_STEPS = 15
+_LOOSEST = 1e-2
+_REACH = 1e3
+
+
+def recycled_step(
+    problem: Problem, factor: Factor, radius: float, forcing: float
+) -> Step | None:
+    """The Newton step, if it is found quickly and lies inside the Euclidean ball."""
+    # A wrapper keeps the preconditioned spectrum out of the estimate of ‖H‖.
+    H = Operator(problem.H, problem.H.n, problem.H.name)
+    preconditioned = Problem(H, problem.g, preconditioner(factor))
+    spaces = Spaces(preconditioned, History(), 2 * _MOST_STEPS)
+    g_norm = spaces.x.start_norm
+    residual = min(forcing, _LOOSEST) * g_norm
+    small, converged = truncate(spaces, _REACH * g_norm, residual, _MOST_STEPS)
+    if not converged or small.multiplier > 0:
+        return None
+    step = spaces.recover(small, _REACH * g_norm)[0]
+    step.length, step.factorized = norm(step.x), True
+    return step if step.length <= radius else None

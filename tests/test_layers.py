@@ -1,0 +1,39 @@
+"""The packages import one way, and nothing private from outside."""
+
+import ast
+from importlib.util import resolve_name
+from pathlib import Path
+
+import pytest
+
+import trustlift
+
+ROOT = Path(trustlift.__file__).parent
+MAY_IMPORT = {
+    "_linalg": set(),
+    "_engines": {"_linalg"},
+    "_derivatives": {"_linalg"},
+    "_subproblem": {"_derivatives", "_engines", "_linalg"},
+    "_minimize": {"_subproblem", "_derivatives", "_engines", "_linalg"},
+    "baselines.py": {"_subproblem", "_engines", "_linalg"},
+}
+modules = pytest.mark.parametrize(
+    "path",
+    [p.relative_to(ROOT) for p in sorted(ROOT.rglob("*.py")) if p.stem != "__init__"],
+    ids=str,
+)
+
+
+def nodes(path):
+    return ast.walk(ast.parse((ROOT / path).read_text("utf-8")))
+
+
+@modules
+def test_imports_go_one_way(path):
+    own, package = path.parts[0], ".".join(["trustlift", *path.parts[:-1]])
+    for node in nodes(path):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            target = resolve_name("." * node.level + node.module, package)
+            assert target.split(".")[1] in MAY_IMPORT[own] | {own}
+        elif isinstance(node, ast.ImportFrom):
+            assert "._" not in node.module
