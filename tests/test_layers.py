@@ -37,3 +37,11 @@ def test_imports_go_one_way(path):
             assert target.split(".")[1] in MAY_IMPORT[own] | {own}
         elif isinstance(node, ast.ImportFrom):
             assert "._" not in node.module
+
+
+@modules
+def test_shared_figures_have_one_writer(path):
+    owners = {"norm": "operators.py", "eps": "operators.py"}
+    for node in nodes(path):
+        if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store):
+            assert owners.get(node.attr, path.name) == path.name

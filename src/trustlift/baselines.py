@@ -15,14 +15,14 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._engines.certificate import Certificate, duality_gap
+from ._engines.certificate import duality_gap
 from ._engines.interface import Problem, Progress, Status, Step
 from ._engines.pg2.algorithm_1 import Point, Quadratic, projected_gradient
 from ._engines.pg2.engine import Iteration, estimate_norm, safe_step
 from ._engines.pg2.momentum import momentum
 from ._engines.recovery import move_to_boundary
 from ._engines.subspace.spaces import Spaces
-from ._engines.warm_start import History, check_seed
+from ._engines.warm_start import Noise, WarmStart
 from ._linalg.blas import dot, norm
 from ._linalg.checks import entry_point, finite_vector, fraction, integer, positive
 from ._linalg.metrics import EUCLIDEAN
@@ -75,11 +75,11 @@ def double_start_pg(
     """
     run = _Run(H, g, radius, tol, maxiter, callback, rng)
     first = run.descend(projected_gradient, run.start(None), step)
-    if first.status is Status.STOPPED:
+    if first.ending is Status.STOPPED:
         return run.result(first)
     second = run.descend(projected_gradient, run.uniform_point(), step)
     best = min(first, second, key=lambda each: each.value)
-    best.status = first.status if second.status is Status.UNCERTIFIED else second.status
+    best.ending = first.ending if second.ending is Status.UNCERTIFIED else second.ending
     best.nit = first.nit + second.nit
     return run.result(best)
 
@@ -147,7 +147,7 @@ def two_stage(
     That is q(x) + ½·min(λ₁, 0)·(radius² − ‖x‖²) over the ball. `tol`, `gap` and
     `success` mean what they do in `solve_trs`. `maxiter` applies to each stage.
     """
-    run = _Run(H, g, radius, tol, maxiter, callback, rng)
+    run = _Run(H, g, radius, tol, maxiter, callback, rng, certifying=True)
     problem, radius = run.problem, run.radius
     lowest, bound, v = run.lowest_eigenpair()
     tau = min(lowest, 0.0)
@@ -157,20 +157,20 @@ def two_stage(
         x = radius * z.dual[0]
         gradient = radius * z.gradient[0] + tau * x
         found = _as_step(problem, x, gradient, radius, z.length == 1, nit)
-        found.gap = max(duality_gap(problem, x, x, gradient, bound, radius), 0.0)
+        gap = max(duality_gap(problem, x, x, gradient, bound, radius), 0.0)
+        found.lower = found.value - gap
+        found.rounding = problem.H.rounding(radius, norm(problem.g))
         if problem.needs_boundary(lowest):
             theta, change = move_to_boundary(
                 found.length, dot(x, v), dot(gradient, v), lowest, radius
             )
             found.x, found.value = x + theta * v, found.value + change
-            found.gap, found.hits_boundary = max(found.gap + change, 0.0), True
+            found.lower, found.hits_boundary = min(found.lower, found.value), True
             found.hard_case = z.length < 1
             found.multiplier = problem.multiplier_at(found.x, found.value, radius)
-        allowance = problem.allowance(found.value, radius, run.tol)
-        solved = found.gap <= allowance + problem.H.rounding(radius, norm(problem.g))
-        if run.ends(found, Status.SOLVED if solved else None):
+        if run.ends(found, problem.closes(found, radius, run.tol)):
             break
-    return build_result(found, v, problem.H.count)
+    return build_result(problem, found, radius, run.tol, v)
 
 
 def _tangent_steps(f: Quadratic, z: Point, eta: float) -> Iterator[Point]:
@@ -202,6 +202,7 @@ class _Run:
         callback: Callback | None,
         rng: Seed = None,
         sphere: bool = False,
+        certifying: bool = False,
     ) -> None:
         g = finite_vector(g, "g")
         self.problem = Problem(as_operator(H, "H", g.size), g, EUCLIDEAN, sphere)
@@ -209,11 +210,10 @@ class _Run:
         self.unit_g = g / self.radius
         self._maxiter = integer(maxiter, "maxiter", 1)
         self._observer = as_observer(callback, self.problem.H)
-        self._history = History(check_seed(rng))
+        self._noise = Noise(rng)
         spare = Options().spare_vectors(g.size, euclidean=True)
-        self.certificate: Certificate = Spaces(
-            self.problem, self._history, spare
-        ).start_y()
+        spaces = Spaces(self.problem, self._noise, WarmStart(), spare)
+        self.certificate = spaces.start_y(salted=certifying)
 
     def start(self, x0: ArrayLike | None) -> Array:
         """A start in units of the radius."""
@@ -228,7 +228,7 @@ class _Run:
         return x / (norm(x) if sphere else self.radius)
 
     def uniform_point(self) -> Array:
-        generator, n = self._history.generator, self.unit_g.size
+        generator, n = self._noise.generator, self.unit_g.size
         direction = generator.standard_normal(n)
         length: float = generator.random() ** (1 / n)
         return direction * (length / norm(direction))
@@ -245,21 +245,19 @@ class _Run:
             found = _as_step(problem, x, gradient, radius, z.length == 1, nit)
             # The same point twice is a halved step, not convergence.
             still = previous is not z and norm(z.dual[0] - previous.dual[0]) <= self.tol
-            if self.ends(found, Status.UNCERTIFIED if still else None):
+            if self.ends(found, still):
                 break
             previous = z
         return found
 
-    def ends(self, found: Step, converged: Status | None) -> bool:
-        """Report `found`; if the run is over, set its status to say why."""
+    def ends(self, found: Step, converged: bool) -> bool:
+        """Report `found`; if the run is over, set its `ending` to say why."""
         if found.nit and self._observer and self._observer(Progress(found)):
-            found.status = Status.STOPPED
-        elif converged is not None:
-            found.status = converged
-        elif found.nit == self._maxiter:
-            found.status = Status.OUT_OF_BUDGET
+            found.ending = Status.STOPPED
+        elif found.nit == self._maxiter and not converged:
+            found.ending = Status.OUT_OF_BUDGET
         else:
-            return False
+            return converged
         return True
 
     def lowest_eigenpair(self) -> tuple[float, float, Array]:
@@ -277,4 +275,4 @@ class _Run:
         return space.lowest(), certificate.best_bound(), space.lowest_vector()
 
     def result(self, found: Step) -> TRSResult:
-        return build_result(found, np.zeros(found.x.size), self.problem.H.count)
+        return build_result(self.problem, found, self.radius, self.tol, 0 * found.x)

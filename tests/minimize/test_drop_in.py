@@ -312,3 +312,8 @@ def test_inside_dual_annealing():
 def test_an_error_from_a_nested_solve_is_not_taken_for_a_status(nested):
     with pytest.raises(ValueError, match="non-finite"):
         minimize(rosen, X0, jac=lambda x: nested(), method=trust_pg2)
+
+
+def test_a_fractional_maxiter_counts_as_in_scipy():
+    theirs = minimize(x0=X0, method="trust-ncg", options={"maxiter": 2.5}, **ROSENBROCK)
+    assert run(ROSENBROCK, X0, maxiter=2.5).nit == theirs.nit == 3

@@ -8,9 +8,11 @@ import pytest
 from marks import iterations
 from numpy.testing import assert_allclose, assert_array_equal
 from problems import ROSENBROCK, SADDLE, Recorded, in_form, run
+from scipy import sparse
 from scipy.optimize import BFGS, SR1, rosen, rosen_der, rosen_hess
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from trustlift._engines import warm_start as _start
+from trustlift._engines.warm_start import Noise
 
 forms = pytest.mark.parametrize("form", ["hess", "hessp"])
 
@@ -119,14 +121,14 @@ def test_rosenbrock_under_every_acceleration(acceleration):
 @pytest.mark.parametrize("warm_start", [True, False])
 def test_y_is_carried_between_subproblems(warm_start, acceleration, monkeypatch):
     d = np.r_[0.1, np.linspace(1, 30, 399)]
-    alignments, draw = [], _start.History.draw
+    alignments, draw = [], Noise.draw
 
-    def spy(self, problem, certifying):
-        y, deviation = draw(self, problem, certifying)
+    def spy(*args):
+        y, deviation = draw(*args)
         alignments.append(abs(y[0]) / np.linalg.norm(y))
         return y, deviation
 
-    monkeypatch.setattr(_start.History, "draw", spy)
+    monkeypatch.setattr(Noise, "draw", spy)
     bowl = separable(lambda x: d * x**2 / 2, lambda x: d * x, lambda x: d)
     options = {"acceleration": acceleration, "warm_start": warm_start, "inexact": False}
     assert run(bowl, np.ones(400), "hessp", **options).success
@@ -364,3 +366,21 @@ def test_two_threads_do_not_disturb_each_other():
     assert alone.min_curvature == pytest.approx(
         np.linalg.eigvalsh(rosen_hess(alone.x))[0]
     )
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array, aslinearoperator])
+def test_a_single_precision_hess_keeps_its_precision(form):
+    A = 100 * np.random.default_rng(0).standard_normal((5, 10))
+    problem = {
+        "fun": lambda x: np.sum((A @ x) ** 2) / 2,
+        "jac": lambda x: A.T @ (A @ x),
+        "hess": lambda x: form(np.float32(A.T @ A)),
+    }
+    if form is aslinearoperator:
+        problem["hess"] = lambda x: LinearOperator(
+            (10, 10), lambda p: np.float32(A.T @ (A @ p)), dtype=np.float32
+        )
+    result = run(problem, np.ones(10))
+    assert result.success
+    assert result.nit < 30
+    assert result.fun < 1e-10

@@ -1,5 +1,7 @@
 """The subproblem class in SciPy's loop, and SciPy's classes in ours."""
 
+from functools import partial
+
 import pytest
 from marks import iterations
 from numpy.testing import assert_allclose
@@ -152,3 +154,18 @@ def test_classes_that_factorise_ask_for_a_matrix(subproblem, derivatives):
             options={"subproblem": subproblem},
             **derivatives,
         )
+
+
+def test_subproblem_maxiter_reaches_a_partial():
+    seen = set()
+
+    class Limited(PG2Subproblem):
+        MAXITER_DEFAULT = 25
+
+        def __init__(self, *model, maxiter=None, tol):
+            seen.add(maxiter)
+            super().__init__(*model, tol=tol)
+
+    build = partial(Limited, tol=1e-3)
+    assert run(ROSENBROCK, [-1.2, 1], subproblem=build, subproblem_maxiter=7).success
+    assert seen == {7}

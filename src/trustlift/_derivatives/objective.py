@@ -162,7 +162,7 @@ class Objective:
     def true_hessian(self, x: Array, g: Array) -> Operator:
         """The Hessian of f itself, never a quasi-Newton model of it."""
         if self._hess is not None:
-            return as_operator(self.raw_hessian(x), "hess", self._n, self._block)
+            return as_operator(self.raw_hessian(x), "hess", self._n, self._block, True)
         if self._hessp is not None:
 
             def product(p: Array) -> Any:

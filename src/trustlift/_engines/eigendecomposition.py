@@ -8,17 +8,16 @@ from .._linalg.blas import norm
 from .._linalg.matrices import Matrix, as_dense
 from .._linalg.tridiagonal import Tridiagonal, solve_secular
 from .._linalg.types import EPS
-from .interface import Problem, Status, Step
+from .interface import INEXACT_TOL, GiveWay, Observer, Problem, Status, Step
 from .recovery import move_to_boundary
+from .warm_start import WarmStart
 
 
 class Spectral:
     """The subproblem in the eigenvectors of H, where it is diagonal.
 
-    Attributes
-    ----------
-    lowest, y
-        λ₁, and its unit eigenvector in dual form.
+    It gives way where the eigenvalues that matter are lost in the rounding of the
+    large ones.
     """
 
     def __init__(self, problem: Problem, H: Matrix) -> None:
@@ -26,20 +25,28 @@ class Spectral:
         M = problem.metric.entries()
         if M is None:
             values, self._vectors, _ = dsyevd(as_dense(H), lower=1)
-            self.y = self._vectors[:, 0].copy()
+            self._y = self._vectors[:, 0].copy()
         else:
             values, self._vectors = eigh(as_dense(H), as_dense(M))
-            self.y = M @ self._vectors[:, 0]
+            self._y = M @ self._vectors[:, 0]
         self.lowest = float(values[0])
         self._scale = max(-self.lowest, float(values[-1]))
-        problem.H.norm = max(problem.H.norm, self._scale)
+        problem.H.reaches(self._scale)
         self._diagonal = Tridiagonal(
             values, np.zeros(values.size - 1 or 1), self._scale
         )
         self._b = -(problem.g @ self._vectors)
 
-    def solve(self, radius: float, tol: float) -> Step:
-        """The status is INACCURATE where rounding in the eigenvalues exceeds `tol`."""
+    def prove(self, bound: float) -> bool:
+        return self.lowest >= bound
+
+    def hand_on(self) -> WarmStart:
+        return WarmStart(self._y)
+
+    def solve_inexactly(self, radius: float, forcing: float) -> Step:
+        return self.solve(radius, INEXACT_TOL, None)
+
+    def solve(self, radius: float, tol: float, observer: Observer | None) -> Step:
         problem, lowest, b = self._problem, self.lowest, self._b
         floor = max(problem.least_multiplier, EPS * self._scale - lowest)
         accuracy = min(tol, 1e-2)
@@ -56,14 +63,17 @@ class Spectral:
         allowance = problem.allowance(value, radius, tol)
         reach = radius if multiplier + lowest < problem.H.noise else length
         rounding = problem.H.noise * reach * reach
-        return Step(
+        step = Step(
             self._vectors @ u,
             value,
             length,
             multiplier if hits_boundary else 0.0,
             hits_boundary,
             hits_boundary and multiplier + lowest <= problem.slack(allowance, radius),
-            max(value - small.dual, 0.0) + rounding if self._scale else 0.0,
-            Status.SOLVED if rounding <= 0.5 * allowance else Status.INACCURATE,
+            min(value, small.dual) - rounding if self._scale else value,
+            ending=Status.INACCURATE,
             factorized=True,
         )
+        if not problem.closes(step, radius, tol / 2):
+            raise GiveWay(step.multiplier)
+        return step

@@ -18,8 +18,9 @@ from .._linalg.matrices import Matrix, as_dense, product_with
 from .._linalg.operators import Operator
 from .._linalg.tridiagonal import Tridiagonal, solve_secular
 from .._linalg.types import EPS, Array
-from .interface import Problem, Status, Step
+from .interface import INEXACT_TOL, Observer, Problem, Status, Step
 from .recovery import move_to_boundary
+from .warm_start import WarmStart
 
 # Steps with B for each factorisation: together they cost about as much. Empirical.
 _FEWEST_STEPS, _MOST_STEPS = 6, 12
@@ -29,50 +30,53 @@ _MAX_SHIFTS = 40
 class Factored:
     """One factorisation at a time, kept across radii.
 
-    Attributes
-    ----------
-    lowest, y
-        An upper bound on λ₁, and an estimate of its eigenvector in dual form.
-    y_improved
-        Whether y is more than its random start: only the hard case needs it.
-    factor
-        The latest factorisation.
+    It takes over `lowest`, an upper bound on λ₁, and a `guess` of the multiplier from
+    the engine before it. `y` is that engine's y with fresh noise, in dual form.
     """
 
-    def __init__(self, problem: Problem, H: Matrix, lowest: float, y: Array) -> None:
+    def __init__(
+        self, problem: Problem, H: Matrix, lowest: float, guess: float, y: Array
+    ) -> None:
         self._problem, self._H, self._M = problem, H, problem.metric.entries()
         self._dual = (lambda x: x) if self._M is None else product_with(self._M)
-        self.lowest, self.y = lowest, y
-        self.y_improved = False
+        # A factor can resolve λ₁ more finely than the estimates before it.
+        doubt = 4 * problem.H.noise
+        self.lowest, self._guess, self._y = lowest + doubt, guess - doubt, y
         self._doubt = 0.0  # how far λ₁ may lie below `lowest`
-        self.factor: Factor | None = None
+        self._factor: Factor | None = None
         self._shift, self._failed_shift = math.inf, -math.inf
 
-    def solve(self, radius: float, tol: float, guess: float) -> Step:
-        """Move σ to the multiplier, starting from `guess`, until the gap closes."""
+    def solve_inexactly(self, radius: float, forcing: float) -> Step:
+        return self.solve(radius, INEXACT_TOL, None)
+
+    def solve(self, radius: float, tol: float, observer: Observer | None) -> Step:
+        """Move σ to the multiplier until the gap closes."""
         problem = self._problem
-        shift = max(guess, -self.lowest)
+        shift, self._guess = max(self._guess, -self.lowest), 0.0
         previous, best = math.inf, None
         for _ in range(_MAX_SHIFTS):
-            step = self._minimize(self.factor or self._factorize_from(shift), radius)
+            step = self._minimize(self._factor or self._factorize_from(shift), radius)
             best = step if best is None or step.value < best.value else best
             allowance = problem.allowance(step.value, radius, tol)
-            resolution = self._resolution(problem.metric.primal(self.y))
+            resolution = self._resolution(problem.metric.primal(self._y))
             slack = max(0.9 * allowance / radius / radius, resolution)
             singular = step.multiplier + self.lowest < slack
             step.hard_case = step.hits_boundary and singular
             reach = radius if singular else step.length
-            rounding = 4 * max(self._resolution(step.x), resolution) * reach * reach
-            stalled = step.gap > previous / 4
-            if step.gap <= allowance + (rounding if stalled else 0.0):
-                step.status = Status.SOLVED
+            gap = step.value - step.lower
+            if gap > previous / 4:  # stalled
+                step.rounding = 4 * max(self._resolution(step.x), resolution)
+                step.rounding *= reach * reach
+            if problem.closes(step, radius, tol):
                 return step
-            previous = step.gap
+            previous = gap
             shift = max(step.multiplier, max(slack, self._doubt) - self.lowest)
-            self.factor = None
+            self._factor = None
         assert best is not None
-        best.status = Status.INACCURATE
         return best
+
+    def hand_on(self) -> WarmStart:
+        return WarmStart(self._y, factor=self._factor)
 
     def prove(self, bound: float) -> bool:
         """Whether λ₁ > `bound`; either way, `lowest` and `y` are improved."""
@@ -85,7 +89,7 @@ class Factored:
         scale = self._problem.H.norm or abs(base) or 1e-150
         low = max(1e-6 * abs(base), EPS * EPS * scale)
         high = self._shift - base if base < self._shift < math.inf else scale
-        self.factor, shift = None, base
+        self._factor, shift = None, base
         while (factor := factorize(self._shifted(shift), overwrite=True)) is None:
             self._failed_shift = max(self._failed_shift, shift)
             self.lowest = min(self.lowest, -shift)
@@ -94,7 +98,7 @@ class Factored:
             shift = base + math.sqrt(low) * math.sqrt(high)
             if not shift < math.inf:
                 raise np.linalg.LinAlgError("no shift makes H positive definite")
-        self.factor, self._shift = factor, shift
+        self._factor, self._shift = factor, shift
         return factor
 
     def _shifted(self, shift: float) -> Matrix:
@@ -136,10 +140,9 @@ class Factored:
     def _improve_y(self, factor: Factor) -> None:
         # Ritz vectors of B keep parts along the large eigenvalues of H, which B hardly
         # sees but q does. One more product with B removes them.
-        space, values, vectors = self._inverse_space(factor, self.y)
-        self.y = space.H(self._problem.metric.primal(space.combine(vectors[:, 0])))
-        self._problem.metric.normalize(self.y)
-        self.y_improved = True
+        space, values, vectors = self._inverse_space(factor, self._y)
+        self._y = space.H(self._problem.metric.primal(space.combine(vectors[:, 0])))
+        self._problem.metric.normalize(self._y)
         margin = float(values[0])
         residual = 2 * margin * space.beta[-1] * abs(float(vectors[-1, 0]))
         # An older estimate is dropped: it carries the rounding of a larger shift.
@@ -182,14 +185,14 @@ class Factored:
             length, short = radius, False
         gradient = problem.H(x) + problem.g
         if short and multiplier > problem.least_multiplier:
-            y = metric.primal(self.y)
+            y = metric.primal(self._y)
             short = not problem.equality and self.lowest >= -self._resolution(y)
             if not short:
                 Hy = problem.H(y)
                 theta, _ = move_to_boundary(
                     length, dot(w, y), dot(gradient, y), dot(y, Hy), radius
                 )
-                w, x, length = w + theta * self.y, x + theta * y, radius
+                w, x, length = w + theta * self._y, x + theta * y, radius
                 add_scaled(gradient, theta, Hy)
         value = 0.5 * (dot(gradient, x) + dot(problem.g, x))
         # Weak duality at any ν ≥ σ, since (H + νM)⁻¹ ⪯ B there.
@@ -198,4 +201,6 @@ class Factored:
         gap = dot(gradient, factor.solve(gradient))
         gap = 0.5 * (gap + nu * (radius - length) * (radius + length))
         multiplier = 0.0 if short else multiplier
-        return Step(x, value, length, multiplier, not short, gap=gap, factorized=True)
+        step = Step(x, value, length, multiplier, not short, factorized=True)
+        step.lower, step.ending = value - max(gap, 0.0), Status.INACCURATE
+        return step

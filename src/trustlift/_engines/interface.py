@@ -1,15 +1,19 @@
-"""What the iterations are given, and what they hand back."""
+"""What an engine is given, what it is asked, and what it hands back."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias
 
 from .._linalg.blas import dot
 from .._linalg.metrics import Metric
 from .._linalg.operators import Operator
-from .._linalg.types import Array
+from .._linalg.types import EPS, Array
+from .warm_start import WarmStart
+
+# The relative gap of an inexact step from a factorisation. Empirical.
+INEXACT_TOL = 1e-3
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,6 +34,12 @@ class Problem:
         if self.equality:  # on a sphere, q can cancel to zero
             return tol * max(abs(value), self.H.noise * radius * radius)
         return tol * abs(value)
+
+    def closes(self, step: "Step", radius: float, tol: float) -> bool:
+        """Whether the step's own lower bound shows it to be within `tol`."""
+        rounding = step.rounding + 4 * EPS * abs(step.value)
+        allowance = self.allowance(step.value, radius, tol)
+        return abs(step.value - step.lower) <= allowance + rounding
 
     def slack(self, allowance: float, radius: float) -> float:
         """An error in λ₁ that changes q by less than half of `allowance`."""
@@ -56,7 +66,11 @@ class Status(IntEnum):
 
 @dataclass(slots=True)
 class Step:
-    """A feasible point x in primal form, with q(x) as `value` and ‖x‖ as `length`."""
+    """A proposal: a feasible x in primal form, q(x) as `value`, ‖x‖ as `length`.
+
+    `lower` ≤ q*, to within `rounding`. `ending` is why the engine went no further,
+    and becomes the status unless the gap has closed.
+    """
 
     x: Array
     value: float
@@ -64,8 +78,9 @@ class Step:
     multiplier: float
     hits_boundary: bool
     hard_case: bool = False
-    gap: float = math.inf
-    status: Status = Status.UNCERTIFIED
+    lower: float = -math.inf
+    rounding: float = 0.0
+    ending: Status = Status.UNCERTIFIED
     nit: int = 0
     factorized: bool = False
 
@@ -85,3 +100,30 @@ class Progress(NamedTuple):
 
 # Returns whether to stop.
 Observer: TypeAlias = Callable[[Progress], bool]
+
+
+class GiveWay(Exception):
+    """An engine's request to be replaced by a factorisation, with what it has found."""
+
+    def __init__(self, multiplier: float, nit: int = 0) -> None:
+        self.multiplier, self.nit = multiplier, nit
+
+
+class Engine(Protocol):
+    """One way to solve the lifted problem. It keeps its work from radius to radius."""
+
+    @property
+    def lowest(self) -> float:
+        """The lowest curvature found, an upper bound on λ₁; infinite if none was."""
+
+    def solve(self, radius: float, tol: float, observer: Observer | None) -> Step:
+        """Aim at a step whose lower bound closes the gap."""
+
+    def solve_inexactly(self, radius: float, forcing: float) -> Step:
+        """Aim at ‖(H + λI)x + g‖ ≤ `forcing`·‖g‖ in the interior; prove nothing."""
+
+    def prove(self, bound: float) -> bool:
+        """Try to certify λ₁ ≥ `bound`. If that is false, `lowest` falls below it."""
+
+    def hand_on(self) -> WarmStart:
+        """The next subproblem's start, with the best y that takes no product."""

@@ -1,36 +1,27 @@
 """The random start y₀, and what one subproblem hands on to the next."""
 
 import math
-from dataclasses import dataclass
+import zlib
+from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg.blas import add_scaled, divide
+from .._linalg.blas import add_scaled, divide, norm
 from .._linalg.cholesky import Factor
 from .._linalg.lazy import lazy
+from .._linalg.metrics import Metric
+from .._linalg.operators import Operator
 from .._linalg.types import Array, Seed
-from .interface import Problem
 
 # The norm of the fresh noise that is mixed into a warm unit y. Little of it lets a few
 # products track v₁, but a certificate has to see the noise, and pays for its smallness.
-_TRACKING_NOISE = 1e-2
-_CERTIFYING_NOISE = 1.0
+TRACKING, CERTIFYING = 1e-2, 1.0
 # Keeps our draws apart from those of `default_rng(seed)`, which may have made g or H.
 _STREAM = 0x7472_7573_746C
 
 
-def check_seed(seed: Seed) -> Seed:
-    kinds = np.random.Generator | np.random.SeedSequence | None
-    if isinstance(seed, kinds) or (isinstance(seed, int | np.integer) and seed >= 0):
-        return seed
-    raise ValueError(
-        f"rng must be a non-negative integer or a numpy Generator, got {seed!r}"
-    )
-
-
-@dataclass
-class History:
-    """The state that a sequence of subproblems shares.
+class WarmStart(NamedTuple):
+    """What an engine starts from.
 
     Attributes
     ----------
@@ -44,35 +35,57 @@ class History:
         The factorisation that the latest subproblem needed, if it did.
     """
 
-    seed: Seed = None
-    warm: bool = True
     y: Array | None = None
     credit: float = 0.0
     lost_orthogonality: bool = False
     factor: Factor | None = None
 
+
+class Noise:
+    """The random numbers of one call."""
+
+    def __init__(self, seed: Seed) -> None:
+        kinds = np.random.Generator | np.random.SeedSequence | None
+        whole = isinstance(seed, int | np.integer) and seed >= 0
+        if not (whole or isinstance(seed, kinds)):
+            raise ValueError(
+                f"rng must be a non-negative integer or a numpy Generator, got {seed!r}"
+            )
+        self._seed = seed
+
     @lazy
     def generator(self) -> np.random.Generator:
         # A user's Generator only seeds ours: it may be a twin of the one behind g.
-        if isinstance(self.seed, np.random.Generator | np.random.SeedSequence):
-            entropy = int(np.random.default_rng(self.seed).integers(2**63))
+        if isinstance(self._seed, np.random.Generator | np.random.SeedSequence):
+            entropy = int(np.random.default_rng(self._seed).integers(2**63))
         else:
-            entropy = int(self.seed or 0)
+            entropy = int(self._seed or 0)
         return np.random.Generator(np.random.SFC64([entropy, _STREAM]))
 
-    def draw(self, problem: Problem, certifying: bool) -> tuple[Array, float]:
+    def salt(self, H: Operator) -> None:
+        """Make the draws to come depend on H, through a hash of one product.
+
+        A certificate needs noise that is independent of H. With a fixed seed it is
+        not, once H has been built from an earlier result, as in deflation.
+        """
+        product = H(self.generator.random(H.n) - 0.5)
+        size, digest = norm(product), 0
+        if 0 < size < math.inf:  # single precision, so that H's unit does not count
+            digest = zlib.crc32(divide(product, size).astype(np.float32).data)
+        entropy = int(self.generator.bit_generator.random_raw())
+        self.generator = np.random.Generator(np.random.SFC64([entropy, digest]))
+
+    def draw(
+        self, n: int, metric: Metric, y: Array | None, size: float
+    ) -> tuple[Array, float]:
         """A start y₀ in dual form, and the least deviation of its components.
 
         The old y may be exactly orthogonal to the new v₁, so noise is always added.
         """
-        n = problem.g.size
-        start, deviation = problem.metric.whiten(self.generator.standard_normal(n))
-        if self.y is None or not self.warm:
+        start, deviation = metric.whiten(self.generator.standard_normal(n))
+        if y is None or not 0 < (length := metric.dual_norm(y)) < math.inf:
             return start, deviation
-        length = problem.metric.dual_norm(self.y)
-        if not 0 < length < math.inf:
-            return start, deviation
-        divisor = math.sqrt(n) / (_CERTIFYING_NOISE if certifying else _TRACKING_NOISE)
+        divisor = math.sqrt(n) / size
         divide(start, divisor)
-        add_scaled(start, 1 / length, self.y)
+        add_scaled(start, 1 / length, y)
         return start, deviation / divisor

@@ -36,13 +36,6 @@ class Basis:
         row: Array = self._slab[self._used - 1]
         return row
 
-    def last_two(self) -> tuple[Array, Array]:
-        """The last vector but one (the last again, if it is alone), and the last."""
-        last = self._slab[self._used - 1]
-        if self._used > 1:
-            return self._slab[self._used - 2], last
-        return self._full[-1][:, -1] if self._full else last, last
-
     def combine(self, u: Array) -> Array:
         """The sum of the first vectors, weighted by as much of `u` as there are."""
         total = np.zeros(self._n)

@@ -1,16 +1,17 @@
 """Factorise a positive definite matrix, dense or sparse, and price doing so."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 from scipy.linalg.blas import dtrmv, dtrsv
 from scipy.linalg.lapack import dpotrf
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
-from .matrices import Matrix
+from .matrices import Matrix, submatrix
 from .types import Array
 
 
@@ -46,10 +47,35 @@ def _factorize_sparse(matrix: "sparse.csr_array[np.float64]") -> Factor | None:
     # and the matrix is positive definite exactly when D is.
     if not (matrix.diagonal() > 0).all():
         return None
+    border = _dense_rows(matrix)
+    if not border.any() or border.all():
+        factored = _ldl(matrix, "MMD_AT_PLUS_A")
+        return factored[0] if factored else None
+    # Minimum degree takes quadratic time on a dense row. So it orders the others, by
+    # a factorisation of their own, and the dense rows go last.
+    rest = np.flatnonzero(~border)
+    if (factored := _ldl(submatrix(matrix, rest), "MMD_AT_PLUS_A")) is None:
+        return None
+    order = np.concatenate([rest[np.argsort(factored[1])], np.flatnonzero(border)])
+    del factored
+    if (whole := _ldl(submatrix(matrix, order), "NATURAL")) is None:
+        return None
+    (solve, root), back = whole[0], np.argsort(order)
+    return Factor(lambda v: solve(v[order])[back], lambda v: root(v)[back])
+
+
+def _dense_rows(matrix: Any) -> NDArray[np.bool_]:
+    """The rows with over 10√n entries, which is the rule of Davis's AMD."""
+    dense: NDArray[np.bool_] = np.diff(matrix.indptr) > 10 * matrix.shape[0] ** 0.5
+    return dense
+
+
+def _ldl(matrix: Any, ordering: Any) -> tuple[Factor, Any] | None:
+    """The factor, and the place that the ordering gave to each row."""
     try:
         lu = splu(
             sparse.csc_matrix(matrix),
-            permc_spec="MMD_AT_PLUS_A",
+            permc_spec=ordering,
             diag_pivot_thresh=0.0,
             options={"SymmetricMode": True},
         )
@@ -58,9 +84,10 @@ def _factorize_sparse(matrix: "sparse.csr_array[np.float64]") -> Factor | None:
     pivots = lu.U.diagonal()
     if not ((lu.perm_r == lu.perm_c).all() and (pivots > 0).all()):
         return None
-    return Factor(
+    factor = Factor(
         lu.solve, lambda v: np.asarray(lu.L @ (np.sqrt(pivots) * v))[lu.perm_r]
     )
+    return factor, lu.perm_c
 
 
 def price(matrix: Matrix) -> Price:
@@ -70,12 +97,20 @@ def price(matrix: Matrix) -> Price:
         return Price(n / 5, n)
     # Reverse Cuthill-McKee bounds the fill by the envelope. A fill-reducing order
     # does better on meshes, where the widest row measures the largest separator.
-    pattern = sparse.csr_matrix(abs(matrix) + sparse.eye_array(n))
+    rest = np.flatnonzero(~_dense_rows(matrix))
+    border, step_flops = n - rest.size, 2 * matrix.nnz + 10 * n + 20_000
+    if not rest.size:
+        return Price(n**3 / step_flops, 6 * n)
+    core: Any = submatrix(matrix, rest) if border else matrix
+    pattern = sparse.csr_matrix(abs(core) + sparse.eye_array(rest.size))
     rank = np.argsort(reverse_cuthill_mckee(pattern, symmetric_mode=True))
     first = np.minimum.reduceat(rank[pattern.indices], pattern.indptr[:-1])
     widths = (rank - first + 1).astype(np.float64)
     separator = np.quantile(widths, 0.99)
     entries = min(widths.sum(), 40 * separator**2 + 10 * pattern.nnz)
     flops = min(widths @ widths, 20 * separator**3)
-    step_flops = 2 * pattern.nnz + 10 * n + 20_000
-    return Price(100 + flops / step_flops, 40 + 6 * entries / n)
+    flops += border * (2 * entries + border * n)  # the dense rows may fill completely
+    degrees = np.diff(pattern.indptr).astype(np.float64)
+    flops += 10 * float(degrees @ degrees)  # the ordering
+    steps = (100 + flops / step_flops) * (2 if border else 1)
+    return Price(steps, 40 + 6 * (entries / n + border))

@@ -1,5 +1,6 @@
 """A Krylov space, built by the Lanczos recurrence within a memory limit."""
 
+import copy
 import math
 from collections.abc import Iterator
 
@@ -59,6 +60,8 @@ class Lanczos:
         self.size = 0
         self._lowest = (0, math.inf)
         self._previous = self.start
+        self._columns: dict[int, int] = {}  # the steps that came from a block product
+        self._resume: tuple[Array, Array, Array] | None = None
         self._drift, self._clean_next = self.H.eps, False
         self._watched: Array | None = None
         w = self.start.copy()
@@ -72,6 +75,7 @@ class Lanczos:
             self._absorb(self.H(self.next_primal))
         else:
             ours, theirs = self.H.pair(self.next_primal, other.next_primal)
+            self._columns[self.size], other._columns[other.size] = 0, 1
             self._absorb(ours)
             other._absorb(theirs)
 
@@ -93,8 +97,7 @@ class Lanczos:
         scale = math.hypot(alpha, beta)
         if not scale < math.inf:
             raise NonFiniteError(f"the product with {H.name}")
-        if scale > H.norm:
-            H.norm = scale
+        H.reaches(scale)
         if abs(skew) > _ASYMMETRY * H.norm:
             raise ValueError(
                 f"{H.name} is not symmetric: u·Hv and v·Hu differ by {abs(skew):.3g} "
@@ -113,11 +116,14 @@ class Lanczos:
     def _advance(self, w: Array, primal: Array, length: float) -> None:
         """Make w/length the next vector, scaling it as it is stored."""
         self.exhausted = length == 0
-        self._next = w if self.exhausted else divide(w, length, self.basis.new_row())
+        row = None if self.exhausted else self.basis.new_row()
+        self._next = w if self.exhausted else divide(w, length, row)
         if primal is w or self.exhausted:
             self.next_primal = self._next
         else:
             self.next_primal = divide(primal, length)
+        if row is not None:
+            self._resume = self._previous, row, self.next_primal
 
     def _reorthogonalize(
         self, w: Array, primal: Array, beta: float
@@ -153,19 +159,26 @@ class Lanczos:
         return total
 
     def _regenerate(self) -> Iterator[Array]:
-        # The same operations in the same order as `_absorb`, so the same rounding.
-        if self.basis.size:
-            previous, current = self.basis.last_two()
+        """The vectors after the stored ones, from a twin that repeats our steps.
+
+        The recurrence amplifies any difference in rounding, so the twin runs the same
+        code, and takes each product from the same column of the same kind of call.
+        """
+        twin, stored = copy.copy(self), self.basis.size
+        twin._keep = 0
+        if self._resume is None:
+            twin.restart(orthogonal=False)
+            yield twin._next
         else:
-            previous = current = divide(self.start.copy(), self.start_norm)
-            yield current
-        for j in range(max(self.basis.size, 1) - 1, self.size - 1):
-            w = self.H(self.metric.primal(current))
-            if j:
-                add_scaled(w, -self.beta[j - 1], previous)
-            add_scaled(w, -self.alpha[j], current)
-            previous, current = current, divide(w, self.beta[j])
-            yield current
+            twin.basis, twin.size = Basis(self.H.n, 0), stored - 1
+            twin.alpha, twin.beta = self.alpha[: twin.size], self.beta[: twin.size]
+            twin._previous, twin._next, twin.next_primal = self._resume
+        while True:
+            v, column = twin.next_primal, self._columns.get(twin.size)
+            twin._watched = None
+            twin._absorb(self.H(v) if column is None else self.H.pair(v, v)[column])
+            del v
+            yield twin._next
 
     def lowest(self) -> float:
         """The lowest Ritz value, an upper bound on λ₁; infinite for an empty space."""

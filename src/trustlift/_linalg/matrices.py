@@ -12,7 +12,7 @@ from scipy.linalg.blas import dsymv
 
 from .blas import norm
 from .checks import NonFiniteError, check_real, numeric
-from .types import EPS, Array
+from .types import EPS, Array, Index
 
 Matrix: TypeAlias = "Array | sparse.csr_array[np.float64]"
 
@@ -43,6 +43,13 @@ def product_with(matrix: Matrix) -> Callable[[Array], Array]:
 
 def as_dense(matrix: Matrix) -> Array:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def submatrix(matrix: Any, index: Index) -> Matrix:
+    """These rows and columns of a symmetric matrix, in its own format."""
+    dense = isinstance(matrix, np.ndarray)
+    part: Matrix = matrix[np.ix_(index, index)].T if dense else matrix[index][:, index]
+    return part
 
 
 def check_square(shape: tuple[int, ...], name: str, n: int) -> None:

@@ -44,7 +44,7 @@ class Metric:
         if 0 < length < math.inf:
             divide(w, length)
             if x is not w:
-                divide(x, length)
+                x = divide(x, length) if length > 1e-140 else self.primal(w)
         return length, x
 
     def whiten(self, gaussian: Array) -> tuple[Array, float]:
@@ -66,11 +66,12 @@ class _Ellipsoid(Metric):
     def __init__(
         self,
         name: str,
+        n: int,
         inverse: Callable[[Array], Array],
         root: Callable[[Array], Array] | None = None,
         entries: "Callable[[], Matrix] | None" = None,
     ) -> None:
-        self._name = name
+        self._name, self._n = name, n
         self._inverse = inverse
         self._root = root
         self._entries = entries
@@ -86,7 +87,9 @@ class _Ellipsoid(Metric):
         size = norm(w)
         if not 0 < size < math.inf:
             return size
-        square = dot(w / size, x / size)
+        # x may have lost its digits to underflow, so it is taken afresh.
+        rows = (w / size).reshape(-1, self._n)
+        square = sum(dot(row, self._inverse(row)) for row in rows)
         if not math.isfinite(square):
             raise NonFiniteError(f"the product with {self._name}")
         if square <= 0:
@@ -117,7 +120,7 @@ def as_metric(M: Any, Minv: Any, n: int) -> Metric:
     if is_matrix_free(value):
         if name == "M":
             raise ValueError("M must have entries; pass an operator's inverse as Minv")
-        return _Ellipsoid(name, as_operator(value, name, n))
+        return _Ellipsoid(name, n, as_operator(value, name, n))
     if not sparse.issparse(value) and numeric(value, name).ndim <= 1:
         return _diagonal(finite_vector(value, name, n), name)
     matrix = symmetric_matrix(value, name, n)
@@ -129,9 +132,10 @@ def as_metric(M: Any, Minv: Any, n: int) -> Metric:
     if factor is None:
         raise _not_definite(name)
     if name == "M":
-        return _Ellipsoid(name, factor.solve, factor.root, lambda: matrix)
+        return _Ellipsoid(name, n, factor.solve, factor.root, lambda: matrix)
     return _Ellipsoid(
         name,
+        n,
         product_with(matrix),
         lambda v: factor.solve(factor.root(v)),
         (lambda: np.asfortranarray(np.linalg.inv(matrix), np.float64))
@@ -140,9 +144,9 @@ def as_metric(M: Any, Minv: Any, n: int) -> Metric:
     )
 
 
-def preconditioner(factor: Factor) -> Metric:
+def preconditioner(factor: Factor, n: int) -> Metric:
     """The norm of a matrix that has been factorised already."""
-    return _Ellipsoid("the factor", factor.solve, factor.root)
+    return _Ellipsoid("the factor", n, factor.solve, factor.root)
 
 
 def _diagonal(diagonal: Array, name: str) -> Metric:
@@ -151,6 +155,7 @@ def _diagonal(diagonal: Array, name: str) -> Metric:
     inverse = 1 / diagonal if name == "M" else diagonal.copy()
     return _Ellipsoid(
         name,
+        diagonal.size,
         inverse.__mul__,
         lambda v: v / np.sqrt(inverse),
         lambda: sparse.diags_array(1 / inverse, format="csr"),

@@ -5,6 +5,7 @@ from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
+from scipy import sparse
 
 from .checks import flat, numeric, precision
 from .matrices import Matrix, check_square, product_with, symmetric_matrix
@@ -26,7 +27,7 @@ class Operator:
     eps
         The relative error of a product.
     norm
-        A lower estimate of ‖H‖, which the iterations raise as they learn more.
+        A lower estimate of ‖H‖, which `reaches` raises.
     offers_block
         Whether `pair` takes one call rather than two.
     trusted
@@ -52,6 +53,11 @@ class Operator:
         self.count += 1
         return self._product(v)
 
+    def reaches(self, size: float) -> None:
+        """Record that ‖H‖ is at least `size`."""
+        if size > self.norm:
+            self.norm = size
+
     def pair(self, u: Array, v: Array) -> tuple[Array, Array]:
         return self(u), self(v)
 
@@ -68,8 +74,8 @@ class Operator:
 class MatrixOperator(Operator):
     """Products with checked entries."""
 
-    def __init__(self, matrix: Matrix, name: str) -> None:
-        super().__init__(product_with(matrix), matrix.shape[0], name)
+    def __init__(self, matrix: Matrix, name: str, eps: float = EPS) -> None:
+        super().__init__(product_with(matrix), matrix.shape[0], name, eps)
         self.matrix = matrix
 
 
@@ -147,8 +153,13 @@ def is_matrix_free(value: object) -> bool:
     return hasattr(value, "matvec")
 
 
-def as_operator(value: Any, name: str, n: int, block: bool = False) -> Operator:
-    """Wrap an array, a sparse matrix or a `LinearOperator`."""
+def as_operator(
+    value: Any, name: str, n: int, block: bool = False, rounded: bool = False
+) -> Operator:
+    """Wrap an array, a sparse matrix or a `LinearOperator`.
+
+    Entries define H exactly, unless they are `rounded` from a truer one to their type.
+    """
     if isinstance(value, Operator):
         return value
     if is_matrix_free(value):
@@ -159,4 +170,6 @@ def as_operator(value: Any, name: str, n: int, block: bool = False) -> Operator:
             f"{name} must be an array, a sparse matrix or a LinearOperator; "
             "wrap a function in scipy.sparse.linalg.LinearOperator"
         )
-    return MatrixOperator(symmetric_matrix(value, name, n), name)
+    value = value if sparse.issparse(value) else numeric(value, name)
+    eps = precision(value.dtype) if rounded else EPS
+    return MatrixOperator(symmetric_matrix(value, name, n), name, eps)

@@ -70,7 +70,7 @@ def solve_secular(
     monotonically to the root once it is to the left of it.
     """
     shift = max(floor, guess, norm(b) / radius - 3 * T.scale)
-    margin, previous = 0.0, math.inf
+    margin, nudge, previous = 0.0, 0.0, math.inf
     for _ in range(_MAX_NEWTON_STEPS):
         pivots, lower, u, indefinite = dptsv(T.diagonal + shift, T.off, b)
         size = norm(u)
@@ -88,13 +88,15 @@ def solve_secular(
         unit = u / size
         tangent = dpttrs(pivots, lower, unit)[0]
         excess = size / radius - 1
-        # From the left, anything but a smaller positive excess is rounding.
-        stalled = previous < math.inf and not 0 < excess < previous
-        if abs(excess) <= accuracy or stalled:
+        # From the left, only rounding can carry λ past the root.
+        if abs(excess) <= accuracy or (excess < 0 and previous < math.inf):
             break
+        move = excess / dot(unit, tangent)
+        if excess >= previous:  # the last move was lost in the rounding of T + λI
+            move = nudge = max(move, 4 * nudge, EPS * abs(shift))
         if excess > 0:
             previous = excess
-        shift = max(floor, shift + excess / dot(unit, tangent))
+        shift = max(floor, shift + move)
     u, loss = _land(unit, tangent, size, radius, energy)
     return Secular(u, shift, dual + loss, dual, False)
 

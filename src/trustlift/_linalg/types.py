@@ -8,6 +8,8 @@ from scipy.sparse import sparray, spmatrix
 from scipy.sparse.linalg import LinearOperator
 
 Array: TypeAlias = NDArray[np.float64]
+Index: TypeAlias = NDArray[np.intp]
+Mask: TypeAlias = NDArray[np.bool_]
 MatrixLike: TypeAlias = (
     "ArrayLike | sparray[Any, Any] | spmatrix[Any] | LinearOperator[Any]"
 )

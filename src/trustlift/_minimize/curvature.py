@@ -37,7 +37,8 @@ def check_curvature(
     if objective.quasi_newton:
         model.H = objective.true_hessian(model.x, model.g)
     solver = model.solver
-    scale = solver.estimate_norm()
+    solver.prove(-math.inf)
+    scale = model.H.norm
     noise = 4 * model.H.noise
     if objective.differenced:
         # Differences also err by third derivatives, and by the size of f if they
@@ -48,13 +49,13 @@ def check_curvature(
     if tolerance is None or followed is None:
         tolerance = min(math.sqrt(gtol) / 10, _CERTIFIED * scale)
         followed = min(tolerance, gtol, max(_FOLLOWED * scale, model.g_norm))
-    if solver.prove_curvature(-max(tolerance, noise)):
+    if solver.prove(-max(tolerance, noise)):
         if followed < tolerance and model.x.size <= _SEARCHED_UP_TO:
-            solver.prove_curvature(-max(followed, noise))
-        shallow = solver.lowest < -max(followed, noise)
+            solver.prove(-max(followed, noise))
+        shallow = solver.engine.lowest < -max(followed, noise)
         verdict = Verdict.SHALLOW if shallow else Verdict.MINIMUM
-    elif solver.lowest <= -max(tolerance, noise):
+    elif solver.engine.lowest <= -max(tolerance, noise):
         verdict = Verdict.SADDLE
     else:
         verdict = Verdict.UNKNOWN
-    return Curvature(verdict, solver.lowest)
+    return Curvature(verdict, solver.engine.lowest)

@@ -1,6 +1,7 @@
 """Take steps from another `TRSSubproblem` class, such as one of SciPy's."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from .._derivatives.objective import Objective
@@ -24,8 +25,12 @@ class ForeignSteps:
         if not callable(build):
             raise ValueError(f"subproblem must be a TRSSubproblem class, got {build!r}")
         self._build, self._objective = build, objective
+        kind = build
+        while isinstance(kind, partial):
+            kind = kind.func
+        self._name = getattr(kind, "__name__", None)
         # SciPy's mark of a class that takes `subproblem_maxiter`.
-        limited = hasattr(build, "MAXITER_DEFAULT")
+        limited = hasattr(kind, "MAXITER_DEFAULT") and maxiter is not None
         self._keywords = {"maxiter": maxiter} if limited else {}
         self._model: Model | None = None
         self._subproblem: Any = None
@@ -39,7 +44,7 @@ class ForeignSteps:
         return Step(p, value, norm(p), 0.0, bool(hits_boundary))
 
     def _at(self, model: Model) -> Any:
-        name = getattr(self._build, "__name__", None)
+        name = self._name
         if name in _NEED_MATRIX and model.H.matrix is None:
             raise ValueError(
                 f"subproblem {name} needs hess to return an array or a sparse matrix"

@@ -2,6 +2,7 @@
 
 import inspect
 import math
+import sys
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -115,10 +116,16 @@ class Reporter:
 
 
 def _takes_result(callback: Callable[..., object]) -> bool:
+    options: dict[str, Any] = {}
+    if sys.version_info >= (3, 14):  # else it evaluates lazy annotations, and may raise
+        import annotationlib
+
+        options["annotation_format"] = annotationlib.Format.FORWARDREF
     try:
-        return set(inspect.signature(callback).parameters) == {"intermediate_result"}
+        parameters = inspect.signature(callback, **options).parameters
     except (TypeError, ValueError):  # some builtins have no signature
         return False
+    return set(parameters) == {"intermediate_result"}
 
 
 def _summarize(result: dict[str, Any]) -> None:

@@ -9,11 +9,10 @@ from scipy.optimize import OptimizeWarning
 
 from .._derivatives.objective import Objective
 from .._engines.interface import Step
-from .._engines.warm_start import History, check_seed
+from .._engines.warm_start import Noise
 from .._linalg.checks import (
     entry_point,
     finite_vector,
-    integer,
     non_negative,
     positive,
     scalar,
@@ -162,10 +161,15 @@ def trust_pg2(
         objective,
         metric_source(M, Minv, x.size),
         check_options(
-            acceleration, DEFAULT_TOL, None, max_vectors, reserved=_LOOP_VECTORS
+            acceleration,
+            DEFAULT_TOL,
+            None,
+            max_vectors,
+            reserved=_LOOP_VECTORS,
+            inexact=inexact,
         ),
-        History(check_seed(rng), bool(warm_start)),
-        bool(inexact),
+        Noise(rng),
+        bool(warm_start),
         settings.gtol,
     )
     take_step: Callable[[Model, float], Step] = Model.step
@@ -183,7 +187,7 @@ def trust_pg2(
 def _check_maxiter(maxiter: int | None, n: int) -> float:
     if maxiter is None:
         return 200 * n
-    return math.inf if maxiter == math.inf else integer(maxiter, "maxiter", 0)
+    return non_negative(maxiter, "maxiter")
 
 
 def _check_radii(initial: float, largest: float) -> tuple[float, float]:

@@ -6,7 +6,7 @@ from typing import Any
 
 from .._derivatives.objective import Objective
 from .._engines.interface import Problem, Step
-from .._engines.warm_start import History
+from .._engines.warm_start import Noise, WarmStart
 from .._linalg.blas import norm
 from .._linalg.lazy import lazy
 from .._linalg.metrics import Metric, as_metric
@@ -38,8 +38,8 @@ class Chain:
     objective: Objective
     metric: Callable[[Array], Metric]
     options: Options
-    history: History
-    inexact: bool
+    noise: Noise
+    warm: bool = True
     gtol: float = 0.0
     flat_steps: int = field(default=0, init=False)
     _latest: Solver | None = field(default=None, init=False)
@@ -48,12 +48,10 @@ class Chain:
 
     def solver(self, x: Array, g: Array, H: Operator) -> Solver:
         """A solver for the next subproblem, warm-started by the y of the last."""
-        if self._latest is not None:
-            y = self._latest.direction()
-            if y is not None:
-                self.history.y = y
-            self._latest = None
-        self._latest = Solver(Problem(H, g, self.metric(x)), self.options, self.history)
+        warm = self._latest.hand_on() if self._latest else WarmStart()
+        warm, self._latest = warm if self.warm else warm._replace(y=None), None
+        problem = Problem(H, g, self.metric(x))
+        self._latest = Solver(problem, self.options, self.noise, warm)
         return self._latest
 
     def forcing(self, g_norm: float) -> float:
@@ -106,7 +104,7 @@ class Model:
 
     def step(self, radius: float) -> Step:
         chain = self.chain
-        if not chain.inexact:
+        if not chain.options.inexact:
             return self.solver.solve(radius)
         step = self.solver.solve_inexactly(radius, self.forcing)
         if not step.hits_boundary and step.length < _NEGLIGIBLE * norm(self.x):

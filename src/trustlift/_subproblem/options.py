@@ -23,6 +23,7 @@ class Options:
     max_vectors: int | None = None
     equality_method: EqualityMethod = "shift"
     reserved: int = 0
+    inexact: bool = False
 
     def spare_vectors(self, n: int, euclidean: bool) -> int:
         """How many vectors are left for a basis or a factor."""
@@ -38,6 +39,7 @@ def check_options(
     max_vectors: int | None,
     equality_method: EqualityMethod = "shift",
     reserved: int = 0,
+    inexact: bool = False,
 ) -> Options:
     choice(acceleration, "acceleration", tuple(_WORKING_VECTORS))
     if max_vectors is not None:
@@ -50,4 +52,5 @@ def check_options(
         max_vectors,
         choice(equality_method, "equality_method", ("shift", "pge2")),
         reserved,
+        bool(inexact),
     )

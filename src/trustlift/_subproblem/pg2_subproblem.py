@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from .._derivatives.objective import Objective
 from .._engines.interface import Step
-from .._engines.warm_start import History, check_seed
+from .._engines.warm_start import Noise
 from .._linalg.blas import dot
 from .._linalg.checks import finite_vector, positive
 from .._linalg.types import Acceleration, Array, MatrixLike, Seed
@@ -91,9 +91,8 @@ class PG2Subproblem:
         chain = Chain(
             self._objective,
             metric_source(M, Minv, x.size),
-            check_options(acceleration, tol, maxiter, max_vectors),
-            History(check_seed(rng)),
-            bool(inexact),
+            check_options(acceleration, tol, maxiter, max_vectors, inexact=inexact),
+            Noise(rng),
         )
         self._model = Model(chain, x)
         self._step: Step | None = None

@@ -1,8 +1,8 @@
-"""The result of a subproblem solve."""
+"""The result of a subproblem solve, and the one verdict on it."""
 
 from scipy.optimize import OptimizeResult
 
-from .._engines.interface import Status, Step
+from .._engines.interface import Problem, Status, Step
 from .._linalg.types import Array
 
 
@@ -76,7 +76,18 @@ _MESSAGES = {
 }
 
 
-def build_result(step: Step, y: Array, nhev: int) -> TRSResult:
+def verdict(
+    problem: Problem, step: Step, radius: float, tol: float
+) -> tuple[float, Status]:
+    """The gap and the status of a proposal, whichever engine made it."""
+    solved = step.ending is not Status.STOPPED and problem.closes(step, radius, tol)
+    return abs(step.value - step.lower), Status.SOLVED if solved else step.ending
+
+
+def build_result(
+    problem: Problem, step: Step, radius: float, tol: float, y: Array
+) -> TRSResult:
+    gap, status = verdict(problem, step, radius, tol)
     note = " H was factorised to finish." if step.factorized else ""
     fields = {
         "x": step.x,
@@ -85,12 +96,12 @@ def build_result(step: Step, y: Array, nhev: int) -> TRSResult:
         "hits_boundary": bool(step.hits_boundary),
         "hard_case": bool(step.hard_case),
         "y": y,
-        "gap": float(step.gap),
-        "success": step.status is Status.SOLVED,
-        "status": int(step.status),
-        "message": _MESSAGES[step.status] + note,
+        "gap": float(gap),
+        "success": status is Status.SOLVED,
+        "status": int(status),
+        "message": _MESSAGES[status] + note,
         "nit": step.nit,
-        "nhev": nhev,
+        "nhev": problem.H.count,
         "factorized": step.factorized,
     }
     return TRSResult(**fields)

@@ -3,7 +3,7 @@
 from numpy.typing import ArrayLike
 
 from .._engines.interface import Problem
-from .._engines.warm_start import History, check_seed
+from .._engines.warm_start import Noise, WarmStart
 from .._linalg.blas import divide, norm
 from .._linalg.checks import entry_point, finite_vector, positive
 from .._linalg.metrics import as_metric
@@ -111,14 +111,14 @@ def solve_trs(
     g = finite_vector(g, "g")
     operator = as_operator(H, "H", g.size, block)
     problem = Problem(operator, g, as_metric(M, Minv, g.size), bool(equality))
-    history = History(check_seed(rng))
-    if warm_start is not None:
-        history.y = _warm_direction(problem, warm_start)
-    solver = Solver(problem, options, history)
-    step = solver.solve(radius, as_observer(callback, operator))
-    y = solver.direction()
+    noise, observer = Noise(rng), as_observer(callback, operator)
+    y = None if warm_start is None else _warm_direction(problem, warm_start)
+    solver = Solver(problem, options, noise, WarmStart(y), observer)
+    step = solver.solve(radius)
+    y = solver.hand_on().y
     assert y is not None
-    return build_result(step, problem.metric.normalize(y)[1], operator.count)
+    y = problem.metric.normalize(y)[1]
+    return build_result(problem, step, radius, options.tol, y)
 
 
 def _warm_direction(problem: Problem, earlier: TRSResult) -> Array:

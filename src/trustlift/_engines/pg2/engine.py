@@ -9,9 +9,12 @@ import numpy as np
 from ..._linalg.blas import add_scaled, dot
 from ..._linalg.lanczos import Lanczos
 from ..._linalg.types import EPS, Array, EqualityMethod
-from ..certificate import Certificate, duality_gap
-from ..interface import Lifted, Observer, Problem, Progress, Status, Step
+from ..cauchy import at_least_cauchy
+from ..certificate import duality_gap
+from ..interface import Lifted, Observer, Progress, Status, Step
 from ..recovery import move_to_boundary
+from ..subspace.spaces import Spaces
+from ..warm_start import TRACKING, WarmStart
 from .algorithm_1 import Point, Quadratic
 
 Iteration: TypeAlias = Callable[[Quadratic, Point, float], Iterator[Point]]
@@ -21,6 +24,7 @@ _NORM_STEPS = 10  # Lanczos steps to estimate ‖H‖
 _TEST_EVERY = 4  # iterations between stopping tests
 _SETTLED = 0.02  # the eigen-residual of y that ends an inexact solve, over ‖H‖
 _LOOSE = 0.03  # the share of q that an inexact step on the boundary may miss
+_INEXACT_STEPS = 2000  # the most iterations of an inexact step
 
 
 def estimate_norm(space: Lanczos, tau: float = 0.0) -> float:
@@ -49,29 +53,40 @@ class _Iterate(NamedTuple):
 class FirstOrder:
     """Keeps its last point, so that a smaller radius starts from there.
 
-    Attributes
-    ----------
-    lowest, y
-        The curvature along y, and its direction in dual form.
+    Only the y of `spaces` is used: it estimates ‖H‖ and holds the certificate.
     """
 
     def __init__(
         self,
-        problem: Problem,
-        certificate: Certificate,
+        spaces: Spaces,
         iteration: Iteration,
         equality_method: EqualityMethod,
+        maxiter: int,
+        certifying: bool,
     ) -> None:
-        self._problem, self._certificate = problem, certificate
-        self._iteration = iteration
+        self._spaces, self._problem = spaces, (problem := spaces.problem)
+        self._certificate = spaces.start_y(TRACKING, salted=certifying)
+        self._iteration, self._maxiter = iteration, maxiter
         self._sphere = problem.equality and equality_method == "pge2"
         self._tau = self._shift() if problem.equality and not self._sphere else 0.0
-        self._norm = estimate_norm(certificate.space, self._tau)
+        self._norm = estimate_norm(self._certificate.space, self._tau)
         self._x: Array | None = None
-        self.y = certificate.space.start.copy()
-        problem.metric.normalize(self.y)
-        self.lowest = math.inf
-        self._y_residual = math.inf
+        self._y = self._certificate.space.start.copy()  # a unit vector, in dual form
+        problem.metric.normalize(self._y)
+        self._curvature = self._y_residual = math.inf  # both along y
+
+    @property
+    def lowest(self) -> float:
+        return min(self._curvature, self._certificate.space.lowest())
+
+    def prove(self, bound: float) -> bool:
+        proved = self._spaces.prove(bound, self._maxiter, lambda: None)
+        if not proved:
+            self._y = self._certificate.space.lowest_vector()
+        return proved
+
+    def hand_on(self) -> WarmStart:
+        return WarmStart(self._y)
 
     def _shift(self) -> float:
         """A τ ≥ λ₁, which makes the sphere a ball problem (the paper's section 4.3)."""
@@ -81,10 +96,8 @@ class FirstOrder:
         space.grow(_NORM_STEPS)
         return float(np.mean(space.alpha[:_NORM_STEPS]))
 
-    def solve(
-        self, radius: float, tol: float, maxiter: int, observer: Observer | None = None
-    ) -> Step:
-        """Iterate until the gap is certified."""
+    def solve(self, radius: float, tol: float, observer: Observer | None) -> Step:
+        maxiter = self._maxiter
 
         def verdict(z: Point, nit: int) -> Status | None:
             iterate = self._recover(z, radius, nit)
@@ -98,21 +111,26 @@ class FirstOrder:
         step = iterate.step
         if status is not Status.SOLVED:
             self._certificate.best_bound()
-        step.gap = self._gap(iterate, self._certificate.bound, radius)
-        if status is None:
-            closed = step.gap <= self._problem.allowance(step.value, radius, tol)
-            status = Status.SOLVED if closed else Status.OUT_OF_BUDGET
+        bound = self._certificate.bound
+        gap = self._gap(iterate, bound, radius)
+        step.lower = step.value - gap
+        if status is Status.SOLVED:  # products leave λ₁ in doubt by their noise
+            finest = self._gap(iterate, bound + 2 * self._problem.H.noise, radius)
+            step.rounding = self._rounding(step) + max(gap - finest, 0.0)
+        stopped = status is Status.STOPPED
+        step.ending = Status.STOPPED if stopped else Status.OUT_OF_BUDGET
         singular = self._margin(step) < 16 * self._slack(step, radius, tol)
-        step.status, step.hard_case = status, step.hits_boundary and singular
+        step.hard_case = step.hits_boundary and singular
         return step
 
-    def truncate(self, radius: float, residual: float, maxiter: int) -> Step:
+    def solve_inexactly(self, radius: float, forcing: float) -> Step:
         """Iterate until x meets a forcing tolerance and the direction of y settles.
 
         Where y settles on positive curvature it can only shrink, so it is set to zero,
         and x goes on alone at half the cost. A warm y gets there at once.
         """
-        metric = self._problem.metric
+        metric, maxiter = self._problem.metric, min(self._maxiter, _INEXACT_STEPS)
+        residual = forcing * metric.dual_norm(self._problem.g)
 
         def x_verdict(z: Point, nit: int) -> Status | None:
             w, _, gradient, _, step = self._recover(z, radius, nit)
@@ -125,13 +143,13 @@ class FirstOrder:
             status = x_verdict(z, nit)
             if self._y_residual > _SETTLED * self._norm:
                 return None
-            return Status.STOPPED if status is None and self.lowest >= 0 else status
+            return Status.STOPPED if status is None and self._curvature >= 0 else status
 
         iterate, status = self._run(radius, maxiter, verdict, _TEST_EVERY)
         if status is Status.STOPPED:
             del iterate
             iterate, _ = self._run(radius, maxiter, x_verdict, _TEST_EVERY, rows=1)
-        return iterate.step
+        return at_least_cauchy(self._problem, iterate.step, radius)
 
     def _run(
         self,
@@ -157,9 +175,12 @@ class FirstOrder:
             problem.H, problem.g / radius, problem.metric, self._sphere, self._tau
         )
         z = np.zeros((rows, problem.g.size))
-        z[1:] = 0.5 * self.y
+        z[1:] = 0.5 * self._y
         if self._x is not None:
             z[0], self._x = self._x / radius, None
+            if self._curvature < self._tau:  # in the hard case y takes what x leaves
+                room = 1 - min(problem.metric.dual_norm(z[0]), 1.0) ** 2
+                z[1:] *= 2 * math.sqrt(room) if room > 0.01 else 1.0
         return self._iteration(f, f.start(z), safe_step(f, self._norm))
 
     def _recover(self, z: Point, radius: float, nit: int) -> _Iterate:
@@ -173,19 +194,19 @@ class FirstOrder:
         value = 0.5 * (dot(gradient, x) + linear)
         y_length = metric.length(z.dual[1], z.primal[1]) if len(z.dual) == 2 else 0.0
         if y_length > 1e-150:  # below this, y keeps its last direction
-            self.y, Hy = z.dual[1] / y_length, z.gradient[1] / y_length
-            self.lowest = dot(Hy, z.primal[1]) / y_length + tau
-            add_scaled(Hy, tau - self.lowest, self.y)
+            self._y, Hy = z.dual[1] / y_length, z.gradient[1] / y_length
+            self._curvature = dot(Hy, z.primal[1]) / y_length + tau
+            add_scaled(Hy, tau - self._curvature, self._y)
             self._y_residual = metric.dual_norm(Hy)
             del Hy  # the peak of memory comes next
         else:
             self._y_residual = 0.0
         moves = [] if problem.equality else [(0.0, 0.0, x)]
-        if problem.needs_boundary(self.lowest):
-            y = metric.primal(self.y)
+        if problem.needs_boundary(self._curvature):
+            y = metric.primal(self._y)
             slope = dot(gradient, y)
             theta, change = move_to_boundary(
-                length, dot(w, y), slope, self.lowest, radius
+                length, dot(w, y), slope, self._curvature, radius
             )
             moves.append((change, theta, y))
         if length > 0 and (z.length == 1 or problem.equality):
@@ -217,10 +238,10 @@ class FirstOrder:
         problem, certificate, step = self._problem, self._certificate, iterate.step
         space = certificate.space
         allowance = problem.allowance(step.value, radius, tol)
-        allowance += problem.H.rounding(step.length, 0.0) + 16 * EPS * abs(step.value)
+        allowance += self._rounding(step)
         while True:
             margin = max(self._margin(step), self._slack(step, radius, tol))
-            bound = certificate.aim(min(self.lowest, space.lowest()), margin)
+            bound = certificate.aim(self.lowest, margin)
             if self._gap(iterate, bound + 2 * problem.H.noise, radius) > allowance:
                 return False
             if certificate.prove(bound, min(limit, space.size + space.size // 4 + 4)):
@@ -228,8 +249,11 @@ class FirstOrder:
             if space.size >= limit or space.exhausted:
                 return False
 
+    def _rounding(self, step: Step) -> float:
+        return self._problem.H.rounding(step.length, 0.0) + 16 * EPS * abs(step.value)
+
     def _margin(self, step: Step) -> float:
-        return step.multiplier + min(self.lowest, self._certificate.space.lowest())
+        return step.multiplier + self.lowest
 
     def _slack(self, step: Step, radius: float, tol: float) -> float:
         # A bound from one residual feels an error in λ₁ up to four times over.

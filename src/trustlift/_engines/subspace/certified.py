@@ -1,4 +1,4 @@
-"""The default iteration: grow both spaces until the gap is certified."""
+"""Certified steps: grow both spaces until the gap is certified."""
 
 import math
 from collections.abc import Iterator
@@ -76,8 +76,8 @@ def _ratio(a: float, b: float) -> float:
     return a / b if b else (math.inf if a else 0.0)
 
 
-def finish(spaces: Spaces, last: Round, radius: float, tol: float) -> Step:
-    """Recover the point, and judge it by a product of its own, not by recurrences."""
+def finish(spaces: Spaces, last: Round, radius: float) -> Step:
+    """Recover the point, and value it by a product of its own, not by recurrences."""
     problem, certificate = spaces.problem, spaces.start_y()
     step, w = spaces.recover(last.small, radius)
     gradient = problem.H(step.x)
@@ -87,17 +87,12 @@ def finish(spaces: Spaces, last: Round, radius: float, tol: float) -> Step:
     step.nit = last.nit
     certified = last.lower > -math.inf
     bound = certificate.bound if certified else certificate.best_bound()
-    step.gap = min(
-        max(duality_gap(problem, w, step.x, gradient, bound, radius), 0.0),
-        abs(step.value - last.lower),
-    )
-    allowance = problem.allowance(step.value, radius, tol)
-    reach = radius if last.hard_case else step.length
-    rounding = problem.H.rounding(reach, spaces.x.start_norm)
-    if step.gap <= allowance + (rounding if certified else 0.0):
-        step.status = Status.SOLVED
-    else:
-        step.status = Status.INACCURATE if certified else Status.OUT_OF_BUDGET
+    gap = max(duality_gap(problem, w, step.x, gradient, bound, radius), 0.0)
+    step.lower = step.value - min(gap, abs(step.value - last.lower))
+    step.ending = Status.INACCURATE if certified else Status.OUT_OF_BUDGET
+    if certified:
+        reach = radius if last.hard_case else step.length
+        step.rounding = problem.H.rounding(reach, spaces.x.start_norm)
     return step
 
 

@@ -1,24 +1,18 @@
-"""Inexact steps for the minimiser: x to a forcing tolerance, y on a small share."""
+"""Inexact steps for the minimiser: grow x to a forcing tolerance."""
 
-import math
 from enum import Enum
 
 from ..._linalg.lanczos import Lanczos
 from ..._linalg.tridiagonal import Secular
-from ..interface import Step
 from .spaces import Spaces
 
-# All empirical. y earns this many products for each of x, and spends them in bursts
-# that are long enough to damp its fresh noise.
-_Y_SHARE = 0.05
-_Y_BURST = 3
-# The shift is renewed once x is this many radii long.
+# All empirical. The shift is renewed once x is this many radii long.
 _OVERSHOOT = 1.05
 # On the boundary, stop when a step gains less than this share of the mean gain so far
 # (Nash and Sofer, 1990): the model is not trusted enough to be worth more.
 _STALL = 0.5
 # The tangent correction squares this error in ‖u‖.
-_SECULAR_ACCURACY = 1e-2
+SECULAR_ACCURACY = 1e-2
 
 
 class _Outcome(Enum):
@@ -37,7 +31,7 @@ def truncate(
     outcome = _Outcome.NEEDS_SHIFT
     while True:
         if x.size > solved_at or x.exhausted:
-            small = spaces.minimize(radius, floor, shift, _SECULAR_ACCURACY)
+            small = spaces.minimize(radius, floor, shift, SECULAR_ACCURACY)
             shift, solved_at = small.multiplier, x.size
         if outcome is _Outcome.NEEDS_SHIFT and not x.exhausted:
             outcome = _advance(x, shift, radius, residual, limit)
@@ -78,17 +72,3 @@ def _advance(
         if j + 1 >= known and (rr <= goal or stalled or beta[j] == 0):
             return _Outcome.CONVERGED
     return _Outcome.AT_LIMIT
-
-
-def track(spaces: Spaces, small: Secular, radius: float, spent: int) -> Step:
-    """Give y its share of the `spent` products, and recover the step."""
-    history = spaces.history
-    history.credit += _Y_SHARE * spent
-    if history.credit >= _Y_BURST and spaces.y is None:
-        spaces.start_y(certifying=False).space.grow(math.floor(history.credit))
-        history.credit = 0.0
-    if spaces.y is not None and spaces.y.size:
-        floor = spaces.floor(spaces.y.lowest())
-        if floor > small.multiplier:
-            small = spaces.minimize(radius, floor, floor, _SECULAR_ACCURACY)
-    return spaces.recover(small, radius)[0]

@@ -6,6 +6,7 @@ one number: its lowest Ritz value θ, which puts the floor λ ≥ −θ under th
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from ..._linalg.types import EPS, Array
 from ..certificate import Certificate
 from ..interface import Problem, Step
 from ..recovery import move_to_boundary
-from ..warm_start import History
+from ..warm_start import CERTIFYING, Noise, WarmStart
 
 # Up to this n, reorthogonalising costs no more than the rest of a step. Empirical.
 _ORTHOGONAL_UP_TO = 1024
@@ -28,13 +29,18 @@ _Y_BYTES = 2**25
 class Spaces:
     """Both spaces, which outlive a change of radius. `spare` vectors may be stored."""
 
-    def __init__(self, problem: Problem, history: History, spare: int) -> None:
+    def __init__(
+        self, problem: Problem, noise: Noise, warm: WarmStart, spare: int
+    ) -> None:
         self.problem = problem
-        self.history = history
+        self._noise, self._warm = noise, warm._replace(factor=None)
         n = problem.g.size
+        # Regenerating a vector by a block product takes two more vectors.
+        self._paired = problem.H.offers_block and spare >= 2
+        spare -= 2 * self._paired
         self._can_reorthogonalize = spare >= 2 * n
         self._orthogonal = self._can_reorthogonalize and (
-            n <= _ORTHOGONAL_UP_TO or history.lost_orthogonality
+            n <= _ORTHOGONAL_UP_TO or warm.lost_orthogonality
         )
         self._y_keep = min(spare // 2, _Y_BYTES // (8 * n))
         self._x_keep = spare - self._y_keep
@@ -46,8 +52,8 @@ class Spaces:
     def x(self) -> Lanczos:
         """The space of x, which the first-order iterations never need."""
         space = self._space(self.problem.g, self._x_keep)
-        if self.problem.H.offers_block:
-            space.companion = self.start_y().space
+        if self._paired:
+            space.companion = self.start_y(salted=False).space
         return space
 
     @property
@@ -61,12 +67,34 @@ class Spaces:
         self._started.append(space)
         return space
 
-    def start_y(self, certifying: bool = True) -> Certificate:
+    def start_y(self, size: float = CERTIFYING, salted: bool = True) -> Certificate:
         """Start y, unless it has been started. An inexact step may never need it."""
-        if self._certificate is None:
-            start, deviation = self.history.draw(self.problem, certifying)
-            self._certificate = Certificate(self._space(start, self._y_keep), deviation)
+        H, metric = self.problem.H, self.problem.metric
+        while self._certificate is None:
+            # A plane is spanned in two steps, and then nothing rests on the noise.
+            plane = salted and H.n == 2 and not H.count
+            if salted and not plane:
+                self._noise.salt(H)
+            start, deviation = self._noise.draw(H.n, metric, self._warm.y, size)
+            y = self._space(start, self._y_keep)
+            y.grow(2 * plane)
+            if not plane or y.beta[0] > 1e-3 * H.norm:
+                self._certificate = Certificate(y, deviation)
         return self._certificate
+
+    def prove(self, bound: float, maxiter: int, pause: Callable[[], None]) -> bool:
+        """Grow y until it certifies or refutes λ₁ ≥ `bound`, pausing now and then."""
+        certificate = self.start_y()
+        y = certificate.space
+        y.grow(4)
+        while not certificate.prove(bound, min(maxiter, y.size * 5 // 4 + 8)):
+            if y.lowest() < bound or y.size >= maxiter:
+                self._direction = y.lowest_vector()
+                return False
+            pause()
+            if self.crawling:
+                self.reorthogonalize()
+        return True
 
     @property
     def crawling(self) -> bool:
@@ -77,7 +105,8 @@ class Spaces:
         """Start both spaces again with full reorthogonalisation, if memory allows."""
         if self._orthogonal or not self._can_reorthogonalize:
             return False
-        self._orthogonal = self.history.lost_orthogonality = True
+        self._orthogonal = True
+        self._warm = self._warm._replace(lost_orthogonality=True)
         for space in self._started:
             space.restart(orthogonal=True)
             space.grow(1)
@@ -140,11 +169,12 @@ class Spaces:
         self._direction = y
         return Step(metric.primal(w), value + change, radius, multiplier, True, True), w
 
-    def direction(self) -> Array | None:
-        """The best estimate of v₁ that takes no product, in dual form."""
-        if self._direction is None and self.y is not None and self.y.size:
-            return self.y.lowest_vector(regenerate=False)
-        return self._direction
+    def hand_on(self) -> WarmStart:
+        y, warm = self._direction, self._warm
+        if y is None and self.y is not None and self.y.size:
+            y = self.y.lowest_vector(regenerate=False)
+        lost = warm.lost_orthogonality or self.crawling
+        return WarmStart(warm.y if y is None else y, warm.credit, lost)
 
     @property
     def stored(self) -> int:

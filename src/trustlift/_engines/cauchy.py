@@ -1,7 +1,7 @@
 """The Cauchy point: the least that any step has to achieve."""
 
-from .._engines.interface import Problem, Step
 from .._linalg.blas import dot
+from .interface import Problem, Step
 
 
 def at_least_cauchy(problem: Problem, step: Step, radius: float) -> Step:
