@@ -3,7 +3,9 @@
 from collections import defaultdict
 
 import numpy as np
+from scipy import sparse
 from scipy.optimize import minimize, rosen, rosen_der, rosen_hess
+from scipy.sparse.linalg import aslinearoperator
 
 from trustlift import trust_pg2
 
@@ -15,16 +17,45 @@ SADDLE = {
 }
 
 
-def in_form(problem, form):
-    """The problem as it is, or with its Hessian hidden behind `hessp`."""
-    if form != "hessp":
-        return dict(problem)
-    hess = problem["hess"]
+def separable(f, df, d2f):
+    return {"fun": lambda x: np.sum(f(x)), "jac": df, "hess": lambda x: np.diag(d2f(x))}
+
+
+def quartic(d):
+    """Its Hessian at 0 is diag(d)."""
+    return separable(
+        lambda x: d * x**2 / 2 + x**4 / 4,
+        lambda x: d * x + x**3,
+        lambda x: d + 3 * x**2,
+    )
+
+
+def in_units(problem, unit, factor=1, shift=0, constant=0):
+    """constant + factor·f((x − shift)/unit), with its derivatives."""
+
+    def inner(name, x):
+        return np.multiply(factor, problem[name]((x - shift) / unit))
+
     return {
-        "fun": problem["fun"],
-        "jac": problem["jac"],
-        "hessp": lambda x, p: hess(x) @ p,
+        "fun": lambda x: constant + inner("fun", x),
+        "jac": lambda x: inner("jac", x) / unit,
+        "hess": lambda x: inner("hess", x) / np.outer(unit, unit),
     }
+
+
+def in_form(problem, form):
+    """The problem as it is, with its Hessian in another form, or with less."""
+    if form == "hess":
+        return dict(problem)
+    rest = {key: value for key, value in problem.items() if key != "hess"}
+    hess = problem.get("hess")
+    if form == "fun":
+        del rest["jac"]
+    return rest | {
+        "hessp": {"hessp": lambda x, p: hess(x) @ p},
+        "sparse": {"hess": lambda x: sparse.csr_array(hess(x))},
+        "operator": {"hess": lambda x: aslinearoperator(hess(x))},
+    }.get(form, {})
 
 
 def run(problem, x0, form="hess", tol=None, **options):

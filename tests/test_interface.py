@@ -19,10 +19,11 @@ SIGNATURES = {
     trustlift.trust_pg2: (
         "fun, x0, args=(), *, jac=None, hess=None, hessp=None, bounds=None, "
         "constraints=(), callback=None, gtol=None, tol=None, curvature_tol=None, "
-        "maxiter=None, initial_trust_radius=1.0, max_trust_radius=inf, eta=0.15, "
+        "maxiter=None, initial_trust_radius=None, max_trust_radius=inf, eta=0.15, "
         "inexact=True, disp=False, return_all=False, acceleration='subspace', M=None, "
         "Minv=None, max_vectors=None, block=False, warm_start=True, rng=None, "
-        "subproblem=None, subproblem_maxiter=None, workers=None, **unknown_options"
+        "subproblem=None, subproblem_maxiter=None, workers=None, "
+        "x_scale='auto', hess_inv=None, **unknown_options"
     ),
     trustlift.classify_trs: "H, g, radius=1.0, *, tol=1e-10",
     PG2Subproblem: (
@@ -53,8 +54,8 @@ def public(namespace):
 
 
 def test_public_names():
-    names = "PG2Subproblem TRSResult TRSSubproblem baselines classify_trs solve_trs"
-    names += " trust_pg2"
+    names = "PG2Subproblem TRSResult TRSSubproblem baselines classify_trs"
+    names += " solve_trs trust_pg2"
     assert public(trustlift) == " ".join(trustlift.__all__) == names
     assert (
         " ".join(baselines.__all__)

@@ -134,6 +134,7 @@ def test_a_factor_is_reused_while_the_hessian_changes_little(form, monkeypatch):
         jac=lambda x: d * np.sinh(x),
         hess=lambda x: form(d * np.cosh(x)),
         initial_trust_radius=100,
+        x_scale=1.0,
     )
     assert (result.success, result.factorized) == (True, True)
     assert np.abs(result.x).max() < 1e-4

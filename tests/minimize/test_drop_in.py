@@ -130,7 +130,13 @@ def test_fields_and_statuses_are_scipys(maxiter, method, form):
         x0=X0, method=method, options=options, **in_form(ROSENBROCK, form)
     )
     ours = run(ROSENBROCK, X0, form, **options)
-    assert set(ours) == set(theirs) | {"min_curvature", "trust_radius", "factorized"}
+    assert set(ours) == set(theirs) | {
+        "min_curvature",
+        "trust_radius",
+        "factorized",
+        "active_mask",
+        "hess_inv",
+    }
     assert (ours.status, ours.success, ours.message) == (
         theirs.status,
         theirs.success,
@@ -213,8 +219,6 @@ def test_restrictions_that_restrict_nothing(free):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"bounds": [(None, None), (0, None), (None, None)]}, "cannot handle bounds"),
-        ({"bounds": optimize.Bounds(ub=5)}, "cannot handle bounds"),
         ({"constraints": {"type": "eq", "fun": sum}}, "cannot handle constraints"),
         (
             {"constraints": [optimize.NonlinearConstraint(sum, 0, 1)]},
@@ -264,6 +268,11 @@ def test_bad_x0(x0):
         ("acceleration", "yes"),
         ("max_vectors", 5),
         ("rng", "seed"),
+        ("x_scale", [1, 0, 1]),
+        ("x_scale", [1, 1]),
+        ("x_scale", "yes"),
+        ("hess_inv", "yes"),
+        ("workers", "all"),
         ("subproblem", "exact"),
         ("M", [1, -1, 1]),
         ("Minv", lambda x: -np.eye(3)),

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from marks import iterations
 from numpy.testing import assert_allclose, assert_array_equal
-from problems import ROSENBROCK, SADDLE, Recorded, in_form, run
+from problems import ROSENBROCK, SADDLE, Recorded, in_form, quartic, run, separable
 from scipy import sparse
 from scipy.optimize import BFGS, SR1, rosen, rosen_der, rosen_hess
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
@@ -15,19 +15,6 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from trustlift._engines.warm_start import Noise
 
 forms = pytest.mark.parametrize("form", ["hess", "hessp"])
-
-
-def separable(f, df, d2f):
-    return {"fun": lambda x: np.sum(f(x)), "jac": df, "hess": lambda x: np.diag(d2f(x))}
-
-
-def quartic(d):
-    """Its Hessian at 0 is diag(d)."""
-    return separable(
-        lambda x: d * x**2 / 2 + x**4 / 4,
-        lambda x: d * x + x**3,
-        lambda x: d + 3 * x**2,
-    )
 
 
 COSINE = separable(np.cos, lambda x: -np.sin(x), lambda x: -np.cos(x))
@@ -131,7 +118,8 @@ def test_y_is_carried_between_subproblems(warm_start, acceleration, monkeypatch)
     monkeypatch.setattr(Noise, "draw", spy)
     bowl = separable(lambda x: d * x**2 / 2, lambda x: d * x, lambda x: d)
     options = {"acceleration": acceleration, "warm_start": warm_start, "inexact": False}
-    assert run(bowl, np.ones(400), "hessp", **options).success
+    options |= {"x_scale": 1.0, "initial_trust_radius": 1, "curvature_tol": np.inf}
+    assert run(bowl, np.ones(400), "hessp", gtol=1e-4, **options).success
     assert (alignments[-1] > 0.3) == warm_start
 
 
@@ -305,7 +293,7 @@ def test_a_flat_curved_valley_ends_on_its_floor(form):
         "jac": lambda v: 2e4 * (v[0] * v[1] - 1) * v[::-1] + [0, 2 * v[1]],
         "hess": hess,
     }
-    assert run(valley, [1.0, 1.0], form, maxiter=2000).success
+    assert run(valley, [1.0, 1.0], form, maxiter=2000, gtol=1e-4).success
 
 
 @pytest.mark.parametrize("single", [["hessp"], ["fun", "jac", "hessp"], ["fun", "jac"]])
@@ -382,5 +370,5 @@ def test_a_single_precision_hess_keeps_its_precision(form):
         )
     result = run(problem, np.ones(10))
     assert result.success
-    assert result.nit < 30
+    assert result.nit < 15
     assert result.fun < 1e-10

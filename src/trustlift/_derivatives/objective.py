@@ -1,188 +1,128 @@
-"""The user's function and derivatives, in every form that `minimize` allows."""
+"""Choose where each derivative comes from, and how much care it is taken with."""
 
 import math
-from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy.optimize import HessianUpdateStrategy
 
-from .._linalg.blas import norm
-from .._linalg.checks import NonFiniteError, flat, precision, scalar
-from .._linalg.operators import Operator, UserOperator, as_operator
+from .._linalg.box import Box
+from .._linalg.frames import Frame
+from .._linalg.operators import MatrixOperator, Operator
 from .._linalg.types import EPS, Array
-from .differences import SCHEMES, difference_gradient, difference_hessian
+from .calls import Calls
+from .from_values import ValueDifferences
+from .point import Point
+from .quasi_newton import Secant, Strategy
+
+T = TypeVar("T")
+SCHEMES = ("2-point", "3-point", "cs")
+# Both empirical. So many rejections in a row call for care, over so many points.
+_REJECTIONS, _CAREFUL_POINTS = 4, 3
 
 
 class Objective:
-    """Counts the calls, passes copies in, and checks and copies what comes out.
-
-    Attributes
-    ----------
-    f_eps, g_eps
-        The rounding of f and of its gradient, read from the types they arrive in.
-    """
+    """The sources of the derivatives, and what they have learnt about the function."""
 
     def __init__(
         self,
-        fun: Callable[..., Any],
-        n: int,
+        fun: Any,
+        x: Array,
         args: tuple[Any, ...],
         jac: Any,
         hess: Any,
         hessp: Any,
         block: bool,
+        box: Box | None = None,
+        workers: Any = None,
     ) -> None:
         _check_forms(fun, jac, hess, hessp)
-        self._fun, self._n, self._args, self._block = fun, n, args, block
-        self._jac = jac if callable(jac) else None
-        # `minimize` turns jac=True into a memoising object and a method of it.
-        self._joint = jac is True or getattr(jac, "__self__", None) is fun
-        self._joint &= jac is True or type(fun).__name__ == "MemoizeJac"
-        self._hess = hess if callable(hess) else None
-        self._hessp: Any = None if self._hess else hessp
-        given = None if self._hess or hessp else hess
-        self._scheme = given if isinstance(given, str) else "2-point"
-        self._strategy = None if isinstance(given, str) else given
-        self.nfev = self.njev = self.nhev = 0
-        self.f_eps = self.g_eps = EPS
-        self._latest_pair: tuple[Array, Any, Any] | None = None
-        self._latest_hessian: tuple[Array, Any] | None = None
-        self._secant_base: tuple[Array, Array] | None = None
-        self._refined_step: float | None = None
+        self.calls = calls = Calls(fun, x.size, args, jac, hess, hessp, workers)
+        self.box, self.block = box, block
+        self.differenced = not (calls.has_hess or calls.has_hessp)
+        given = hess if self.differenced else None
+        self.scheme = given if isinstance(given, str) and calls.has_gradient else None
+        self.strategy = None if isinstance(given, str | None) else Strategy(given)
+        self._care = 0
+        self._sources: dict[type, Any] = {}
+        self.secant: Secant | None = None
+
+    def at(self, x: Array) -> Point:
+        """The point at x, which is moved into the box in place."""
+        return Point(self, self.box.clip(x) if self.box else x)
+
+    def source(self, kind: type[T], x: Array) -> T:
+        """The one instance of a kind of differences, which starts where first used."""
+        if kind not in self._sources:
+            self._sources[kind] = kind(self.calls, x, self.box)  # type: ignore[call-arg]
+        source: T = self._sources[kind]
+        return source
 
     @property
-    def has_gradient(self) -> bool:
-        return self._joint or self._jac is not None
+    def careful(self) -> bool:
+        """Whether differences are now of the higher order, with every step checked."""
+        return self._care > 0
 
     @property
-    def has_hessian(self) -> bool:
-        return self._hess is not None
+    def exact(self) -> bool:
+        return self.calls.has_gradient and not self.differenced
 
-    @property
-    def differenced(self) -> bool:
-        """Whether the true Hessian is reached through differences only."""
-        return self._hess is None and self._hessp is None
+    def noise(self, f: float) -> float:
+        """The error of a value of f, as far as it is known."""
+        values = self._sources.get(ValueDifferences)
+        return max(self.calls.f_eps * abs(f), values.noise if values else 0.0)
 
-    @property
-    def quasi_newton(self) -> bool:
-        return self._strategy is not None
+    def model_hessian(self, point: Point, small: bool) -> Operator:
+        """The H that the steps from `point` are to use."""
+        if self.strategy:
+            return self.strategy.at(point.x, point.g)
+        if not small:
+            return _past_rounding(point.hessian)
+        if not self.differenced and point.hessian.storage:
+            return _past_rounding(point.hessian)
+        x, secant = point.x, self.secant
+        formed = not self.differenced or "formed" in vars(point)
+        if formed or not (secant and secant.follow(x, point.g)):
+            if self.differenced and point.formed.blurred():
+                self.take_care()
+            self.secant = secant = Secant(point.formed.matrix, x, point.g)
+        eps = self.calls.g_eps if self.differenced else point.hessian.eps
+        return MatrixOperator(secant.matrix, "the Hessian", eps)
 
-    def value(self, x: Array) -> float:
-        if self._joint:
-            result = self._pair(x)[0]
-        else:
-            self.nfev += 1
-            result = self._fun(x.copy(), *self._args)
-        if isinstance(result, float):
-            return float(result)
-        value = scalar(result, "the value of fun")
-        self.f_eps = precision(flat(result, "the value of fun").dtype)
-        return value
+    def advance(self) -> None:
+        """Count a step. Care lasts for a few of them."""
+        self._care = max(self._care - 1, 0)
 
-    def gradient(self, x: Array) -> Array:
-        g = self._unchecked_gradient(x)
-        if not norm(g) < math.inf:
-            raise NonFiniteError("the gradient")
-        return g
+    def take_care(self) -> None:
+        self._care = _CAREFUL_POINTS
 
-    def _unchecked_gradient(self, x: Array) -> Array:
-        if not self.has_gradient:
-            step = self._refined_step or self.f_eps ** (1 / 3)
-            return difference_gradient(self.value, x, step, bool(self._refined_step))
-        result = flat(self._call_jac(x), "the value of jac", self._n)
-        self.g_eps = precision(result.dtype)
-        return np.array(result, dtype=np.float64)
-
-    def _call_jac(self, x: Array) -> Any:
-        self.njev += 1
-        if self._joint:
-            return self._pair(x)[1]
-        assert self._jac is not None
-        return self._jac(x.copy(), *self._args)
-
-    def _pair(self, x: Array) -> tuple[Any, Any]:
-        if self._latest_pair is None or not np.array_equal(x, self._latest_pair[0]):
-            self.nfev += 1
-            f = self._fun(x.copy(), *self._args)
-            if self._jac is not None:
-                g = self._jac(x, *self._args)
-            elif isinstance(f, tuple | list) and len(f) == 2:
-                f, g = f
-            else:
-                raise ValueError("with jac=True, fun must return (value, gradient)")
-            self._latest_pair = (x, f, g)
-        return self._latest_pair[1:]
-
-    def refine_gradient(self, f: float, gtol: float) -> bool:
-        """Switch differences to fourth order, with a step that suits `gtol`."""
-        if self.has_gradient or self._refined_step:
+    def reconsider(self, point: Point, rejections: int) -> bool:
+        """After a rejected step, say whether better derivatives are to be taken."""
+        if self.secant and self.secant.age:
+            return not self.secant.bear(0.5) and self.drop_secant()
+        if rejections % _REJECTIONS or self.exact or point.careful or self.strategy:
             return False
-        wanted = 10 * self.f_eps * abs(f) * math.sqrt(self._n) / (gtol or EPS)
-        shortest, longest = self.f_eps ** (1 / 3), self.f_eps ** (1 / 5)
-        self._refined_step = min(max(wanted, shortest), longest)
+        self.take_care()
+        self.drop_secant()
         return True
 
-    def drop_quasi_newton(self) -> bool:
-        """Switch from a quasi-Newton model, if there is one, to differences."""
-        dropped, self._strategy = self.quasi_newton, None
-        return dropped
+    def drop_secant(self) -> bool:
+        """Give up a Hessian that secant updates have carried; say if there was one."""
+        secant, self.secant = self.secant, None
+        return secant is not None and secant.age > 0
 
-    def gradient_error(self, f: float) -> float:
-        """The error that the rounding of f leaves in a component of the gradient."""
-        if self.has_gradient:
-            return 0.0
-        return (
-            0.25 * self.f_eps * abs(f) / (self._refined_step or self.f_eps ** (1 / 3))
-        )
+    def drop_models(self) -> bool:
+        """The same, and the user's quasi-Newton strategy too."""
+        strategy, self.strategy = self.strategy, None
+        return self.drop_secant() or strategy is not None
 
-    def raw_hessian(self, x: Array) -> Any:
-        """What `hess` returns at x, or None without it."""
-        if self._hess is None:
-            return None
-        if self._latest_hessian is None or self._latest_hessian[0] is not x:
-            self._latest_hessian = None
-            self.nhev += 1
-            self._latest_hessian = (x, self._hess(x.copy(), *self._args))
-        return self._latest_hessian[1]
 
-    def hessian(self, x: Array, g: Array) -> Operator:
-        """The H of the model at an accepted point."""
-        if self._strategy is None:
-            return self.true_hessian(x, g)
-        if self._secant_base is None:
-            self._strategy.initialize(self._n, "hess")
-        else:
-            step, change = x - self._secant_base[0], g - self._secant_base[1]
-            if step.any() and change.any():
-                self._strategy.update(step, change)
-        self._secant_base = (x, g)
-        return UserOperator(self._strategy.dot, self._n, "hess")
-
-    def true_hessian(self, x: Array, g: Array) -> Operator:
-        """The Hessian of f itself, never a quasi-Newton model of it."""
-        if self._hess is not None:
-            return as_operator(self.raw_hessian(x), "hess", self._n, self._block, True)
-        if self._hessp is not None:
-
-            def product(p: Array) -> Any:
-                self.nhev += 1
-                return self._hessp(x.copy(), p, *self._args)
-
-            return UserOperator(
-                product, self._n, "hessp", product if self._block else None
-            )
-        if not self.has_gradient:
-            noise = self.f_eps ** (2 / 3)
-            return difference_hessian(self.gradient, x, g, "3-point", noise)
-        gradient = self._complex_gradient if self._scheme == "cs" else self.gradient
-        return difference_hessian(gradient, x, g, self._scheme, self.g_eps)
-
-    def _complex_gradient(self, z: Array) -> Any:
-        result = np.asarray(self._call_jac(z)).reshape(self._n)
-        if not np.iscomplexobj(result):
-            raise ValueError("hess='cs' needs a jac that is complex for complex x")
-        return result
+def _past_rounding(H: Operator) -> Operator:
+    """Lift entries of low precision, whose rounding looks like negative curvature."""
+    if H.eps == EPS or H.matrix is None:
+        return H
+    lift = H.eps * math.sqrt(H.n) * np.abs(H.matrix.diagonal())
+    return MatrixOperator(Frame(H.n, None, None).matrix(H.matrix, lift), H.name, H.eps)
 
 
 def _check_forms(fun: Any, jac: Any, hess: Any, hessp: Any) -> None:

@@ -15,10 +15,7 @@ from .operators import Operator
 from .tridiagonal import Tridiagonal
 from .types import EPS, Array
 
-# Products are watched for asymmetry over this many steps, and refused above this
-# share of ‖H‖. Empirical: the noise of a user's own finite differences passes.
-_WATCHED_STEPS = 3
-_ASYMMETRY = 1e-2
+_WATCHED_STEPS = 3  # products are watched for asymmetry over this many steps
 # The loss of orthogonality that an orthogonal space tolerates: well under the √EPS
 # that keeps T accurate (Simon, 1984), since x has to be accurate too.
 _DRIFT = 1e-10
@@ -98,11 +95,8 @@ class Lanczos:
         if not scale < math.inf:
             raise NonFiniteError(f"the product with {H.name}")
         H.reaches(scale)
-        if abs(skew) > _ASYMMETRY * H.norm:
-            raise ValueError(
-                f"{H.name} is not symmetric: u·Hv and v·Hu differ by {abs(skew):.3g} "
-                f"for unit vectors, while its norm is about {H.norm:.3g}"
-            )
+        if skew:
+            H.check_symmetry(abs(skew), H.norm)
         if self.orthogonal:
             primal, beta = self._reorthogonalize(w, primal, beta)
         # After a near breakdown the new vector is noise, and proves nothing.

@@ -14,10 +14,15 @@ from scipy import sparse
 
 from .blas import divide, dot, norm
 from .checks import NonFiniteError, finite_vector, numeric
-from .cholesky import Factor, factorize
-from .matrices import Matrix, product_with, symmetric_matrix
+from .cholesky import factorize
+from .matrices import Matrix, product_with, submatrix, symmetric_matrix
 from .operators import as_operator, is_matrix_free
-from .types import EPS, Array
+from .types import EPS, Array, Index
+
+
+class NotDefiniteError(ValueError):
+    def __init__(self, name: str) -> None:
+        super().__init__(f"{name} is not positive definite, so it defines no norm")
 
 
 class Metric:
@@ -59,6 +64,10 @@ class Metric:
         """M itself, or None for the identity."""
         return None
 
+    def on(self, index: Index) -> "Metric":
+        """The norm for these variables alone: by their block of M, or else of M⁻¹."""
+        return self
+
 
 class _Ellipsoid(Metric):
     euclidean = False
@@ -93,7 +102,7 @@ class _Ellipsoid(Metric):
         if not math.isfinite(square):
             raise NonFiniteError(f"the product with {self._name}")
         if square <= 0:
-            raise _not_definite(self._name)
+            raise NotDefiniteError(self._name)
         return size * math.sqrt(square)
 
     def whiten(self, gaussian: Array) -> tuple[Array, float]:
@@ -107,6 +116,17 @@ class _Ellipsoid(Metric):
     def entries(self) -> Matrix:
         assert self._entries is not None
         return self._entries()
+
+    def on(self, index: Index) -> Metric:
+        if self._entries is not None:
+            return as_metric(submatrix(self._entries(), index), None, index.size)
+
+        def inverse(w: Array) -> Array:
+            whole = np.zeros(self._n)
+            whole[index] = w
+            return self._inverse(whole)[index]
+
+        return _Ellipsoid(self._name, index.size, inverse)
 
 
 EUCLIDEAN = Metric()
@@ -130,7 +150,7 @@ def as_metric(M: Any, Minv: Any, n: int) -> Metric:
         return _diagonal(diagonal, name)
     factor = factorize(matrix)
     if factor is None:
-        raise _not_definite(name)
+        raise NotDefiniteError(name)
     if name == "M":
         return _Ellipsoid(name, n, factor.solve, factor.root, lambda: matrix)
     return _Ellipsoid(
@@ -144,14 +164,26 @@ def as_metric(M: Any, Minv: Any, n: int) -> Metric:
     )
 
 
-def preconditioner(factor: Factor, n: int) -> Metric:
-    """The norm of a matrix that has been factorised already."""
-    return _Ellipsoid("the factor", n, factor.solve, factor.root)
+def metric_source(M: Any, Minv: Any, n: int) -> Callable[[Array], Metric]:
+    """The metric as a function of x. A fixed one is checked, and factorised, once."""
+    if callable(Minv) and not is_matrix_free(Minv):
+        return lambda x: as_metric(M, Minv(x.copy()), n)
+    metric = as_metric(M, Minv, n)
+    return lambda x: metric
+
+
+def preconditioner(
+    n: int,
+    inverse: Callable[[Array], Array],
+    root: Callable[[Array], Array] | None = None,
+) -> Metric:
+    """The norm of a positive definite matrix of our own making."""
+    return _Ellipsoid("the preconditioner", n, inverse, root)
 
 
 def _diagonal(diagonal: Array, name: str) -> Metric:
     if not (diagonal > 0).all():
-        raise _not_definite(name)
+        raise NotDefiniteError(name)
     inverse = 1 / diagonal if name == "M" else diagonal.copy()
     return _Ellipsoid(
         name,
@@ -160,7 +192,3 @@ def _diagonal(diagonal: Array, name: str) -> Metric:
         lambda v: v / np.sqrt(inverse),
         lambda: sparse.diags_array(1 / inverse, format="csr"),
     )
-
-
-def _not_definite(name: str) -> ValueError:
-    return ValueError(f"{name} is not positive definite, so it defines no norm")

@@ -2,17 +2,22 @@
 
 from collections.abc import Callable
 from functools import wraps
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, Literal, ParamSpec, TypeVar
 
 import numpy as np
 from scipy import sparse
 
 from .checks import flat, numeric, precision
+from .frames import Frame
+from .lazy import lazy
 from .matrices import Matrix, check_square, product_with, symmetric_matrix
 from .types import EPS, Array
 
 P = ParamSpec("P")
 T = TypeVar("T")
+# Products are refused above this asymmetry, as a share of ‖H‖. Empirical: the noise of
+# a user's own finite differences passes.
+_ASYMMETRY = 1e-2
 
 
 class Operator:
@@ -22,6 +27,8 @@ class Operator:
     ----------
     matrix
         The entries, where there are any.
+    storage
+        How they are stored, which is known without building them.
     count
         Calls made so far; a block product counts once.
     eps
@@ -35,7 +42,7 @@ class Operator:
         the product ourselves.
     """
 
-    matrix: "Matrix | None" = None
+    storage: Literal["dense", "sparse"] | None = None
     offers_block = False
     trusted = True
 
@@ -53,10 +60,21 @@ class Operator:
         self.count += 1
         return self._product(v)
 
+    @lazy
+    def matrix(self) -> "Matrix | None":
+        return None
+
     def reaches(self, size: float) -> None:
         """Record that ‖H‖ is at least `size`."""
         if size > self.norm:
             self.norm = size
+
+    def check_symmetry(self, skew: float, size: float) -> None:
+        if skew > _ASYMMETRY * size:
+            raise ValueError(
+                f"{self.name} is not symmetric: u·Hv and v·Hu differ by {skew:.3g} "
+                f"for unit vectors, while its norm is about {size:.3g}"
+            )
 
     def pair(self, u: Array, v: Array) -> tuple[Array, Array]:
         return self(u), self(v)
@@ -77,6 +95,7 @@ class MatrixOperator(Operator):
     def __init__(self, matrix: Matrix, name: str, eps: float = EPS) -> None:
         super().__init__(product_with(matrix), matrix.shape[0], name, eps)
         self.matrix = matrix
+        self.storage = "dense" if isinstance(matrix, np.ndarray) else "sparse"
 
 
 class UserOperator(Operator):
@@ -121,6 +140,36 @@ class UserOperator(Operator):
     def _own(self, result: Any) -> Array:
         self.eps = max(self.eps, precision(result.dtype))
         return np.array(result, dtype=np.float64)
+
+
+class View(Operator):
+    """H + diag(`shift`) in the coordinates of a frame, with its own count and norm."""
+
+    def __init__(self, H: Operator, frame: Frame, shift: Array | None = None) -> None:
+        super().__init__(H, frame.size, H.name, H.eps)
+        self._H, self._frame, self._shift = H, frame, shift
+        self.offers_block, self.trusted = H.offers_block, H.trusted
+        self.storage = H.storage
+
+    @lazy
+    def matrix(self) -> "Matrix | None":
+        matrix = self._H.matrix
+        return None if matrix is None else self._frame.matrix(matrix, self._shift)
+
+    def __call__(self, v: Array) -> Array:
+        self.count += 1
+        return self._finish(v, self._H(self._frame.step_out(v)))
+
+    def pair(self, u: Array, v: Array) -> tuple[Array, Array]:
+        self.count += 2 - self.offers_block
+        Hu, Hv = self._H.pair(self._frame.step_out(u), self._frame.step_out(v))
+        return self._finish(u, Hu), self._finish(v, Hv)
+
+    def _finish(self, v: Array, product: Array) -> Array:
+        self.eps, product = self._H.eps, self._frame.gradient_in(product)
+        if self._shift is not None:
+            product += self._shift * v
+        return product
 
 
 def passes_stop_iteration(function: Callable[P, T]) -> Callable[P, T]:

@@ -2,16 +2,22 @@
 
 import math
 
+import numpy as np
+
+from .._derivatives.point import Point
 from .._engines.interface import Step
 from .._linalg.blas import dot
-from .._subproblem.model import Model
+from .._linalg.checks import NonFiniteError
+from .._linalg.types import EPS
+from .lookout import noise_along
+from .model import Model
 from .radius import reduction_ratio
 
 # All empirical. f is taken to be right to this many roundings, until this many
-# rejections in a row suggest that it is a difference of much larger terms.
+# rejections in a row suggest that it is a difference of much larger terms. Then its
+# noise is measured.
 _ROUNDINGS = 20
 _SUSPICIOUS_REJECTIONS = 4
-_SUSPECTED_NOISE = 1e-7
 # Steps below the rounding of f that may fail to lower ‖g‖ before we give up.
 _PATIENCE = 15
 
@@ -21,11 +27,11 @@ class Referee:
 
     def __init__(self, f: float, eta: float) -> None:
         self._eta = eta
-        self._lowest_f = f
+        self._lowest_f, self._first_f = f, abs(f)
         self._lowest_g = math.inf
-        self._suspect = False
+        self._hidden = 0.0  # the noise of f, where it exceeds the rounding
         self._idle = 0
-        self._rejections = 0
+        self.rejections = 0
 
     @property
     def stalled(self) -> bool:
@@ -34,29 +40,58 @@ class Referee:
     def forget_gradients(self) -> None:
         self._lowest_g, self._idle = math.inf, 0
 
-    def judge(
-        self, model: Model, trial: Model, step: Step, f_eps: float
-    ) -> tuple[float, bool]:
+    def restart(self, f: float) -> None:
+        self._lowest_f, self.rejections = f, 0
+        self.forget_gradients()
+
+    def judge(self, model: Model, trial: Model, step: Step) -> tuple[float, bool]:
         """The reduction ratio, and whether it accepts `trial`."""
-        actual, predicted = model.f - trial.f, -step.value
-        noise = _ROUNDINGS * f_eps * abs(model.f)
-        hidden = _SUSPECTED_NOISE * abs(model.f) + _ROUNDINGS * f_eps
-        if self._rejections >= _SUSPICIOUS_REJECTIONS:
-            self._suspect |= predicted <= hidden and abs(actual) <= hidden
-        if self._suspect:
-            noise += hidden
-        ratio = reduction_ratio(actual, predicted)
-        blind = 0 < predicted <= noise and abs(trial.f - self._lowest_f) <= noise
+        here, there, objective = model.point, trial.point, model.point.objective
+        actual, predicted = here.f - there.f, -step.value
+        if self.rejections and self.rejections % _SUSPICIOUS_REJECTIONS == 0:
+            noise = _ROUNDINGS * noise_along(here, step.x / 1024)
+            if actual == 0:  # f is coarser than this step, unless it is a plateau
+                noise = min(256 * predicted, 1e-7 * self._first_f + _ROUNDINGS * EPS)
+            self._hidden = max(self._hidden, noise)
+        elif actual > 100 * self._hidden:
+            self._hidden = 0.0
+        noise = _ROUNDINGS * objective.noise(here.f) + self._hidden
+        ratio, grain = reduction_ratio(actual, predicted), 0.0
+        if not 0.5 < ratio < 1.5:  # rounding x + p changes f too
+            grain = (
+                _ROUNDINGS
+                * objective.calls.f_eps
+                * dot(np.abs(here.g), np.abs(here.x) * (step.x != 0))
+            )
+            noise += grain
+        blind = 0 < predicted <= noise and abs(there.f - self._lowest_f) <= noise
         if blind:
             # The trapezoid rule needs no values of f, and is exact for a quadratic.
-            actual = -0.5 * (dot(model.g, step.x) + dot(trial.g, step.x))
+            actual = -0.5 * dot(here.g + there.g, there.x - here.x)
             ratio = reduction_ratio(actual, predicted)
+        if ratio > self._eta and _fails_on_a_bound(there):
+            ratio = -math.inf
         accepted = ratio > self._eta
-        self._rejections = 0 if accepted else self._rejections + 1
+        self.rejections = 0 if accepted else self.rejections + 1
         if accepted:
-            self._lowest_f = min(self._lowest_f, trial.f)
+            self._lowest_f = min(self._lowest_f, there.f)
         if accepted and (not blind or trial.g_norm < 0.99 * self._lowest_g):
             self._lowest_g, self._idle = trial.g_norm, 0
-        elif predicted <= noise and not (accepted and step.hits_boundary):
+        elif predicted <= noise and (
+            predicted <= grain or not (accepted and step.hits_boundary)
+        ):
             self._idle += 1
         return ratio, accepted
+
+
+def _fails_on_a_bound(point: Point) -> bool:
+    """Whether the gradient is not finite on a bound, as that of x·log x is at 0."""
+    box = point.objective.box
+    try:
+        if box:
+            _ = point.g
+        return False
+    except NonFiniteError:
+        if box and box.inside(point.x)[box.lower < box.upper].all():
+            raise
+        return True

@@ -4,13 +4,13 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from .._derivatives.objective import Objective
 from .._engines.interface import Step
 from .._linalg.blas import norm
 from .._linalg.checks import NonFiniteError, finite_vector, scalar
 from .._linalg.matrices import as_dense
 from .._linalg.types import Array
-from .._subproblem.model import Model
+from .model import Model
+from .steps import Move
 
 # SciPy's classes that factorise. They are private, so they are known by name.
 _NEED_MATRIX = ("IterativeSubproblem", "DoglegSubproblem")
@@ -19,12 +19,10 @@ _NEED_MATRIX = ("IterativeSubproblem", "DoglegSubproblem")
 class ForeignSteps:
     """Builds one subproblem for each accepted point, from values already known."""
 
-    def __init__(
-        self, build: Callable[..., Any], objective: Objective, maxiter: int | None
-    ) -> None:
+    def __init__(self, build: Callable[..., Any], maxiter: int | None) -> None:
         if not callable(build):
             raise ValueError(f"subproblem must be a TRSSubproblem class, got {build!r}")
-        self._build, self._objective = build, objective
+        self._build = build
         kind = build
         while isinstance(kind, partial):
             kind = kind.func
@@ -35,25 +33,28 @@ class ForeignSteps:
         self._model: Model | None = None
         self._subproblem: Any = None
 
-    def __call__(self, model: Model, radius: float) -> Step:
+    def __call__(self, model: Model, radius: float) -> Move:
         if model is not self._model:
             self._model, self._subproblem = model, self._at(model)
         p, hits_boundary = self._subproblem.solve(radius)
-        p = finite_vector(p, "the step of subproblem", model.x.size)
+        p = finite_vector(p, "the step of subproblem", model.point.x.size)
         value = scalar(self._subproblem(p), "the value of subproblem")
-        return Step(p, value, norm(p), 0.0, bool(hits_boundary))
+        return Move(
+            model.point.x + p, Step(p, value, norm(p), 0.0, bool(hits_boundary))
+        )
 
     def _at(self, model: Model) -> Any:
         name = self._name
-        if name in _NEED_MATRIX and model.H.matrix is None:
+        has_hess = model.point.objective.calls.has_hess
+        if name in _NEED_MATRIX and not (has_hess and model.point.hessian.storage):
             raise ValueError(
                 f"subproblem {name} needs hess to return an array or a sparse matrix"
             )
 
         def hess(_: Array) -> Any:
-            matrix = model.H.matrix
+            matrix = model.point.hessian.matrix
             if matrix is None:
-                return self._objective.raw_hessian(model.x)
+                return model.point.raw_hessian
             return as_dense(matrix).copy()
 
         def hessp(_: Array, p: Array) -> Array:
@@ -64,10 +65,10 @@ class ForeignSteps:
 
         # With f taken as 0, the model's value keeps the digits of a small decrease.
         return self._build(
-            model.x.copy(),
+            model.point.x.copy(),
             lambda _: 0.0,
-            lambda _: model.g.copy(),
-            hess if self._objective.has_hessian else None,
+            lambda _: model.point.g.copy(),
+            hess if has_hess else None,
             hessp,
             **self._keywords,
         )

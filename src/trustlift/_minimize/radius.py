@@ -7,7 +7,8 @@ from .._engines.interface import Step
 _POOR = 0.25  # a ratio below this shrinks the region
 _TARGET_ERROR = 0.6  # the next step aims at this value of 1 − ratio
 _SHRINK_MOST, _SHRINK_LEAST = 0.25, 0.5
-_GROW_MOST = 2.5
+# A radius that bounds relative changes grows slowly, or a fit may jump its basin.
+_GROW_MOST, _GROW_MOST_CAUTIOUSLY = 100.0, 2.5
 _CEILING = 0.6  # the share of a poor step's length that the radius stays under
 _CEILING_GROWTH = 0.15  # the k-th success since then lifts that by k times this
 
@@ -24,38 +25,75 @@ class Radius:
 
     So an interior step is never tried twice, and a radius left over from long ago
     does not cause a rejection.
+
+    Attributes
+    ----------
+    value
+        In the units of the moment. NaN until there is one.
+    untried
+        Whether no step has been accepted yet.
     """
 
-    def __init__(self, initial: float, largest: float) -> None:
-        self.value = initial
-        self._largest = largest
+    def __init__(self, initial: float | None) -> None:
+        self.value, self.untried = initial or math.nan, True
         self._ceiling = math.inf
         self._successes = 0
-        self._wanted = 0.0
+        self._wanted = self._widest = self._good = 0.0
+        self._plain = 1.0
 
-    def update(self, step: Step, ratio: float, slope: float) -> None:
-        """Learn from `step`, along which f first falls at the rate `slope` = gᵀp."""
+    @property
+    def plain(self) -> float:
+        """The radius in the user's units, along the latest step."""
+        return self.value * self._plain
+
+    def start(self, value: float) -> None:
+        if math.isnan(self.value):
+            self.value = value
+
+    def rescale(self, factor: float) -> None:
+        """Go on in units that make lengths `factor` times as large."""
+        self.value *= factor
+        self._ceiling *= factor
+        self._wanted *= factor
+        self._widest *= factor
+        self._good *= factor
+        self._plain /= factor
+
+    def update(
+        self, step: Step, ratio: float, slope: float, plain: float, cautious: bool
+    ) -> None:
+        """Learn from `step`, with the slope gᵀp and the Euclidean length `plain`."""
         length = min(self.value, step.length)
+        self._plain = plain / step.length if step.length else self._plain
         if ratio < _POOR:
             self.value = _shrink_factor(step, ratio, slope) * length
             # Without a ceiling, growth and rejection alternate for the whole run.
             self._ceiling, self._successes = _CEILING * length, 0
             return
+        self.untried, self._good = False, length
+        self._widest = max(self._widest, length)
         # Along a curved valley the model's relative error grows with the cube of the
         # length. Doing better than predicted counts for less, and never shrinks.
         error = 1 - ratio if ratio < 1 else min((ratio - 1) / 4, _TARGET_ERROR)
-        wanted = length * min(_GROW_MOST, math.cbrt(_TARGET_ERROR / (error or 1e-9)))
+        most = _GROW_MOST_CAUTIOUSLY if cautious else _GROW_MOST
+        wanted = length * min(most, math.cbrt(_TARGET_ERROR / (error or 1e-9)))
         recent, self._wanted = max(wanted, self._wanted), wanted
         if not step.hits_boundary:
             # Truncated steps alternate between long and short, so look at two.
             wanted = max(self.value / 2, min(self.value, 2 * recent))
-        self.value = min(wanted, self._ceiling, self._largest)
+        self.value = min(wanted, self._ceiling)
         self._successes += 1
         self._ceiling *= 1 + _CEILING_GROWTH * self._successes
 
-    def reopen(self, least: float) -> None:
-        """Forget the failures so far, because the model has become more accurate."""
-        self.value = min(max(self.value, least), self._largest)
+    def reopen(self, length: float = 0.0, widest: bool = False) -> None:
+        """Forget the failures so far, because the model has changed.
+
+        The radius is then at least the last good step, or the `widest`; or `length`.
+        """
+        known = self._widest if widest else self._good
+        if not (self.untried and self.value > 0):
+            floor = (known or length) if widest else max(known, length)
+            self.value = max(floor or math.nan, self.value)
         self._ceiling = math.inf
 
 

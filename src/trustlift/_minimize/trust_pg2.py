@@ -3,28 +3,27 @@
 import math
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
+import numpy as np
+from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeWarning
 
 from .._derivatives.objective import Objective
-from .._engines.interface import Step
+from .._derivatives.point import Point
 from .._engines.warm_start import Noise
-from .._linalg.checks import (
-    entry_point,
-    finite_vector,
-    non_negative,
-    positive,
-    scalar,
-)
+from .._linalg.box import as_box
+from .._linalg.checks import entry_point, finite_vector
+from .._linalg.metrics import metric_source
 from .._linalg.types import Acceleration, Array, MatrixLike, Seed
-from .._subproblem.model import Chain, Model, metric_source
 from .._subproblem.options import DEFAULT_TOL, check_options
 from .._subproblem.pg2_subproblem import PG2Subproblem, TRSSubproblem
-from .constraints import check_unconstrained
-from .loop import Loop, Settings
+from .loop import Loop
+from .memory import Memory
 from .other_classes import ForeignSteps
 from .reporting import Reporter
+from .settings import check_constraints, check_settings, check_x_scale
+from .stopping import Stop
 
 # Vectors of length n that the loop holds besides the solver's; a test counts them.
 _LOOP_VECTORS = 6
@@ -46,7 +45,7 @@ def trust_pg2(
     tol: float | None = None,
     curvature_tol: float | None = None,
     maxiter: int | None = None,
-    initial_trust_radius: float = 1.0,
+    initial_trust_radius: float | None = None,
     max_trust_radius: float = math.inf,
     eta: float = 0.15,
     inexact: bool = True,
@@ -62,6 +61,8 @@ def trust_pg2(
     subproblem: Callable[..., TRSSubproblem] | None = None,
     subproblem_maxiter: int | None = None,
     workers: Any = None,
+    x_scale: "Literal['auto'] | ArrayLike" = "auto",
+    hess_inv: bool | None = None,
     **unknown_options: Any,
 ) -> Any:  # scipy-stubs wants a private subclass of OptimizeResult from a method
     """Minimise a smooth function to a second-order point, with matrix-free steps.
@@ -144,65 +145,48 @@ def trust_pg2(
     if unknown_options:
         names = ", ".join(unknown_options)
         warnings.warn(f"Unknown solver options: {names}", OptimizeWarning, stacklevel=4)
-    check_unconstrained(bounds, constraints)
+    check_constraints(constraints)
     x = finite_vector(x0, "x0").copy()
-    if gtol is None:
-        gtol = 1e-4 if tol is None else non_negative(tol, "tol")
-    settings = Settings(
-        non_negative(gtol, "gtol"),
-        None if curvature_tol is None else non_negative(curvature_tol, "curvature_tol"),
-        _check_maxiter(maxiter, x.size),
-        *_check_radii(initial_trust_radius, max_trust_radius),
-        _check_eta(eta),
+    n, box = x.size, as_box(bounds, x.size)
+    settings = check_settings(
+        n,
+        gtol,
+        tol,
+        curvature_tol,
+        maxiter,
+        initial_trust_radius,
+        max_trust_radius,
+        eta,
     )
-    args = args if isinstance(args, tuple) else (args,)
-    objective = Objective(fun, x.size, args, jac, hess, hessp, bool(block))
-    chain = Chain(
-        objective,
-        metric_source(M, Minv, x.size),
-        check_options(
-            acceleration,
-            DEFAULT_TOL,
-            None,
-            max_vectors,
-            reserved=_LOOP_VECTORS,
-            inexact=inexact,
-        ),
-        Noise(rng),
-        bool(warm_start),
-        settings.gtol,
-    )
-    take_step: Callable[[Model, float], Step] = Model.step
+    unit, automatic = check_x_scale(x_scale, n)
+    metric = None if M is None and Minv is None else metric_source(M, Minv, n)
+    if metric and unit is not None:
+        raise ValueError("x_scale cannot be combined with M or Minv: put it into them")
+    other_steps = None
     if subproblem is not None and subproblem is not PG2Subproblem:
-        if M is not None or Minv is not None:
-            raise ValueError("M and Minv cannot be combined with another subproblem")
-        take_step = ForeignSteps(subproblem, objective, subproblem_maxiter)
-    reporter = Reporter(objective, callback, bool(disp), bool(return_all))
-    loop = Loop(Model(chain, x), objective, settings, take_step, reporter.watch)
-    del x  # the loop lets go of it after the first step
-    reporter.begin(loop)
-    return reporter.result(loop, loop.run())
-
-
-def _check_maxiter(maxiter: int | None, n: int) -> float:
-    if maxiter is None:
-        return 200 * n
-    return non_negative(maxiter, "maxiter")
-
-
-def _check_radii(initial: float, largest: float) -> tuple[float, float]:
-    initial = positive(initial, "initial_trust_radius")
-    largest = scalar(largest, "max_trust_radius")
-    if not largest > initial:
-        raise ValueError(
-            f"max_trust_radius must exceed initial_trust_radius ({initial}), "
-            f"got {largest}"
-        )
-    return initial, largest
-
-
-def _check_eta(eta: float) -> float:
-    eta = scalar(eta, "eta")
-    if not 0 <= eta < 0.25:
-        raise ValueError(f"eta must be at least 0 and below 0.25, got {eta}")
-    return eta
+        for name, given in [("M and Minv", metric), ("bounds", box), ("x_scale", unit)]:
+            if given is not None:
+                raise ValueError(f"{name} cannot be combined with another subproblem")
+        other_steps = ForeignSteps(subproblem, subproblem_maxiter)
+    if not (hess_inv is None or isinstance(hess_inv, int | np.bool_)):
+        raise ValueError(f"hess_inv must be True, False or None, got {hess_inv!r}")
+    x = box.clip(x) if box else x
+    args = args if isinstance(args, tuple) else (args,)
+    objective = Objective(fun, x, args, jac, hess, hessp, bool(block), box, workers)
+    options = check_options(
+        acceleration, DEFAULT_TOL, None, max_vectors, "shift", _LOOP_VECTORS, inexact
+    )
+    automatic = automatic and not (metric or other_steps)
+    memory = Memory(x, unit, automatic, metric, options, Noise(rng), bool(warm_start))
+    reporter = Reporter(objective, settings, callback, bool(disp), bool(return_all))
+    with objective.calls.resources:
+        loop = Loop(Point(objective, x), memory, settings, other_steps, reporter.watch)
+        del x  # the loop lets go of it after the first step
+        reporter.begin(loop)
+        stop = loop.run()
+        if hess_inv is None:
+            # A user who turns the check off is not made to pay for its Hessian.
+            wanted = curvature_tol != math.inf or objective.calls.has_hess
+            sound = stop is not Stop.NON_FINITE
+            hess_inv = wanted and sound and memory.is_small(loop.model.point)
+        return reporter.result(loop, stop, bool(hess_inv))

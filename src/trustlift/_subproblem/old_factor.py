@@ -25,7 +25,7 @@ def recycled_step(
         return None
     # A wrapper keeps the preconditioned spectrum out of the estimate of ‖H‖.
     H = Operator(problem.H, problem.H.n, problem.H.name)
-    preconditioned = Problem(H, problem.g, preconditioner(factor, H.n))
+    preconditioned = Problem(H, problem.g, preconditioner(H.n, *factor))
     spaces = Spaces(preconditioned, Noise(None), WarmStart(), 2 * _MOST_STEPS)
     g_norm = spaces.x.start_norm
     residual = min(forcing, _LOOSEST) * g_norm

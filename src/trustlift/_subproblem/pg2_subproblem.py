@@ -2,19 +2,23 @@
 
 import copy
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Protocol, Self, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._derivatives.objective import Objective
-from .._engines.interface import Step
-from .._engines.warm_start import Noise
-from .._linalg.blas import dot
+from .._derivatives.point import Point
+from .._engines.interface import Problem, Step
+from .._engines.warm_start import Noise, WarmStart
+from .._linalg.blas import dot, norm
 from .._linalg.checks import finite_vector, positive
+from .._linalg.metrics import Metric, metric_source
 from .._linalg.types import Acceleration, Array, MatrixLike, Seed
-from .model import Chain, Model, metric_source
-from .options import DEFAULT_TOL, check_options
+from .forcing import Forcing
+from .options import DEFAULT_TOL, Options, check_options
+from .solver import Solver
 
 
 @runtime_checkable
@@ -33,6 +37,31 @@ class TRSSubproblem(Protocol):
     def solve(self, radius: float, /) -> tuple[Array, bool]:
         """A step within `radius`, and whether it lies on the boundary."""
         ...
+
+
+class _Chain:
+    """What the models that `at` makes have in common."""
+
+    def __init__(
+        self, metric: Callable[[Array], Metric], options: Options, noise: Noise
+    ) -> None:
+        self._metric, self._options, self._noise = metric, options, noise
+        self._forcing = Forcing()
+        self._latest: Solver | None = None
+
+    def stepper(self, point: Point) -> Callable[[float], Step]:
+        """A solver for the next subproblem, warm-started by the last."""
+        warm, self._latest = (
+            self._latest.hand_on() if self._latest else WarmStart(),
+            None,
+        )
+        problem = Problem(point.hessian, point.g, self._metric(point.x))
+        self._latest = solver = Solver(problem, self._options, self._noise, warm)
+        if not self._options.inexact:
+            return solver.solve
+        return partial(
+            solver.solve_inexactly, forcing=self._forcing.next(norm(point.g))
+        )
 
 
 class PG2Subproblem:
@@ -87,21 +116,21 @@ class PG2Subproblem:
         rng: Seed = None,
     ) -> None:
         x = finite_vector(x, "x").copy()
-        self._objective = Objective(fun, x.size, (), jac, hess, hessp, block)
-        chain = Chain(
-            self._objective,
+        self._point = Point(Objective(fun, x, (), jac, hess, hessp, block), x)
+        self._chain = _Chain(
             metric_source(M, Minv, x.size),
             check_options(acceleration, tol, maxiter, max_vectors, inexact=inexact),
             Noise(rng),
         )
-        self._model = Model(chain, x)
+        self._solve: Callable[[float], Step] | None = None
         self._step: Step | None = None
 
     def at(self, x: ArrayLike) -> Self:
         """The model at another point, with these options and a warm-started y."""
         other = copy.copy(self)
         point = finite_vector(x, "x", self.x.size).copy()
-        other._model, other._step = Model(self._model.chain, point), None
+        other._point = Point(self._point.objective, point)
+        other._solve = other._step = None
         return other
 
     def solve(self, radius: float) -> tuple[Array, bool]:
@@ -110,7 +139,9 @@ class PG2Subproblem:
         Returns the step, and whether it lies on the boundary. Out of budget, the step
         is the best one found, and no worse than the Cauchy point.
         """
-        self._step = self._model.step(positive(radius, "radius"))
+        radius = positive(radius, "radius")
+        self._solve = self._solve or self._chain.stepper(self._point)
+        self._step = self._solve(radius)
         return self._step.x.copy(), bool(self._step.hits_boundary)
 
     def __call__(self, p: ArrayLike) -> float:
@@ -118,33 +149,33 @@ class PG2Subproblem:
         p = finite_vector(p, "p", self.x.size)
         if self._step is not None and np.array_equal(p, self._step.x):
             return self.fun + self._step.value
-        return self.fun + dot(self.jac, p) + 0.5 * dot(p, self._model.H(p))
+        return self.fun + dot(self.jac, p) + 0.5 * dot(p, self._point.hessian(p))
 
     def hessp(self, p: ArrayLike) -> Array:
         """The product of the Hessian with `p`."""
-        return self._model.H(finite_vector(p, "p", self.x.size))
+        return self._point.hessian(finite_vector(p, "p", self.x.size))
 
     @property
     def x(self) -> Array:
         """The iterate."""
-        return self._model.x
+        return self._point.x
 
     @property
     def fun(self) -> float:
         """The function's value there."""
-        return self._model.f
+        return self._point.f
 
     @property
     def jac(self) -> Array:
         """Its gradient."""
-        return self._model.g
+        return self._point.g
 
     @property
     def jac_mag(self) -> float:
         """The Euclidean norm of the gradient."""
-        return self._model.g_norm
+        return norm(self._point.g)
 
     @property
     def hess(self) -> Any:
         """What `hess` returned, or None without it."""
-        return self._objective.raw_hessian(self.x)
+        return self._point.raw_hessian

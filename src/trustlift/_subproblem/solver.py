@@ -45,14 +45,16 @@ class Solver:
         problem, options = self.problem, self._options
         n, maxiter = problem.g.size, options.maxiter
         spare = options.spare_vectors(n, problem.metric.euclidean)
-        H = problem.H.matrix if problem.metric.explicit else None
+        H, explicit = problem.H, problem.H.storage and problem.metric.explicit
         small = n <= min(SMALL_ORDER, maxiter, spare) and not self._observer
-        if options.acceleration == "subspace" and H is not None and small:
+        if options.acceleration == "subspace" and explicit and small:
             self._old_factor = None
-            return Spectral(problem, H)
-        spaces = Spaces(problem, self._noise, warm, spare)
+            assert H.matrix is not None
+            return Spectral(problem, H.matrix)
+        thrifty = options.inexact and options.acceleration == "subspace"
+        spaces = Spaces(problem, self._noise, warm, spare, thrifty)
         if options.acceleration == "subspace":
-            due = None if H is None else Budget(H, spare, bool(warm.factor)).due
+            due = Budget(H, spare, bool(warm.factor)).due if explicit else None
             return Subspace(spaces, maxiter, warm.credit, due)
         iteration = momentum if options.acceleration else projected_gradient
         return FirstOrder(
@@ -74,6 +76,13 @@ class Solver:
             return step
         self._old_factor = factor = None
         return self._ask(lambda engine: engine.solve_inexactly(radius, forcing))
+
+    def norm_along_gradient(self) -> float:
+        """A lower estimate of ‖H‖, by the least work towards a step."""
+        problem = self.problem
+        if not problem.H.norm and problem.g.any():
+            self.solve_inexactly(1e-100, 0.5)
+        return problem.H.norm
 
     def prove(self, bound: float) -> bool:
         return self._ask(lambda engine: engine.prove(bound))

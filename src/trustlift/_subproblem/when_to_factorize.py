@@ -1,11 +1,9 @@
 """Decide when an explicit H is worth factorising."""
 
-import numpy as np
-
 from .._engines.subspace.spaces import Spaces
 from .._linalg.cholesky import Price, price
 from .._linalg.lazy import lazy
-from .._linalg.matrices import Matrix
+from .._linalg.operators import Operator
 
 # All empirical. Up to this n, an eigendecomposition beats a few Lanczos steps.
 SMALL_ORDER = 32
@@ -23,16 +21,16 @@ class Budget:
     `spare` vectors of length n are free. `habit`: the last subproblem was factorised.
     """
 
-    def __init__(self, H: Matrix, spare: int, habit: bool) -> None:
+    def __init__(self, H: Operator, spare: int, habit: bool) -> None:
         self._H, self._spare, self._habit = H, spare, habit
 
     def due(self, spaces: Spaces, multiplier: float) -> bool:
-        H = spaces.problem.H
+        H = self._H
         if H.count < _LEAST_DENSE / _HASTE:
             return False
         level = max(abs(multiplier), abs(spaces.lowest()))
         crawl = self._habit or level < _ILL_CONDITIONED * H.norm
-        if isinstance(self._H, np.ndarray):
+        if H.storage == "dense":
             spent = H.count * (_HASTE if crawl else 1)
             due = spent >= max(self._price.steps, _LEAST_DENSE)
         else:
@@ -42,4 +40,5 @@ class Budget:
 
     @lazy
     def _price(self) -> Price:
-        return price(self._H)
+        assert self._H.matrix is not None
+        return price(self._H.matrix)

@@ -73,13 +73,18 @@ class Subspace:
             floor = spaces.floor(spaces.y.lowest())
             if floor > small.multiplier:
                 small = spaces.minimize(radius, floor, floor, SECULAR_ACCURACY)
+        noise = x.H.noise
+        if not small.short and small.multiplier < noise < 1e-5 * x.H.norm:
+            # Only the noise of the products has carried x this far.
+            small = spaces.minimize(radius, 2 * noise, 0.0, SECULAR_ACCURACY)
         return spaces.recover(small, radius)[0]
 
     def prove(self, bound: float) -> bool:
         return self._spaces.prove(bound, self._maxiter, self._pause)
 
     def hand_on(self) -> WarmStart:
-        return self._spaces.hand_on()._replace(credit=self._credit)
+        spaces = self._spaces
+        return spaces.hand_on()._replace(credit=self._credit, segments=spaces.segments)
 
     def _pause(self, multiplier: float = 0.0, nit: int = 0) -> None:
         if self._due and self._due(self._spaces, multiplier):

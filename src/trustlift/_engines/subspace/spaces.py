@@ -6,9 +6,10 @@ one number: its lowest Ritz value θ, which puts the floor λ ≥ −θ under th
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
+from scipy.linalg.lapack import dpttrf, dpttrs
 
 from ..._linalg.blas import add_scaled, dot
 from ..._linalg.lanczos import Lanczos
@@ -27,20 +28,28 @@ _Y_BYTES = 2**25
 
 
 class Spaces:
-    """Both spaces, which outlive a change of radius. `spare` vectors may be stored."""
+    """Both spaces, which outlive a change of radius. `spare` vectors may be stored.
+
+    `thrifty` ones expect a short solve, and so do not reorthogonalise from the start.
+    """
 
     def __init__(
-        self, problem: Problem, noise: Noise, warm: WarmStart, spare: int
+        self,
+        problem: Problem,
+        noise: Noise,
+        warm: WarmStart,
+        spare: int,
+        thrifty: bool = False,
     ) -> None:
-        self.problem = problem
-        self._noise, self._warm = noise, warm._replace(factor=None)
+        self.problem, self._thrifty = problem, thrifty
+        self._noise, self._warm = noise, warm._replace(factor=None, segments=None)
         n = problem.g.size
         # Regenerating a vector by a block product takes two more vectors.
         self._paired = problem.H.offers_block and spare >= 2
         spare -= 2 * self._paired
         self._can_reorthogonalize = spare >= 2 * n
         self._orthogonal = self._can_reorthogonalize and (
-            n <= _ORTHOGONAL_UP_TO or warm.lost_orthogonality
+            (n <= _ORTHOGONAL_UP_TO and not thrifty) or warm.lost_orthogonality
         )
         self._y_keep = min(spare // 2, _Y_BYTES // (8 * n))
         self._x_keep = spare - self._y_keep
@@ -152,7 +161,8 @@ class Spaces:
             scale, linear = radius / length, self.x.start_norm * float(small.u[0])
             value = scale * (linear + scale * (value - linear))
             w *= scale
-            return Step(metric.primal(w), value, radius, multiplier, True), w
+            x = w if metric.euclidean else scale * x
+            return Step(x, value, radius, multiplier, True), w
         if multiplier == problem.least_multiplier:
             return Step(x, value, length, multiplier, False), w
         space = self.lowest_space()
@@ -173,8 +183,31 @@ class Spaces:
         y, warm = self._direction, self._warm
         if y is None and self.y is not None and self.y.size:
             y = self.y.lowest_vector(regenerate=False)
-        lost = warm.lost_orthogonality or self.crawling
+        lengthy = self._thrifty and 2 * self.x.size > self.problem.g.size
+        lost = warm.lost_orthogonality or self.crawling or lengthy
         return WarmStart(warm.y if y is None else y, warm.credit, lost)
+
+    def segments(self, count: int) -> Iterator[tuple[Array, Array]]:
+        """Cut the path of conjugate gradients into pairs (s, Hs), with no product."""
+        x = self.x
+        k = min(x.size, x.basis.size - (not x.exhausted))
+        if k < 2:
+            return
+        T = x.tridiagonal(k)
+        pivots, lower, failed = dpttrf(T.diagonal, T.off)
+        k = failed - 1 if failed else k  # as far as the curvature is positive
+        count, b, reached = min(count, k - 1), np.eye(1, k + 1)[0], np.zeros(k + 1)
+        for end in (k * (i + 1) // count for i in range(count)):
+            u = -reached
+            reached = np.zeros(k + 1)
+            reached[:end] = dpttrs(pivots[:end], lower[: max(end - 1, 1)], b[:end])[0]
+            u += reached
+            image = np.zeros(k + 1)  # HQu = Q(Tu), with one more row of T
+            beta = np.array(x.beta[:k])
+            image[:k] = T.diagonal[:k] * u[:k] + beta * u[1:]
+            image[1:] += beta * u[:k]
+            s = self.problem.metric.primal(x.basis.combine(u[:end]))
+            yield s, x.basis.combine(image[: end + 1])
 
     @property
     def stored(self) -> int:

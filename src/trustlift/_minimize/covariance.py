@@ -1,0 +1,31 @@
+"""The inverse of the true Hessian, for standard errors."""
+
+import numpy as np
+
+from .._derivatives.point import Point
+from .._linalg.types import Array
+from .curvature import DenseCurvature
+
+_INVOLVED = 1e-4  # the part in a singular direction that spoils a variable; empirical
+
+
+@np.errstate(all="ignore")
+def inverse_hessian(point: Point) -> Array:
+    """On the variables that are off their bounds; zero for the others.
+
+    A variable that takes part in a direction without positive curvature has no finite
+    variance: its diagonal entry is inf, and the rest of its row and column NaN.
+    """
+    box, n = point.objective.box, point.x.size
+    curvature = DenseCurvature(point, box.inside(point.x) if box else None)
+    frame, values, vectors = curvature.frame, curvature.values, curvature.vectors
+    assert frame.unit is not None
+    positive = values > curvature.doubts
+    root = frame.unit[:, None] * vectors[:, positive] / np.sqrt(values[positive])
+    part = root @ root.T
+    lost = np.flatnonzero(np.linalg.norm(vectors[:, ~positive], axis=1) > _INVOLVED)
+    part[lost, :] = part[:, lost] = np.nan
+    part[lost, lost] = np.inf
+    index, whole = frame.restrict(np.arange(n)), np.zeros((n, n))  # type: ignore[arg-type]
+    whole[np.ix_(index, index)] = part  # type: ignore[arg-type]
+    return whole

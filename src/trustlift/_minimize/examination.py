@@ -1,0 +1,172 @@
+"""Decide whether a point is a minimum, and if it is not, how to leave it."""
+
+import math
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from .._derivatives.point import Point
+from .._linalg.blas import dot
+from .._linalg.types import Array, Mask
+from .curvature import Curvature, DenseCurvature, Finding, KrylovCurvature, Tolerance
+from .memory import Memory
+from .stopping import FirstOrderTest, Stop
+
+# All empirical. By default λ₁ ≥ −_CERTIFIED·‖H‖ is certified, at a cost that can grow
+# like 1/√_CERTIFIED. Shallower curvature is followed where it is found, so many times.
+_CERTIFIED = 1e-5
+_SHALLOW_ESCAPES = 12
+_SEARCHED_UP_TO = 100  # the n up to which it is searched for too
+_CORNER_ROUNDS = 4
+
+# A reason to stop, a direction of negative curvature, a lower point, or nothing yet.
+Way: TypeAlias = Stop | Array | Point | None
+
+
+class Outcome(NamedTuple):
+    way: Way
+    lowest: float = math.nan
+
+
+class Examiner:
+    def __init__(
+        self,
+        test: FirstOrderTest,
+        memory: Memory,
+        gtol: float | None,
+        curvature_tol: float | None,
+    ) -> None:
+        self._test, self._memory = test, memory
+        self._gtol, self._curvature_tol = gtol, curvature_tol
+        self._escapes, self._g_norm = 0, 0.0
+        self._refuted = False
+
+    def examine(
+        self, point: Point, g_norm: float, stalled: bool, tired: bool, refuted: bool
+    ) -> Outcome:
+        """`tired` says that only curvature beyond the tolerance is worth a step.
+
+        `refuted` says that steps along negative curvature have just failed here.
+        """
+        self._refuted = refuted
+        box, memory, self._g_norm = point.objective.box, self._memory, g_norm
+        free = point.free
+        unchecked = self._curvature_tol == math.inf
+        lazily = unchecked and (self._gtol is not None or g_norm == 0)
+        curvature = (
+            KrylovCurvature(point, free, memory)
+            if lazily
+            else self._on(point, free, True)
+        )
+        verdict = self._test.verdict(point, g_norm, curvature, stalled)
+        if verdict is not Stop.CONVERGED or unchecked:
+            return Outcome(verdict)
+        tired |= self._escapes >= _SHALLOW_ESCAPES
+        tolerance = self._tolerance(point, tired)
+        inside = box.inside(point.x) if box else None
+        if free is not None and not np.array_equal(free, inside):  # type: ignore[arg-type]
+            curvature = self._on(point, inside)
+        finding = Finding(math.inf)
+        if inside is None or inside.any():
+            finding = curvature.test(tolerance)
+        way = self._way_down(point, finding, tired)
+        self._escapes += way is not None
+        if way is None and inside is not None and finding.settled:
+            way = self._way_off_bounds(point, inside, curvature.unit, tolerance, tired)
+        if way is None:
+            way = Stop.CONVERGED if finding.settled else Stop.UNCERTIFIED
+        return Outcome(way, finding.lowest)
+
+    def _on(self, point: Point, free: Mask | None, review: bool = False) -> Curvature:
+        memory = self._memory
+        if memory.metric is None and memory.is_small(point):
+            return DenseCurvature(point, free)
+        if review:
+            memory.review_units(point, point.hessian, free, now=True)
+        return KrylovCurvature(point, free, memory)
+
+    def _tolerance(self, point: Point, tired: bool) -> Tolerance:
+        if self._curvature_tol is not None:
+            return Tolerance(self._curvature_tol, math.inf)
+        if self._gtol is None:
+            return Tolerance(math.inf, _CERTIFIED)
+        absolute = math.sqrt(self._gtol) / 10
+        if not tired and point.x.size <= _SEARCHED_UP_TO:
+            absolute = min(absolute, self._gtol)
+        return Tolerance(absolute, _CERTIFIED, by_rows=not tired)
+
+    def _way_down(self, point: Point, finding: Finding, tired: bool) -> Way:
+        objective, test = point.objective, self._test
+        defaults = self._gtol is None and self._curvature_tol is None
+        # Differences of f cannot know better than f, nor can steps that have failed.
+        ask = not objective.calls.has_gradient
+        ask |= self._refuted and (defaults or objective.differenced)
+        for v in finding.negative:
+            if ask and test.lower_along(point, v) is None:
+                continue
+            if not (defaults and test.negligible_dip(point, v)):
+                return v
+        # Beside a minimum that is not isolated, a curvature of about −‖g‖ is usual.
+        usual = self._gtol is not None and finding.lowest >= -min(
+            self._g_norm, self._gtol
+        )
+        directions = () if usual or self._curvature_tol is not None else finding.shallow
+        # Exact derivatives that meet the user's own tolerances leave nothing to ask.
+        if objective.differenced or defaults:
+            directions += finding.doubtful
+        for v in () if tired and not point.objective.differenced else directions:
+            if lower := self._test.lower_along(point, v):
+                return (
+                    lower if self._escapes < 4 * _SHALLOW_ESCAPES else Stop.UNCERTIFIED
+                )
+        return None
+
+    def _way_off_bounds(
+        self,
+        point: Point,
+        inside: Mask,
+        unit: Array | None,
+        tolerance: Tolerance,
+        tired: bool,
+    ) -> Way:
+        """Try the variables that sit on a bound with no gradient to hold them there.
+
+        The full test is NP-hard. This one projects each direction of negative curvature
+        on the feasible side, and then leaves out the variables that blocked it.
+        """
+        box, x = point.objective.box, point.x
+        assert box is not None
+        loose = np.abs(point.g) <= self._test.negligible_slopes(point, unit)
+        loose = (loose | box.free(x, point.g)) & ~inside & (box.lower < box.upper)
+        for _ in range(_CORNER_ROUNDS):
+            if not loose.any():
+                break
+            finding = self._on(point, inside | loose).test(tolerance)
+            tried = []
+            for v in finding.negative:
+                for side in (v, -v):
+                    d = np.where(box.room(x, side) > 0, side, 0.0)
+                    whole = dot(v, self._product(point, v))
+                    tried.append(
+                        (dot(d, self._product(point, d)) / -whole, dot(d, side), d)
+                    )
+            if not tried:
+                self._escapes += 1
+                return self._way_down(point, finding, tired)
+            share, _, d = min(tried, key=lambda each: each[0])
+            if (
+                share < -_CERTIFIED
+                and (way := self._way_down(point, Finding(0.0, (d,)), tired))
+                is not None
+            ):
+                return way
+            kept = max(tried[:2], key=lambda each: each[1])[2]
+            loose &= kept != 0
+        return None
+
+    def _product(self, point: Point, v: Array) -> Array:
+        return (
+            point.formed.matrix @ v
+            if self._memory.is_small(point)
+            else point.hessian(v)
+        )

@@ -1,0 +1,96 @@
+"""The lifted subproblem on one face, as a source of steps in the user's variables."""
+
+import math
+
+from .._engines.interface import Step
+from .._linalg.blas import dot, norm
+from .._linalg.metrics import NotDefiniteError
+from .._linalg.operators import Operator
+from .._linalg.types import Array, Mask
+from .memory import Memory
+
+# A step this much too long is solved again, and not just shortened. Empirical.
+_REFIT = 1.5
+
+
+class Face:
+    """Keeps its products from radius to radius. `forcing` is the relative residual.
+
+    Radii are in the units, or in the user's M. Where curvature pairs precondition the
+    subproblem, its ball is theirs, and is sized so that the step fits the radius.
+    """
+
+    def __init__(
+        self,
+        memory: Memory,
+        x: Array,
+        H: Operator,
+        g: Array,
+        free: Mask | None,
+        forcing: float,
+        exact: bool = False,
+    ) -> None:
+        self._memory, self._arguments = memory, (x, H, g, free, exact)
+        self.free, self.forcing = free, forcing
+        self._open()
+
+    def _open(self) -> None:
+        self._solver, self.frame = self._memory.solver(*self._arguments)
+        problem, self._stretch = self._solver.problem, 1.0
+        self._paired = not (problem.metric.euclidean or self._memory.metric)
+        if self._paired:
+            z = problem.metric.primal(problem.g)
+            square = dot(z, problem.g)
+            self._stretch = math.sqrt(square) / norm(z) if square > 0 else 1.0
+
+    def natural_radius(self) -> float:
+        """‖g‖/‖H‖ (Hamad and Hinder), from products that the step needs anyway."""
+        problem = self._solver.problem
+        slope = problem.metric.dual_norm(problem.g)
+        size = self._solver.norm_along_gradient()
+        return slope / size / self._stretch if size else math.inf
+
+    def length_of(self, step: Array, estimate: float) -> float:
+        """The norm of any step; the `estimate`, where only M⁻¹ may be known."""
+        if self._memory.metric:
+            return estimate
+        return norm(step if self.frame.units is None else step / self.frame.units)
+
+    def step(self, radius: float, longest: float = math.inf) -> Step:
+        try:
+            return self._fitted(radius, longest)
+        except NotDefiniteError:
+            if not self._paired:
+                raise
+        self._memory.forget_pairs()  # rounding has spoilt them
+        self._open()
+        return self._fitted(radius, longest)
+
+    def _fitted(self, radius: float, longest: float) -> Step:
+        solver, frame, options = self._solver, self.frame, self._memory.options
+        ball = (min(radius, longest) if frame.unit is None else radius) * self._stretch
+        for attempts_left in (2, 1, 0):
+            if options.inexact or self._arguments[-1]:
+                step = solver.solve_inexactly(ball, self.forcing)
+            else:
+                step = solver.solve(ball)
+            z, inner = step.x, step.length
+            step.x = frame.step_out(z)
+            step.length = norm(z) if self._paired else inner
+            excess = step.length / radius
+            if longest < math.inf:
+                plain = step.length if frame.unit is None else norm(step.x)
+                excess = max(excess, plain / longest)
+            if (
+                excess < _REFIT
+                or not attempts_left
+                or options.acceleration != "subspace"
+            ):
+                break
+            ball = inner / excess
+        if excess > 1 + 1e-12:
+            t, slope = 1 / excess, dot(solver.problem.g, z)
+            step.x, step.length = t * step.x, t * step.length
+            step.value = t * (slope + t * (step.value - slope))
+            step.hits_boundary = True
+        return step

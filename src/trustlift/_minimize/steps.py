@@ -1,0 +1,128 @@
+"""Turn a radius into a trial point: the lifted subproblem on a face, then the bounds.
+
+After Lin and Moré (1999). The variables that a bound holds against the gradient stay.
+A projected search along the step of the others may fix many of them at once, and the
+subproblem is solved again on the smaller face for as long as that is worth its cost.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._derivatives.point import Point
+from .._engines.interface import Step
+from .._linalg.blas import dot, norm
+from .._linalg.box import Box
+from .._linalg.checks import NonFiniteError
+from .._linalg.operators import Operator
+from .._linalg.types import Array, Mask
+from .face import Face
+from .memory import Memory
+
+# All empirical.
+_SUFFICIENT = 0.01  # the share of its first-order decrease that a search must achieve
+_BACKTRACKS = 40
+# The most faces in one step, and the share of a face's decrease that ends the step if
+# the bounds have left that much. Products with entries cost the user no calls.
+_FACES, _KEPT = 4, 0.25
+_FACES_WITH_ENTRIES, _KEPT_WITH_ENTRIES = 10, 0.99
+
+
+class Move(NamedTuple):
+    """A trial point, and the step to it. The point lands on bounds exactly."""
+
+    x: Array
+    step: Step
+    point: Point | None = None  # if it has been evaluated already
+
+
+def step_within(
+    box: Box | None,
+    point: Point,
+    H: Operator,
+    face: Face,
+    memory: Memory,
+    radius: float,
+    longest: float,
+) -> Move:
+    """A step within `radius` in the units, and `longest` in the user's own."""
+    step = face.step(radius, longest)
+    x = point.x + step.x
+    if box is None or not ((x < box.lower) | (x > box.upper)).any():
+        return Move(x, step)
+    total = Step(step.x, 0.0, 0.0, step.multiplier, step.hits_boundary)
+    x, residual = point.x, point.g
+    faces, kept = (
+        (_FACES_WITH_ENTRIES, _KEPT_WITH_ENTRIES) if H.storage else (_FACES, _KEPT)
+    )
+    for remaining in reversed(range(faces)):
+        found, value, image, t = _search(box, H, x, residual, step)
+        total.length += face.length_of(found - x, t * step.length)
+        total.x, x = found - point.x, found
+        total.value += value
+        total.factorized |= step.factorized
+        if memory.metric is None:
+            total.length = face.length_of(total.x, total.length)
+        if image is None or not remaining or total.length >= 0.9 * radius:
+            break
+        if total.value <= kept * (total.value - value + step.value):
+            break
+        residual = residual + image
+        assert face.free is not None
+        free: Mask = face.free & box.free(x, residual) & (box.inside(x) | (step.x == 0))
+        if not residual[free].any():
+            break
+        face = Face(memory, point.x, H, residual, free, face.forcing)
+        left = longest - (norm(total.x) if memory.metric is None else total.length)
+        if not left > 0:
+            break
+        step = face.step(radius - total.length, left)
+        total.hits_boundary |= step.hits_boundary
+    return Move(x, total)
+
+
+def _search(
+    box: Box, H: Operator, x: Array, gradient: Array, step: Step
+) -> tuple[Array, float, Array | None, float]:
+    """Backtrack along the projected step: the point, the change in q, Hd and t.
+
+    Hd is None if the step is whole. t does not stop short of the first bound, so that
+    each search fixes a variable at least.
+    """
+    p, t = step.x, 1.0
+    with np.errstate(all="ignore"):
+        breaks = box.room(x, p) / np.abs(p)
+    if not (breaks < 1).any():
+        return box.clip(x + p), step.value, None, t
+    first = float(breaks.min(where=breaks > 0, initial=1.0))
+    for _ in range(_BACKTRACKS):
+        found = box.clip(x + t * p)
+        np.copyto(found, np.where(p > 0, box.upper, box.lower), where=breaks <= t)
+        d = found - x
+        image, slope = H(d), dot(gradient, d)
+        value = slope + 0.5 * dot(d, image)
+        if not math.isfinite(value):
+            raise NonFiniteError(f"the product with {H.name}")
+        if value <= _SUFFICIENT * min(slope, 0.0):
+            return found, value, image, t
+        least = -slope / (2 * (value - slope)) if slope < 0 else 0.0
+        shorter = t * min(max(least, 0.1), 0.5)
+        t = max(shorter, first) if t > first else shorter
+    return x, 0.0, np.zeros(x.size), 0.0
+
+
+def step_along(
+    box: Box | None, point: Point, H: Operator, direction: Array, length: float
+) -> Move:
+    """The better of x ± `direction`, whose norm is `length`: x + θy with x at rest."""
+    moves: list[Move] = []
+    for sign in (1, -1):
+        x = point.x + sign * direction
+        d = (box.clip(x) if box else x) - point.x
+        if not moves or box:
+            curvature = dot(d, H(d))
+        share = norm(d) / norm(direction)
+        value = dot(point.g, d) + 0.5 * curvature
+        moves.append(Move(x, Step(d, value, share * length, 0.0, True, True)))
+    return min(moves, key=lambda move: move.step.value)

@@ -1,0 +1,100 @@
+"""Units for a large problem, in which the rows of the Hessian are alike in size."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._engines.warm_start import Noise
+from .._linalg.blas import median
+from .._linalg.checks import NonFiniteError
+from .._linalg.frames import Frame
+from .._linalg.operators import Operator, View
+from .._linalg.types import Array, Mask
+
+# All empirical.
+_PROBES, _SWEEPS = 4, 8
+_OUTLIER = math.log(30)  # a row this far from the median is scaled in any case
+# The deviation of log(row), noise aside, for which units are adopted, or changed.
+_FIRST_SPREAD, _LATER_SPREAD = 0.7, 0.5
+_AGREED = 0.01  # the variance of log(row) that shows H to be close to diagonal
+_SLOPE = 0.1  # a row is at least this share of |g|/|x|
+
+
+def equilibrate(
+    H: Operator, x: Array, g: Array, free: Mask | None, unit: Array | None, noise: Noise
+) -> Array | None:
+    """Improve `unit` where the rows of H clearly differ; else return it as it is.
+
+    Noise in a unit splits eigenvalues that were equal, which costs products. So only
+    the part of a row's estimate that the probes agree on is adopted.
+    """
+    for _ in range(_SWEEPS if H.storage is None else 1):
+        frame = Frame(x.size, free, unit)
+        if frame.size < 2:
+            break
+        rows, variance = _row_sizes(H, frame, noise)
+        # Where curvature vanishes, the slope keeps the region from opening for ever.
+        if (size := np.abs(frame.step_in(x))).any():
+            np.maximum(size, max(median(size[size > 0]), 1e-150), out=size)
+            rows = np.maximum(rows, _SLOPE * np.abs(frame.gradient_in(g)) / size)
+        del size
+        if not (known := rows > 1e-280).any():
+            break
+        logs = np.log(rows, out=np.zeros(rows.size), where=known)
+        del rows
+        logs -= known * median(logs[known])
+        if frame.unit is not None:
+            plain = logs - 2 * np.log(frame.unit)
+            plain -= median(plain)
+            if plain.var() < logs.var() and np.abs(plain).max() < _OUTLIER:
+                unit, logs = (
+                    None,
+                    plain,
+                )  # the units of an earlier iterate no longer pay
+        outliers = np.abs(logs) > _OUTLIER
+        total = float(logs[~outliers].var())
+        spread = _FIRST_SPREAD if unit is None else _LATER_SPREAD
+        clear = total - variance > max(spread * spread, variance)
+        if not (clear or outliers.any()):
+            break
+        logs[~outliers] *= 1 - variance / total if clear else 0.0
+        unit = frame.extend(-0.5 * logs) + (0.0 if unit is None else np.log(unit))
+        np.exp(np.clip(unit, -150, 150, out=unit), out=unit)
+        if variance < _AGREED:
+            break
+    return unit
+
+
+def _row_sizes(H: Operator, frame: Frame, noise: Noise) -> tuple[Array, float]:
+    """The size of each row in the frame, and the variance of its logarithm's error.
+
+    From products, it is the root mean square of (Hz)ᵢ/zᵢ over random z (Bradley and
+    Murray, 2011). The entries of z vary in size, or those of a stencil would cancel.
+    """
+    if H.matrix is not None:
+        return _row_sizes_from_entries(H.matrix, frame), 0.0
+    view, halves = View(H, frame), np.zeros((2, frame.size))
+    for probe in range(_PROBES):
+        z = noise.generator.random(frame.size) - 0.5
+        z += np.copysign(0.75, z)
+        with np.errstate(all="ignore"):
+            halves[probe % 2] = np.hypot(halves[probe % 2], view(z) / z)
+        if not np.isfinite(halves).all():
+            raise NonFiniteError(f"the product with {H.name}")
+        if probe % 2:
+            z = np.log(halves[0] + 1e-300) - np.log(halves[1] + 1e-300)
+            variance = float(np.minimum(z * z, 9.0).mean()) / 4
+            if variance < _AGREED:
+                break
+    return np.hypot(*halves) / math.sqrt(probe + 1), variance
+
+
+def _row_sizes_from_entries(matrix: Any, frame: Frame) -> Array:
+    """The diagonal, which is the best choice for a definite matrix; or else the row."""
+    rows: Array = np.abs(frame.restrict(matrix.diagonal()))
+    rows = rows if frame.unit is None else rows * frame.unit**2
+    if not rows.all():
+        sums = frame.gradient_in(abs(matrix) @ frame.step_out(np.ones(frame.size)))
+        rows = np.where(rows > 0, rows, sums)
+    return rows

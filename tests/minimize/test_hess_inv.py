@@ -1,0 +1,70 @@
+"""`hess_inv` is the inverse of the true Hessian, or says that there is none."""
+
+import pickle
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from problems import ROSENBROCK, in_units, run
+from scipy.optimize import BFGS, rosen_hess
+
+forms = pytest.mark.parametrize(
+    "form", ["hess", "sparse", "operator", "hessp", "jac", "fun"]
+)
+
+
+@forms
+@pytest.mark.parametrize(
+    "options", [{}, {"gtol": 1e-3}, {"acceleration": None}, {"M": [1, 2, 3]}]
+)
+def test_it_is_accurate_in_any_units(options, form):
+    unit = (
+        np.array([1e-6, 1, 1e6])
+        if "gtol" not in options and "M" not in options
+        else np.ones(3)
+    )
+    result = run(in_units(ROSENBROCK, unit, constant=3), 0.9 * unit, form, **options)
+    expected = np.linalg.inv(rosen_hess(result.x / unit)) * np.outer(unit, unit)
+    assert result.success
+    assert_allclose(result.hess_inv, expected, rtol=1e-4 if form == "fun" else 1e-6)
+    assert_array_equal(pickle.loads(pickle.dumps(result.hess_inv)), result.hess_inv)
+
+
+def test_it_is_not_the_quasi_newton_model():
+    result = run(ROSENBROCK | {"hess": BFGS()}, [-1.2, 1])
+    assert_allclose(result.hess_inv, np.linalg.inv(rosen_hess(result.x)), rtol=1e-6)
+    assert pickle.loads(pickle.dumps(result)).keys() == result.keys()
+
+
+@pytest.mark.parametrize("form", ["hess", "sparse", "hessp", "jac"])
+def test_the_option(form):
+    assert "hess_inv" not in run(ROSENBROCK, [0.9, 0.9], form, hess_inv=False)
+    assert "hess_inv" not in run(ROSENBROCK, np.full(150, 0.9), form)
+    result = run(ROSENBROCK, np.full(150, 0.9), form, hess_inv=True)
+    assert_allclose(result.hess_inv @ rosen_hess(result.x), np.eye(150), atol=1e-6)
+
+
+@forms
+def test_it_covers_the_free_variables(form):
+    bounds = [(None, None), (None, 0.5), (None, None)]
+    result = run(ROSENBROCK | {"bounds": bounds}, np.zeros(3), form)
+    free, expected = np.ix_([0, 2], [0, 2]), np.zeros((3, 3))
+    expected[free] = np.linalg.inv(rosen_hess(result.x)[free])
+    assert_allclose(result.hess_inv, expected, rtol=1e-5, atol=1e-9)
+
+
+@forms
+@pytest.mark.parametrize("unit", [1, 1e5])
+def test_variables_that_are_not_identified_have_no_finite_variance(unit, form):
+    A = np.array([[1.0, 0.3, 0, 0], [0, 0, 2, 0]])
+    problem = {
+        "fun": lambda x: np.sum(np.cosh(A @ x - 1)),
+        "jac": lambda x: A.T @ np.sinh(A @ x - 1),
+        "hess": lambda x: A.T * np.cosh(A @ x - 1) @ A,
+    }
+    result = run(in_units(problem, np.array([unit, 1, 1, 1])), np.zeros(4), form)
+    assert result.success
+    assert_allclose(
+        np.sqrt(np.diag(result.hess_inv)), [np.inf, np.inf, 0.5, np.inf], rtol=1e-5
+    )
+    assert np.isnan(result.hess_inv[0, 1])
