@@ -1,18 +1,16 @@
 """Every code block in the manual, the README and the docstrings runs."""
 
 import doctest
-import re
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
+from pages import ROOT, blocks, run_page
 
 import trustlift
 
-ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-CLIENTS = {"jax_saddle", "torch_saddle", "statsmodels_fit", "dask_partitions"}
+CLIENTS = {"jax_fit", "torch_fit", "long_run", "dask_partitions"}
 EXAMPLES = [
     pytest.param(
         path, id=path.stem, marks=[pytest.mark.clients] * (path.stem in CLIENTS)
@@ -21,19 +19,13 @@ EXAMPLES = [
 ]
 
 
-def blocks(page):
-    text = page.read_text(encoding="utf-8")
-    return re.findall(r"^```(\S*)\n(.*?)^```$", text, re.DOTALL | re.MULTILINE)
-
-
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p)], ids=lambda p: p.name)
 def test_code_blocks(page):
-    namespace = {}
-    for language, code in blocks(page):
+    if page.name != "hosts.md":  # test_hosts.py runs that one
+        run_page(page)
+    for language, _ in blocks(page):
         assert language in ("python", "sh", "text", "{toctree}", "{eval-rst}")
-        if language == "python":
-            exec(compile(code, page.name, "exec"), namespace)
-        elif language == "sh":
+        if language == "sh":
             script = (ROOT / ".ci" / "run").read_text(encoding="utf-8")
             assert f"run_blocks {page.relative_to(ROOT).as_posix()}" in script
 
@@ -49,9 +41,13 @@ def test_docstring_examples(name):
 
 
 @pytest.mark.parametrize("path", EXAMPLES)
-def test_examples(path):
+def test_examples(path, tmp_path):
     run = subprocess.run(
-        [sys.executable, path], capture_output=True, text=True, timeout=600
+        [sys.executable, path],
+        capture_output=True,
+        text=True,
+        timeout=600,
+        cwd=tmp_path,
     )
     assert run.returncode == 0, run.stderr
     if path.stem == "quickstart":

@@ -25,6 +25,8 @@ SIGNATURES = {
         "subproblem=None, subproblem_maxiter=None, workers=None, "
         "x_scale='auto', hess_inv=None, **unknown_options"
     ),
+    trustlift.from_jax: "f, /",
+    trustlift.from_torch: "f, /",
     trustlift.classify_trs: "H, g, radius=1.0, *, tol=1e-10",
     PG2Subproblem: (
         "x, fun, jac, hess=None, hessp=None, *, inexact=False, M=None, Minv=None, "
@@ -54,8 +56,8 @@ def public(namespace):
 
 
 def test_public_names():
-    names = "PG2Subproblem TRSResult TRSSubproblem baselines classify_trs"
-    names += " solve_trs trust_pg2"
+    names = "PG2Subproblem TRSResult TRSSubproblem baselines classify_trs from_jax"
+    names += " from_torch solve_trs trust_pg2"
     assert public(trustlift) == " ".join(trustlift.__all__) == names
     assert (
         " ".join(baselines.__all__)

@@ -1,13 +1,14 @@
 """A global, matrix-free trust-region method for `scipy.optimize.minimize`."""
 
 from . import baselines
+from ._derivatives.autodiff import from_jax, from_torch
 from ._minimize.trust_pg2 import trust_pg2
 from ._subproblem.classify import classify_trs
 from ._subproblem.pg2_subproblem import PG2Subproblem, TRSSubproblem
 from ._subproblem.result import TRSResult
 from ._subproblem.solve_trs import solve_trs
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "PG2Subproblem",
@@ -15,6 +16,8 @@ __all__ = [
     "TRSSubproblem",
     "baselines",
     "classify_trs",
+    "from_jax",
+    "from_torch",
     "solve_trs",
     "trust_pg2",
 ]

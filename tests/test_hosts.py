@@ -1,0 +1,90 @@
+"""The programs of docs/hosts.md, each against its host's default optimiser."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from pages import ROOT, run_page
+from scipy.optimize import minimize
+
+from trustlift import trust_pg2
+
+pytestmark = pytest.mark.clients
+
+
+@pytest.fixture(scope="module")
+def page():
+    return SimpleNamespace(**run_page(ROOT / "docs" / "hosts.md"))
+
+
+def test_statsmodels(page):
+    assert page.fit.mle_retvals["converged"]
+    assert_allclose(page.fit.params, page.logit.fit(disp=False).params, rtol=1e-8)
+    logit = page.logit
+    theirs = minimize(
+        lambda b: -logit.loglike(b),
+        np.zeros(4),
+        jac=lambda b: -logit.score(b),
+        bounds=page.limits,
+        tol=1e-14,
+    )
+    assert page.limited.params.iloc[1] == 2
+    assert_allclose(page.limited.params, theirs.x, rtol=1e-5)
+
+
+@pytest.mark.parametrize("given", [(), ("jac",), ("jac", "hess")])
+@pytest.mark.parametrize("unit", [1.0, 1e6])
+def test_standard_errors_are_those_of_statsmodels(unit, given, page):
+    units = np.array([1, unit, 1 / unit, 1])
+    model = page.sm.Logit(page.logit.endog, page.logit.exog * units)
+    derivatives = {
+        "jac": lambda b: -model.score(b),
+        "hess": lambda b: -model.hessian(b),
+    }
+    chosen = {name: derivatives[name] for name in given}
+    result = minimize(
+        lambda b: -model.loglike(b), np.zeros(4), method=trust_pg2, **chosen
+    )
+    assert result.success
+    errors = np.sqrt(np.diag(result.hess_inv))
+    assert_allclose(errors * units, page.logit.fit(disp=False).bse, rtol=1e-5)
+
+
+def test_scikit_learn(page):
+    theirs = page.GaussianProcessRegressor(page.kernel).fit(page.t[:, None], page.y)
+    assert_allclose(page.process.kernel_.theta, theirs.kernel_.theta, atol=1e-3)
+    best = theirs.log_marginal_likelihood_value_
+    assert page.process.log_marginal_likelihood_value_ >= best - 1e-9
+
+
+@pytest.mark.parametrize("strategy", [0, 1])
+def test_iminuit(strategy, page):
+    theirs = page.Minuit(page.cost, a=1, k=1).migrad()
+    ours = page.minuit
+    if strategy == 0:  # its errors then come from hess_inv
+        ours = page.Minuit(page.cost, a=1, k=1)
+        ours.strategy = 0
+        ours.scipy(trust_pg2)
+    assert ours.valid
+    assert ours.fval <= theirs.fval
+    assert_allclose(ours.values, theirs.values, rtol=1e-3)
+    assert_allclose(ours.errors, theirs.errors, rtol=1e-2)
+
+
+def test_lmfit(page):
+    assert page.curve.success
+    ours, theirs = page.curve.params.valuesdict(), page.fitter.leastsq().params
+    assert ours == pytest.approx(theirs.valuesdict(), rel=1e-6)
+
+
+def test_scipys_global_methods(page):
+    local = {"bounds": page.box}
+    hopped = page.basinhopping(
+        page.wavy, [6, 6], 60, stepsize=3, minimizer_kwargs=local, seed=0
+    )
+    annealed = page.dual_annealing(page.wavy, page.box, maxiter=100, seed=0)
+    for ours, theirs in [(page.hopped, hopped), (page.annealed, annealed)]:
+        assert ours.x[0] == 0.5
+        assert ours.fun <= theirs.fun + 1e-12
+    assert page.hopped.minimization_failures == 0
