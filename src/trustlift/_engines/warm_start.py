@@ -2,7 +2,6 @@
 
 import math
 import zlib
-from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -34,15 +33,12 @@ class WarmStart(NamedTuple):
         Whether the plain Lanczos recurrence has been seen to crawl.
     factor
         The factorisation that the latest subproblem needed, if it did.
-    segments
-        Makes up to so many conjugate pairs (s, Hs) from the latest solve's products.
     """
 
     y: Array | None = None
     credit: float = 0.0
     lost_orthogonality: bool = False
     factor: Factor | None = None
-    segments: Callable[[int], Iterator[tuple[Array, Array]]] | None = None
 
 
 class Noise:

@@ -62,7 +62,7 @@ class Lanczos:
         self._drift, self._clean_next = self.H.eps, False
         self._watched: Array | None = None
         w = self.start.copy()
-        primal = self.metric.primal(w)
+        primal = w if self.metric.euclidean else self.metric.primal(self.start)
         self.start_norm = self.metric.length(w, primal)
         self._advance(w, primal, self.start_norm)
 

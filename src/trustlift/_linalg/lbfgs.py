@@ -1,4 +1,4 @@
-"""A limited-memory BFGS preconditioner (Morales and Nocedal, 2000)."""
+"""A limited-memory BFGS preconditioner from the steps taken so far."""
 
 from collections.abc import Callable
 
@@ -9,11 +9,11 @@ from .blas import dot, gemv
 from .frames import Frame
 from .types import Array
 
-_LEAST_COSINE = 1e-6  # between s and Hs, for the pair to be used; empirical
+_LEAST_COSINE = 1e-6  # between s and y, for the pair to be used; empirical
 
 
 class Pairs:
-    """The latest `capacity` pairs (s, Hs), in the user's coordinates."""
+    """The latest steps s and changes of gradient y, in the user's coordinates."""
 
     def __init__(self, n: int, capacity: int) -> None:
         self._S, self._Y = np.empty((capacity, n)), np.empty((capacity, n))
@@ -66,10 +66,10 @@ class Pairs:
 
         def apply(w: Array) -> Array:
             v = frame.gradient_out(w)
-            a = inverse @ (v @ S)
+            a = inverse.dot(v.dot(S))
             r: Array = gemv(-1.0, Y, a, 1.0, v)
             r *= weights
-            b = (curvature * a - r @ Y) @ inverse
-            return frame.step_in(gemv(1.0, S, b, 1.0, r, overwrite_y=1))
+            b = (curvature * a - r.dot(Y)).dot(inverse)
+            return frame.step_in(gemv(1.0, S, b, 1.0, r, 0, 1, 0, 1, 0, 1))
 
         return apply

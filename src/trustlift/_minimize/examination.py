@@ -38,8 +38,7 @@ class Examiner:
     ) -> None:
         self._test, self._memory = test, memory
         self._gtol, self._curvature_tol = gtol, curvature_tol
-        self._escapes, self._g_norm = 0, 0.0
-        self._refuted = False
+        self._escapes, self._refuted = 0, False
 
     def examine(
         self, point: Point, g_norm: float, stalled: bool, tired: bool, refuted: bool
@@ -49,7 +48,7 @@ class Examiner:
         `refuted` says that steps along negative curvature have just failed here.
         """
         self._refuted = refuted
-        box, memory, self._g_norm = point.objective.box, self._memory, g_norm
+        box, memory = point.objective.box, self._memory
         free = point.free
         unchecked = self._curvature_tol == math.inf
         lazily = unchecked and (self._gtol is not None or g_norm == 0)
@@ -107,9 +106,7 @@ class Examiner:
             if not (defaults and test.negligible_dip(point, v)):
                 return v
         # Beside a minimum that is not isolated, a curvature of about −‖g‖ is usual.
-        usual = self._gtol is not None and finding.lowest >= -min(
-            self._g_norm, self._gtol
-        )
+        usual = self._gtol is not None and finding.lowest >= -self._gtol
         directions = () if usual or self._curvature_tol is not None else finding.shallow
         # Exact derivatives that meet the user's own tolerances leave nothing to ask.
         if objective.differenced or defaults:

@@ -64,11 +64,8 @@ class Loop:
         other_steps: Callable[[Model, float], Move] | None,
         watch: Callable[["Loop"], bool],
     ) -> None:
-        self._objective, self._memory, self._settings = (
-            point.objective,
-            memory,
-            settings,
-        )
+        self._objective, self._memory = point.objective, memory
+        self._settings = settings
         self._other_steps, self._watch = other_steps, watch
         gtol = settings.gtol
         self._test: FirstOrderTest = (
@@ -143,9 +140,8 @@ class Loop:
                 return Stop.STALLED
             self._memory.follow(way)
             self._referee.restart(point.f)
-            if (
-                stalled or self.nit >= self._reopen_at
-            ):  # else the last escape has sized it
+            # Soon after another escape, the radius already suits this one.
+            if stalled or self.nit >= self._reopen_at:
                 self.radius.reopen(model.length_of(way) / norm(way), widest=True)
         return way
 
@@ -213,6 +209,7 @@ class Loop:
         trial = model.at(move.point or Point(objective, move.x))
         self.ratio, self.accepted = self._referee.judge(model, trial, step)
         self.nit, self.factorized = self.nit + 1, self.factorized or step.factorized
+        self._memory.note(step, self.ratio)
         renewed = not self.accepted and objective.reconsider(
             point, self._referee.rejections
         )

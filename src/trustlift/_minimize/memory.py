@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._derivatives.point import Point
-from .._engines.interface import Problem
+from .._engines.interface import Problem, Step
 from .._engines.warm_start import Noise, WarmStart
 from .._linalg.frames import Frame
 from .._linalg.lbfgs import Pairs
@@ -25,9 +25,14 @@ from .units_from_sizes import Sizes
 _SMALL_BY_COLUMNS, _SMALL = 50, 100
 _TINY = 6  # up to here a Krylov space would take as many products as the matrix does
 _CRAWL = 8  # so many steps for each variable show that it is worth forming anyway
-_PAIRS, _SEGMENTS = 10, 2  # pairs held, and taken from each solve
+_PAIRS = 6  # more save few products, and each costs four vector operations a product
+_WITH_PAIRS = 8  # further vectors that a preconditioned solve holds
 _SHORT_SOLVE = 3  # a solve of so few products could gain nothing from units
 _FIRST_WAIT = 8  # products beyond that, before the units are reviewed
+_MOSTLY, _FORGETTING = 0.6, 0.15  # a share of the recent steps, and the latest's weight
+_MILD = 2.0  # the deviation of log(unit), up to which units may be dropped
+_WAIT_AFTER_HARM = 4
+_LONGEST_SOLVE = 4  # in waits: no solve runs on far past the review that it calls for
 
 
 class Memory:
@@ -55,14 +60,17 @@ class Memory:
     ) -> None:
         self.unit, self.metric = x_scale, metric
         self.options, self.noise, self.forcing = options, noise, Forcing()
-        self.by_size = False
+        self.by_size, self._limited = False, 0.0
         self._automatic, self._warm = automatic, warm
         outright = x0.size <= SMALL_ORDER and options.acceleration == "subspace"
         self._sizes = Sizes(x0) if outright else None
         self._start, self._frame = WarmStart(), Frame(x0.size, None, x_scale)
         self._latest: Solver | None = None
         self._pairs: Pairs | None = None
-        self._waiting: list[tuple[Array, Array]] = []
+        # With all that they entail, pairs take about half of the spare vectors.
+        spare = options.spare_vectors(x0.size, False) - _WITH_PAIRS
+        self._capacity = min(_PAIRS, max(spare, 0) // 4) * warm
+        self._capped: dict[int, Options] = {}
         self._work, self._wait, self._arrivals = 0, _FIRST_WAIT, 0
 
     def is_small(self, point: Point, for_steps: bool = False) -> bool:
@@ -85,9 +93,12 @@ class Memory:
         self.release()
         self._arrivals += 1
         if self._pairs:
-            for pair in (*self._waiting, (step, g - g_before)):
-                self._pairs.add(*pair)
-        self._waiting = []
+            self._pairs.add(step, g - g_before)
+
+    def note(self, step: Step, ratio: float) -> None:
+        """Count the steps that the radius, and not the solve, has limited."""
+        limited = step.hits_boundary or ratio < 0.25
+        self._limited += (limited - self._limited) * _FORGETTING
 
     def review_units(
         self, point: Point, H: Operator, free: Mask | None, now: bool = False
@@ -98,11 +109,29 @@ class Memory:
         if self._sizes and H.matrix is not None:
             self.unit = self._sizes.units(H.matrix, point.x, point.g)
             self.by_size = self.unit is not None
+        elif not now and self._units_do_harm():
+            self._change_units(None)
+            self._wait *= _WAIT_AFTER_HARM
         elif now or self._work >= self._wait or (H.storage and H.n <= _SMALL):
             self.release()
             unit = equilibrate(H, point.x, point.g, free, self.unit, self.noise)
-            self._wait *= 2 if unit is self.unit else 1
-            self.unit, self._work = unit, 0
+            self._work, self._wait = 0, self._wait * (2 if unit is self.unit else 1)
+            if unit is not self.unit:
+                self._change_units(unit)
+
+    def _units_do_harm(self) -> bool:
+        """Units shorten solves, but may misshape the region if curvature is fleeting.
+
+        So mild ones are dropped if it is mostly the radius that limits the steps.
+        """
+        if self.unit is None or self._limited < _MOSTLY:
+            return False
+        return bool(np.log(self.unit).std() < _MILD)
+
+    def _change_units(self, unit: Array | None) -> None:
+        self.release()
+        self.forget_pairs()
+        self.unit, self._work, self._limited = unit, 0, 0.0
 
     def solver(
         self, x: Array, H: Operator, g: Array, free: Mask | None, exact: bool = False
@@ -115,19 +144,25 @@ class Memory:
             self._frame = frame = Frame(n, free, self.unit)
             start = start._replace(factor=None)
         options = self.options_for(frame)
+        slow = options.acceleration != "subspace"
         if exact:
             options = replace(options, acceleration="subspace")
-        metric = self.metric_on(x, frame)
-        dear = not H.storage or options.acceleration != "subspace"
-        if self._warm and options.inexact and not self.metric and dear:
-            if self._pairs is None and (capacity := self._capacity(n)):
-                self._pairs = Pairs(n, capacity)
-            if self._pairs and (inverse := self._pairs.inverse(frame)):
-                metric = preconditioner(frame.size, inverse)
+        elif self._automatic and options.inexact and not (H.storage or slow):
+            longest = min(options.maxiter, _LONGEST_SOLVE * self._wait)
+            options = replace(options, maxiter=longest)
+        metric, g = self.metric_on(x, frame), frame.gradient_in(g)
+        dear = slow or not H.storage
+        if self._capacity and options.inexact and not self.metric and dear:
+            self._pairs = self._pairs or Pairs(n, self._capacity)
+            if inverse := self._pairs.inverse(frame):
+                z = inverse(g)  # both the region and the Krylov space start from it
+                metric = preconditioner(
+                    g.size, lambda w: z.copy() if w is g else inverse(w)
+                )
         y = start.y if self._warm else None
-        start = start._replace(y=None if y is None else frame.gradient_in(y))
-        self._start = start._replace(y=None, factor=None)
-        problem = Problem(View(H, frame), frame.gradient_in(g), metric)
+        self._start = WarmStart(None, start.credit, start.lost_orthogonality)
+        start = WarmStart(None if y is None else frame.gradient_in(y), *start[1:])
+        problem = Problem(View(H, frame), g, metric)
         # The rounding of our own preconditioner is not the user's asymmetry.
         problem.H.trusted |= not (metric.euclidean or self.metric)
         self._latest = Solver(problem, options, self.noise, start)
@@ -140,9 +175,13 @@ class Memory:
 
     def options_for(self, frame: Frame) -> Options:
         """The options, with the vectors that are held here taken off the cap."""
-        held = 2 * self._capacity(frame.n) + 3 * (frame.unit is not None)
-        held += 8 * (frame.free is not None)
-        return replace(self.options, reserved=self.options.reserved + held)
+        held = 2 * self._capacity + _WITH_PAIRS * bool(self._capacity)
+        held += 3 * (frame.unit is not None) + 8 * (frame.free is not None)
+        if held not in self._capped:
+            self._capped[held] = replace(
+                self.options, reserved=self.options.reserved + held
+            )
+        return self._capped[held]
 
     def metric_on(self, x: Array, frame: Frame) -> Metric:
         metric = self.metric(x) if self.metric else EUCLIDEAN
@@ -166,15 +205,5 @@ class Memory:
             return
         self._work += max(solver.problem.H.count - _SHORT_SOLVE, 0)
         start = solver.hand_on()
-        if self._pairs and start.segments:
-            # They wait for the next iterate: a rejected step may return to this metric.
-            self._waiting = [
-                (frame.step_out(s), frame.gradient_out(y))
-                for s, y in start.segments(_SEGMENTS)
-            ]
         y = None if start.y is None else frame.gradient_out(start.y)
-        self._start = start._replace(y=y, segments=None)
-
-    def _capacity(self, n: int) -> int:
-        """Pairs take at most half of the spare vectors."""
-        return min(_PAIRS, self.options.spare_vectors(n, False) // 4) * self._warm
+        self._start = start._replace(y=y)

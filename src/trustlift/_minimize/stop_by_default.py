@@ -20,6 +20,7 @@ _SHARE = 0.75  # of the Newton decrement over the fall of f so far
 _POLISHED = 1e-4
 _ROUNDINGS = 32
 _LINGER = 20  # so many steps within that looser limit show that convergence is slow
+_SLOW_GTOL, _SLOW_SHARE, _SLOW_ORDER = 1e-4, 1e-9, 50
 _LOOK_EVERY = 4  # accepted steps
 
 
@@ -39,6 +40,7 @@ class NewtonTest:
         self._lengths: list[float] = []
         self._step: Array | None = None
         self._wait, self._patience, self._lingering = 0, 1, 0
+        self._slow_since = 0
         self._polished: Point | None = None
 
     def record(self, point: Point, step: Step, fall: float, slowing: float) -> None:
@@ -57,6 +59,8 @@ class NewtonTest:
 
     def near(self, point: Point, g_norm: float, stalled: bool, ending: bool) -> bool:
         self._ending = ending
+        if self._worn_out(point, g_norm) and self._wait <= 0:
+            return True
         if g_norm == 0 or ending or point is self._polished:
             return True
         return self._wait <= 0 and (self._distance <= 1 or self._lingering > _LINGER)
@@ -75,6 +79,8 @@ class NewtonTest:
         self._decrement = decrease
         loose = stalled or self._lingering > _LINGER
         loose |= self._ending and decrease <= self._eps(point) ** _STEP * self._fall
+        if self._worn_out(point, g_norm) and decrease <= _SLOW_SHARE * self._fall:
+            return Stop.CONVERGED
         distance = self._measure(point, p, 1.0, decrease, curvature.unit, loose)
         if distance > 1 and not (stalled and self._lost_in_noise(point, p, decrease)):
             return None
@@ -177,6 +183,19 @@ class NewtonTest:
             if not loose:
                 by_x = max(by_x, min(by_share, float((length / floor).max())))
         return min(by_f, by_x)
+
+    def _worn_out(self, point: Point, g_norm: float) -> bool:
+        """Whether a large singular problem has long been as good as SciPy asks.
+
+        Its convergence is sublinear, and without a unit it cannot be told from a crawl
+        after a far start. So this one test takes SciPy's gtol, in the user's units.
+        """
+        calls = point.objective.calls
+        if not (g_norm < _SLOW_GTOL and self._decrease <= _SLOW_SHARE * self._fall):
+            return False
+        work = calls.nfev + calls.njev + calls.nhev
+        self._slow_since = self._slow_since or work
+        return point.x.size > _SLOW_ORDER and work > 3 * self._slow_since + 1000
 
     def _moving(self, point: Point, p: Array) -> Array:
         moving: Array = p * (np.abs(p) > self._eps(point) ** 0.25 * self._extent)

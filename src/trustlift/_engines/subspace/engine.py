@@ -83,8 +83,7 @@ class Subspace:
         return self._spaces.prove(bound, self._maxiter, self._pause)
 
     def hand_on(self) -> WarmStart:
-        spaces = self._spaces
-        return spaces.hand_on()._replace(credit=self._credit, segments=spaces.segments)
+        return self._spaces.hand_on()._replace(credit=self._credit)
 
     def _pause(self, multiplier: float = 0.0, nit: int = 0) -> None:
         if self._due and self._due(self._spaces, multiplier):

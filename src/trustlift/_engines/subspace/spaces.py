@@ -6,10 +6,9 @@ one number: its lowest Ritz value θ, which puts the floor λ ≥ −θ under th
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg.lapack import dpttrf, dpttrs
 
 from ..._linalg.blas import add_scaled, dot
 from ..._linalg.lanczos import Lanczos
@@ -42,7 +41,7 @@ class Spaces:
         thrifty: bool = False,
     ) -> None:
         self.problem, self._thrifty = problem, thrifty
-        self._noise, self._warm = noise, warm._replace(factor=None, segments=None)
+        self._noise, self._warm = noise, warm._replace(factor=None)
         n = problem.g.size
         # Regenerating a vector by a block product takes two more vectors.
         self._paired = problem.H.offers_block and spare >= 2
@@ -186,28 +185,6 @@ class Spaces:
         lengthy = self._thrifty and 2 * self.x.size > self.problem.g.size
         lost = warm.lost_orthogonality or self.crawling or lengthy
         return WarmStart(warm.y if y is None else y, warm.credit, lost)
-
-    def segments(self, count: int) -> Iterator[tuple[Array, Array]]:
-        """Cut the path of conjugate gradients into pairs (s, Hs), with no product."""
-        x = self.x
-        k = min(x.size, x.basis.size - (not x.exhausted))
-        if k < 2:
-            return
-        T = x.tridiagonal(k)
-        pivots, lower, failed = dpttrf(T.diagonal, T.off)
-        k = failed - 1 if failed else k  # as far as the curvature is positive
-        count, b, reached = min(count, k - 1), np.eye(1, k + 1)[0], np.zeros(k + 1)
-        for end in (k * (i + 1) // count for i in range(count)):
-            u = -reached
-            reached = np.zeros(k + 1)
-            reached[:end] = dpttrs(pivots[:end], lower[: max(end - 1, 1)], b[:end])[0]
-            u += reached
-            image = np.zeros(k + 1)  # HQu = Q(Tu), with one more row of T
-            beta = np.array(x.beta[:k])
-            image[:k] = T.diagonal[:k] * u[:k] + beta * u[1:]
-            image[1:] += beta * u[:k]
-            s = self.problem.metric.primal(x.basis.combine(u[:end]))
-            yield s, x.basis.combine(image[: end + 1])
 
     @property
     def stored(self) -> int:
