@@ -277,3 +277,32 @@ def test_messages_fit_what_was_given():
     unreachable = run({"fun": lambda x: np.cos(x[0])}, [2.5], gtol=1e-30)
     assert "Check jac" not in unreachable.message
     assert "gtol" in unreachable.message
+
+
+@forms
+@pytest.mark.parametrize("seed", range(4))
+def test_a_hinge_has_a_minimum_and_does_not_drift(seed, form):
+    rng = np.random.default_rng(seed)
+    A = rng.standard_normal((12, 3))
+    A *= np.sign(A[:, :1])
+    hinge = {
+        "fun": lambda x: np.sum(np.maximum(1 - A @ x, 0) ** 2),
+        "jac": lambda x: -2 * A.T @ np.maximum(1 - A @ x, 0),
+        "hess": lambda x: 2 * A.T * (A @ x < 1) @ A,
+    }
+    result = run(hinge, np.zeros(3), form)
+    assert result.success
+    assert result.fun < 1e-7
+
+
+@pytest.mark.parametrize("form", ["hess", "hessp", "jac"])
+@pytest.mark.parametrize("n", [3, 120])
+def test_a_slope_along_a_flat_direction_is_no_minimum(n, form):
+    rng = np.random.default_rng(0)
+    A, c = rng.standard_normal((n - 1, n)), rng.standard_normal(n)
+    trough = {
+        "fun": lambda x: np.sum((A @ x) ** 2) / 2 + c @ x,
+        "jac": lambda x: A.T @ (A @ x) + c,
+        "hess": lambda x: A.T @ A,
+    }
+    assert not run(trough, 100 * rng.standard_normal(n), form, maxiter=300).success

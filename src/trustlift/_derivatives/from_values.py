@@ -37,22 +37,21 @@ class Stencil(NamedTuple):
 
 
 class ValueDifferences:
-    """Gradients of first, second or fourth order, from n, 2n or 4n values.
-
-    Attributes
-    ----------
-    noise
-        The error in f, as it was last measured.
-    """
+    """Gradients of first, second or fourth order, from n, 2n or 4n values."""
 
     def __init__(self, calls: Calls, x: Array, box: Box | None) -> None:
         self._calls, self._box = calls, box
         self.steps = StepSizes(np.abs(x), calls.f_eps**0.25, 2)
-        self.noise = 0.0
+        self._noise, self._noise_at = 0.0, 0.0
         # The curvatures, and the errors of the second-order slopes, where last seen.
         self._curvature, self._bias = np.zeros(x.size), np.zeros(x.size)
         self._order = 2
         self._measured: Array | None = None
+
+    def noise(self, f: float) -> float:
+        """The error in f. It is taken to fall with √f, as in a sum of squares."""
+        fall = math.sqrt(abs(f) / self._noise_at) if abs(f) < self._noise_at else 1.0
+        return max(self._calls.f_eps * abs(f), self._noise * fall)
 
     def gradient(
         self, x: Array, f: float, matters: Callable[[Array, Array], bool] | None
@@ -122,7 +121,7 @@ class ValueDifferences:
         return 8 * self.steps.relative * self.steps.h
 
     def _forward_error(self, f: float) -> Array:
-        h, noise = self._forward_steps(), max(self.noise, self._calls.f_eps * abs(f))
+        h, noise = self._forward_steps(), self.noise(f)
         return 0.25 * h * np.abs(self._curvature) + 2 * noise / h
 
     @np.errstate(all="ignore")
@@ -152,7 +151,7 @@ class ValueDifferences:
             change[~np.isfinite(change)] = 0.0
             part += change / (_FAR**2 - 1)  # Richardson: the h² terms cancel
             # That leaves the square of the relative error, and the noise.
-            noise = max(self.noise, self._calls.f_eps * abs(f))
+            noise = self.noise(f)
             floor = 4 * noise * math.sqrt(index.size) / (at[:, 0] - x[index]) ** 2
             error = spread_over_diagonal(change, part, floor) - floor
             error = floor + error * np.fmin(10 * error / np.abs(part.diagonal()), 1.0)
@@ -192,7 +191,7 @@ class ValueDifferences:
         noise = norm(np.diff(rises, 4)) / math.sqrt(3 * 70)
         # Equal values show nothing, but the stencils' disagreement bounds the noise.
         noise = noise if rises.any() else float(np.median(error * h * h)) / 4
-        self.noise = noise if noise < math.inf else 0.0
+        self._noise, self._noise_at = noise if noise < math.inf else 0.0, abs(f)
 
     def _nodes(self, x: Array, index: Index, h: Array) -> Array:
         return nodes(x, index, h, self._box, _BOTH_SIDES, _ONE_SIDE)

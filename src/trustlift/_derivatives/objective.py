@@ -43,7 +43,7 @@ class Objective:
         given = hess if self.differenced else None
         self.scheme = given if isinstance(given, str) and calls.has_gradient else None
         self.strategy = None if isinstance(given, str | None) else Strategy(given)
-        self._care = 0
+        self._care = 0.0
         self._sources: dict[type, Any] = {}
         self.secant: Secant | None = None
 
@@ -64,13 +64,18 @@ class Objective:
         return self._care > 0
 
     @property
+    def eps(self) -> float:
+        """The precision of the gradient, or of f where that is all there is."""
+        return self.calls.g_eps if self.calls.has_gradient else self.calls.f_eps
+
+    @property
     def exact(self) -> bool:
         return self.calls.has_gradient and not self.differenced
 
     def noise(self, f: float) -> float:
         """The error of a value of f, as far as it is known."""
-        values = self._sources.get(ValueDifferences)
-        return max(self.calls.f_eps * abs(f), values.noise if values else 0.0)
+        values: ValueDifferences | None = self._sources.get(ValueDifferences)
+        return values.noise(f) if values else self.calls.f_eps * abs(f)
 
     def model_hessian(self, point: Point, small: bool) -> Operator:
         """The H that the steps from `point` are to use."""
@@ -93,8 +98,8 @@ class Objective:
         """Count a step. Care lasts for a few of them."""
         self._care = max(self._care - 1, 0)
 
-    def take_care(self) -> None:
-        self._care = _CAREFUL_POINTS
+    def take_care(self, for_good: bool = False) -> None:
+        self._care = math.inf if for_good else max(self._care, _CAREFUL_POINTS)
 
     def reconsider(self, point: Point, rejections: int) -> bool:
         """After a rejected step, say whether better derivatives are to be taken."""

@@ -40,8 +40,11 @@ class Point:
         vars(other).update({key: vars(self)[key] for key in kept if key in vars(self)})
         return other
 
-    def beside(self, x: Array) -> "Point":
-        """Another point, which shares a differenced Hessian if it is close enough."""
+    def beside(self, x: Array, predict: bool) -> "Point":
+        """Another point, which shares a differenced Hessian if it is close enough.
+
+        With `predict`, a differenced gradient then comes from that Hessian too.
+        """
         other = self.objective.at(x)
         other.careful = self.careful
         if self.objective.differenced and "formed" in vars(self):
@@ -49,7 +52,7 @@ class Point:
             steps = self.objective.source(source, x).steps
             if (np.abs(x - self.x) <= 1e-6 * steps.h / steps.relative).all():
                 other.formed = self.formed
-                if self._nodes:  # as good as new differences would be
+                if self._nodes and predict:  # as good as new differences would be
                     other.g = self.g + self.formed.matrix @ (x - self.x)
         return other
 

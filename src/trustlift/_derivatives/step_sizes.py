@@ -163,7 +163,11 @@ class StepSizes:
             )
             better = (2 * new.error < old) & (~up[at] | like_noise | clearer)
             better = (better | (old == math.inf)) & ~new.silent
-            better = np.where(silent, new.error < math.inf, better)
+            # A slope that an ordinary step would have shown lies beyond a flat stretch.
+            ordinary = h[at] >= self.relative * reach[at] / _STRIDE
+            beyond = np.abs(new.slope) > 1e3 * best.rounding[at] * h[at]
+            beyond &= ordinary & (self._order == 2)
+            better = np.where(silent, (new.error < math.inf) & ~beyond, better)
             best.adopt(new, at, better & ~new.silent)
             h[at[better]] = trial[at[better]]
             # A leap that overshot is tried again as a stride; a first stride, reversed.

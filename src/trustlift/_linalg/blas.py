@@ -46,4 +46,5 @@ def divide(a: Array, divisor: float, out: Array | None = None) -> Array:
 def median(values: Array) -> float:
     """Of an even sample, which is enough and far quicker."""
     sample = values[:: 2 * (values.size // 2000) + 1]
-    return float(np.partition(sample, sample.size // 2)[sample.size // 2])
+    middle = (sample.size - 1) // 2
+    return float(np.partition(sample, middle)[middle])

@@ -53,8 +53,8 @@ class Referee:
             if actual == 0:  # f is coarser than this step, unless it is a plateau
                 noise = min(256 * predicted, 1e-7 * self._first_f + _ROUNDINGS * EPS)
             self._hidden = max(self._hidden, noise)
-        elif actual > 100 * self._hidden:
-            self._hidden = 0.0
+        elif abs(actual - predicted) < 0.1 * predicted:  # f has seen this step clearly
+            self._hidden = min(self._hidden, predicted / 4)
         noise = _ROUNDINGS * objective.noise(here.f) + self._hidden
         ratio, grain = reduction_ratio(actual, predicted), 0.0
         if not 0.5 < ratio < 1.5:  # rounding x + p changes f too
@@ -77,6 +77,9 @@ class Referee:
             self._lowest_f = min(self._lowest_f, there.f)
         if accepted and (not blind or trial.g_norm < 0.99 * self._lowest_g):
             self._lowest_g, self._idle = trial.g_norm, 0
+        elif predicted <= noise and not objective.calls.has_gradient:
+            # Differences of f cannot see further than f.
+            self._idle += 1
         elif predicted <= noise and (
             predicted <= grain or not (accepted and step.hits_boundary)
         ):

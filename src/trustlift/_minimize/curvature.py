@@ -26,6 +26,7 @@ from .memory import Memory
 # All empirical.
 _DIRECTIONS = 6  # the most directions of one kind that a dense Hessian offers
 _NEWTON_RESIDUAL = 1e-4
+_ROUNDINGS = 32
 
 
 class Tolerance(NamedTuple):
@@ -86,11 +87,22 @@ class DenseCurvature:
         self.values, self.vectors = np.linalg.eigh(self._scaled)
         self._norm = float(np.abs(self.values).max(initial=0.0))
         self._error += 4 * EPS * self._norm * math.sqrt(frame.size)
+        calls = point.objective.calls
+        eps = calls.g_eps if calls.has_gradient else calls.f_eps**0.75
+        # The slope that the rounding of x can cause.
+        self._rounding = _ROUNDINGS * eps * self._norm * _bulk(frame.step_in(point.x))
+        self.grain = (
+            self._rounding * self._rounding / (self._norm or 1.0)
+        )  # what that does to f
         self.doubts: Array = self._error @ self.vectors**2
 
     def newton(self, g: Array | None = None) -> tuple[Array, float]:
         """Each curvature is taken as positive, and as no smaller than its error."""
         b = self.frame.gradient_in(self._g if g is None else g) @ self.vectors
+        # Along a flat direction, a slope within rounding is none.
+        b[(np.abs(self.values) <= 4 * self.doubts) & (np.abs(b) <= self._rounding)] = (
+            0.0
+        )
         z = -b / np.maximum(np.maximum(np.abs(self.values), self.doubts), 1e-100)
         return self.frame.step_out(self.vectors @ z), -0.5 * float(b @ z)
 
@@ -132,6 +144,12 @@ def _unit_diagonal(matrix: Array, error: Array, x: Array) -> Array:
     return unit
 
 
+def _bulk(x: Array) -> float:
+    """‖x‖, without letting a few variables with a large offset speak for the rest."""
+    size = np.abs(x[x != 0])
+    return norm(np.minimum(size, 1e3 * median(size))) if size.size else 0.0
+
+
 class KrylovCurvature:
     """From products, by the certificate of the lifted variable y."""
 
@@ -143,9 +161,8 @@ class KrylovCurvature:
         point, x = self._point, self._point.x
         g_norm = norm(self._frame.gradient_in(point.g))
         # No residual can be smaller than the gradient that the rounding of x causes.
-        size = np.abs(self._frame.step_in(x))
-        size = np.minimum(size, 1e3 * median(size[size > 0]) if size.any() else 0.0)
-        rounding = 32 * point.objective.calls.g_eps * self._row_size * norm(size)
+        rounding = _ROUNDINGS * point.objective.calls.g_eps * self._row_size
+        rounding *= _bulk(self._frame.step_in(x))
         if g_norm <= rounding:
             return np.zeros(x.size), 0.5 * g_norm * (g_norm / self._row_size)
         forcing = max(_NEWTON_RESIDUAL, min(rounding / g_norm, 0.1))

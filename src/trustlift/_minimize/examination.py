@@ -111,7 +111,9 @@ class Examiner:
         # Exact derivatives that meet the user's own tolerances leave nothing to ask.
         if objective.differenced or defaults:
             directions += finding.doubtful
-        for v in () if tired and not point.objective.differenced else directions:
+        for v in (
+            () if tired and not (objective.differenced or defaults) else directions
+        ):
             if lower := self._test.lower_along(point, v):
                 return (
                     lower if self._escapes < 4 * _SHALLOW_ESCAPES else Stop.UNCERTIFIED

@@ -84,12 +84,14 @@ def noise_along(point: Point, step: Array) -> float:
 def look_ahead(point: Point, step: Array) -> Outlook:
     """Double the step for as long as f does not rise, and until it has levelled off."""
     best, gain, before, level = point, math.inf, math.inf, True
+    last_gain = 0.0
     for doubling in range(1, _DOUBLINGS):
         move = 2.0**doubling * step
         other = _at(point, move)
         noise = _ROUNDINGS * point.objective.noise(best.f)
         gain, before = best.f - other.f, gain
-        best = other if gain > noise else best
+        if gain > noise:
+            best, last_gain = other, gain
         if other.f == math.inf:  # overflow is no rise, once f has stopped falling
             level = doubling > 3 and before <= noise
         elif gain < -noise or not np.array_equal(other.x, point.x + move):
@@ -99,7 +101,10 @@ def look_ahead(point: Point, step: Array) -> Outlook:
         break
     else:
         level = gain < before
-    return Outlook(None if best is point else best, level)
+    # A tail fades away. A floor that f drops on to, as a hinge does, is a minimum.
+    noise = point.objective.calls.f_eps * abs(point.f)
+    abrupt = last_gain > max(1e-2 * (point.f - best.f), 1e6 * noise)
+    return Outlook(None if best is point else best, level and not abrupt)
 
 
 def rises_along(point: Point, step: Array) -> bool:

@@ -79,7 +79,7 @@ class Loop:
         )
         self._before: Iterate | None = None
         self._referee = Referee(point.f, settings.eta)
-        self._origin = (point.f, norm(point.x))
+        self._origin, self._first_slope = (point.f, norm(point.x)), math.nan
         self._way: Array | Point | None = None  # out of a point that is no minimum
         self._fresh = True  # whether the units have yet to see this model
         self.radius = Radius(settings.initial_radius)
@@ -92,6 +92,7 @@ class Loop:
             if not math.isfinite(self.iterate.f):
                 raise NonFiniteError("the value of fun")
             self._stay(self.model.point)
+            self._first_slope = self.model.g_norm
             while (stop := self._stop_reason() or self._step()) is None:
                 if self._watch(self):
                     return Stop.CALLBACK
@@ -119,6 +120,12 @@ class Loop:
                 way = self._examine(stalled, ending)
             else:
                 way = self._test.shortcut(self.model.point)
+            # Far enough out, the rounding of x hides any slope.
+            if (
+                way is Stop.CONVERGED
+                and self.model.g_norm > 1e-6 * self._first_slope > 0
+            ):
+                return Stop.UNBOUNDED if self._unbounded(True) else way
             if isinstance(way, Stop):
                 return way
             self._way = way
@@ -151,7 +158,7 @@ class Loop:
         dropped = stalled and objective.drop_models()
         if objective.exact or (point.careful and not dropped):
             return False
-        objective.take_care()
+        objective.take_care(for_good=stalled)
         self._stay(point := point.afresh())
         if stalled:
             point.measure_noise()
