@@ -15,7 +15,7 @@ from reference import (
     rotation,
 )
 from scipy import sparse
-from scipy.optimize import minimize
+from scipy.optimize import Bounds, minimize
 
 from trustlift import solve_trs, trust_pg2
 from trustlift._engines import factorization
@@ -233,3 +233,31 @@ def test_a_minimisation_stays_within_max_vectors(cap):
         return trust_pg2(fun, x0, jac=jac, hessp=hessp, max_vectors=cap)
 
     assert peak_vectors(run, n) <= cap
+
+
+@pytest.mark.parametrize("cap", [20, 30, 60])
+@pytest.mark.parametrize("given", ["hessp", "jac"])
+@pytest.mark.parametrize("bounds", [None, Bounds(-9, 0.7)])
+@pytest.mark.parametrize("spread", [1, 8])
+def test_units_pairs_and_faces_stay_within_max_vectors(spread, bounds, given, cap):
+    n = 30_000
+    d, best, x0 = np.logspace(0, spread, n), np.linspace(0, 1, n), np.full(n, -1.0)
+
+    def jac(x):
+        gradient = x - best
+        gradient *= d
+        return gradient
+
+    def run():
+        hessp = (lambda x, p: d * p) if given == "hessp" else None
+        return trust_pg2(
+            lambda x: jac(x) @ (x - best) / 2,
+            x0,
+            jac=jac,
+            hessp=hessp,
+            bounds=bounds,
+            max_vectors=cap,
+        )
+
+    least = 26 if bounds and given == "jac" else 18
+    assert peak_vectors(run, n) <= max(cap, least)

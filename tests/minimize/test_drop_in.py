@@ -167,6 +167,8 @@ def test_both_callback_signatures():
         assert_array_equal(state.jac, rosen_der(x))
         assert_array_equal(state.hess, rosen_hess(x))
         assert state.trust_radius > 0
+        assert state.optimality == pytest.approx(np.linalg.norm(rosen_der(x)))
+        assert state.nfev > state.nit
 
 
 def test_stop_iteration_gives_status_99():

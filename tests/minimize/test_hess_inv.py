@@ -68,3 +68,32 @@ def test_variables_that_are_not_identified_have_no_finite_variance(unit, form):
         np.sqrt(np.diag(result.hess_inv)), [np.inf, np.inf, 0.5, np.inf], rtol=1e-5
     )
     assert np.isnan(result.hess_inv[0, 1])
+
+
+@pytest.mark.parametrize("form", ["hess", "jac", "fun"])
+def test_a_mean_that_is_far_larger_than_its_deviation(form):
+    data = np.random.default_rng(0).normal(3e5, 2e-3, 400)
+
+    def jac(v):
+        z = (data - v[0]) / v[1]
+        return np.array([-z.sum(), (1 - z * z).sum()]) / v[1]
+
+    def hess(v):
+        z = (data - v[0]) / v[1]
+        return (
+            np.array([[400, 2 * z.sum()], [2 * z.sum(), (3 * z * z - 1).sum()]])
+            / v[1] ** 2
+        )
+
+    problem = {
+        "fun": lambda v: np.sum(np.log(v[1]) + ((data - v[0]) / v[1]) ** 2 / 2),
+        "jac": jac,
+        "hess": hess,
+        "bounds": [(None, None), (1e-9, None)],
+    }
+    result = run(problem, [3e5, 1], form)
+    assert result.success
+    assert result.nit < 35
+    assert_allclose(
+        np.diag(result.hess_inv), data.var() / np.array([400, 800]), rtol=1e-4
+    )

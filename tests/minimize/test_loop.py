@@ -9,7 +9,7 @@ from marks import iterations
 from numpy.testing import assert_allclose, assert_array_equal
 from problems import ROSENBROCK, SADDLE, Recorded, in_form, quartic, run, separable
 from scipy import sparse
-from scipy.optimize import BFGS, SR1, rosen, rosen_der, rosen_hess
+from scipy.optimize import BFGS, SR1, rosen, rosen_der, rosen_hess, rosen_hess_prod
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from trustlift._engines.warm_start import Noise
@@ -372,3 +372,24 @@ def test_a_single_precision_hess_keeps_its_precision(form):
     assert result.success
     assert result.nit < 15
     assert result.fun < 1e-10
+
+
+@iterations
+def test_the_warm_start_saves_products(acceleration):
+    x0, counts = np.full(200, 0.5), []
+    for warm_start in (True, False):
+        options = {
+            "warm_start": warm_start,
+            "acceleration": acceleration,
+            "maxiter": 60,
+        }
+        counts.append(
+            run(
+                {"fun": rosen, "jac": rosen_der, "hessp": rosen_hess_prod},
+                x0,
+                **options,
+            )
+        )
+    assert counts[0].nhev / (rosen(x0) - counts[0].fun) < 0.8 * counts[1].nhev / (
+        rosen(x0) - counts[1].fun
+    )

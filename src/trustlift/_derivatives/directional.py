@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from .._linalg.blas import norm
+from .._linalg.blas import median, norm
 from .._linalg.box import Box
 from .._linalg.checks import NonFiniteError
 from .._linalg.operators import Operator
@@ -74,26 +74,35 @@ class JointSteps:
 
     def __init__(self, calls: Calls, x: Array, box: Box | None) -> None:
         self._calls, self._box = calls, box
-        self._h, self._age = np.zeros(x.size), 0
+        self._h, self._age = np.zeros(0), 0
 
     @np.errstate(all="ignore")
-    def at(self, x: Array, g: Array, careful: bool) -> Array:
+    def at(self, x: Array, g: Array, careful: bool, parts: int) -> Array:
+        """The steps. A check in more `parts` takes more gradients and less memory."""
         relative = self._calls.g_eps**0.5
         if careful or self._age % _TUNE_EVERY == 0:
             # Others' moves would mask a step that is too short, so start long.
-            size = np.abs(x)
-            typical = np.median(size[size > 0]) if size.any() else 1.0
-            steps = StepSizes(np.maximum(size, typical), relative, 1)
-            index = movable(self._box, x)
-            measure = partial(self._measure, x, g)
-            first = measure(index, steps.h[index])
-            steps.tune(x, index, first, measure, relative**0.4)
-            self._h = steps.h
+            typical = median(np.abs(x[x != 0])) if x.any() else 1.0
+            self._h = np.full(x.size, relative * typical)
+            for index in np.array_split(movable(self._box, x), parts):
+                steps = StepSizes(np.maximum(np.abs(x[index]), typical), relative, 1)
+                rows, measure = (
+                    np.arange(index.size),
+                    partial(self._measure, x, g, index),
+                )
+                if index.size:
+                    steps.tune(
+                        x[index], rows, measure(rows, steps.h), measure, relative**0.4
+                    )
+                self._h[index] = steps.h
         self._age += 1
         h: Array = np.maximum(self._h, relative * 1e-6 * np.abs(x))
         return h
 
-    def _measure(self, x: Array, g: Array, index: Index, h: Array) -> Reading:
+    def _measure(
+        self, x: Array, g: Array, part: Index, rows: Index, h: Array
+    ) -> Reading:
+        index = part[rows]
         # Uneven steps, since equal ones are a null vector of many Hessians.
         uneven = h * (0.5 + index * 0.6180339887498949 % 1)
         at = nodes(x, index, uneven, self._box, BOTH_SIDES, ONE_SIDE)

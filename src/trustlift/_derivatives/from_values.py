@@ -20,6 +20,7 @@ _BOTH_SIDES, _ONE_SIDE = (1, -1, _FAR, -_FAR), (1, 2, 3.1, 4.3)
 # All empirical.
 _MARGIN = 3.0  # a lower order is tried next if this many times its error would do
 _THIRD = 1e-3  # the weight of the third derivative, which spares a central curvature
+_UNEVEN = 1e7  # the ratio of two variables' second differences that needs four corners
 _CLEARLY_DEFINITE = 1e3  # H is not extrapolated this many errors away from singular
 
 
@@ -164,16 +165,33 @@ class ValueDifferences:
     ) -> Array:
         offset = at - x[index, None]
         i, j = np.triu_indices(index.size, 1)
-        corners = self._calls.values(
-            moved(x, index[[a, b]], at[[a, b], side])
-            for a, b in zip(i, j, strict=True)
-            for side in (0, 1)
-        ).reshape(-1, 2)
-        mixed = (corners - f - rise[i] - rise[j]) / (offset[i] * offset[j])
-        # A corner may lie outside the domain of f, though both of its axes are inside.
-        mixed = np.where(np.isfinite(mixed), mixed, mixed[:, ::-1])
+
+        def mixed(i: Index, j: Index, other_side: int) -> Array:
+            """The mean of the quotients at two opposite corners."""
+            sides = np.array([[0, other_side], [1, 1 - other_side]])
+            corners = self._calls.values(
+                moved(x, index[[a, b]], at[[a, b], side])
+                for a, b in zip(i, j, strict=True)
+                for side in sides
+            ).reshape(-1, 2)
+            k = sides[:, 1]
+            found = (corners - f - rise[i] - rise[j][:, k]) / (
+                offset[i] * offset[j][:, k]
+            )
+            # A corner may lie outside the domain of f, though both its axes are inside.
+            mean: Array = np.where(np.isfinite(found), found, found[:, ::-1]).mean(
+                axis=1
+            )
+            return mean
+
+        entries, bend = mixed(i, j, 0), np.abs(rise.sum(axis=1))
+        # A variable in which f is a parabola may have a very long step. Its mixed
+        # term with another variable then shows, and the other two corners cancel it.
+        uneven = np.maximum(bend[i], bend[j]) > _UNEVEN * np.minimum(bend[i], bend[j])
+        both = mixed(i[uneven], j[uneven], 1)
+        entries[uneven] += np.nan_to_num(both - entries[uneven], posinf=0, neginf=0) / 2
         matrix = np.diag(_parabola(offset, rise)[1])
-        matrix[i, j] = matrix[j, i] = mixed.mean(axis=1)
+        matrix[i, j] = matrix[j, i] = entries
         return matrix
 
     def measure_noise(self, x: Array, f: float, stencil: Stencil) -> None:

@@ -22,7 +22,10 @@ _REJECTIONS, _CAREFUL_POINTS = 4, 3
 
 
 class Objective:
-    """The sources of the derivatives, and what they have learnt about the function."""
+    """The sources of the derivatives, and what they have learnt about the function.
+
+    `lean` says that memory is short.
+    """
 
     def __init__(
         self,
@@ -35,10 +38,11 @@ class Objective:
         block: bool,
         box: Box | None = None,
         workers: Any = None,
+        lean: bool = False,
     ) -> None:
         _check_forms(fun, jac, hess, hessp)
         self.calls = calls = Calls(fun, x.size, args, jac, hess, hessp, workers)
-        self.box, self.block = box, block
+        self.box, self.block, self.lean = box, block, lean
         self.differenced = not (calls.has_hess or calls.has_hessp)
         given = hess if self.differenced else None
         self.scheme = given if isinstance(given, str) and calls.has_gradient else None

@@ -136,7 +136,9 @@ class Point:
                 gradient, x, gradient(x), h, box, self.careful, eps
             )
         h, eps = (
-            objective.source(JointSteps, x).at(x, g, self.careful),
+            objective.source(JointSteps, x).at(
+                x, g, self.careful, 12 if objective.lean else 1
+            ),
             calls.g_eps**0.5,
         )
         if central := objective.scheme == "3-point":

@@ -19,6 +19,7 @@ _FORMED_FORCING = 1e-4  # where the cost lies in differencing H, not in solving
 # While the face changes, no residual need be under so many times the gradient it frees.
 _CHANGE, _LOOSEST_WHILE_CHANGING = 1.5, 0.7
 _NEGLIGIBLE = 1e-13  # a step this short, relative to x, is solved again in full
+_FIRST_CHANGE = 0.5  # in units of size, so that the first step changes no sign
 _FARTHEST_FIRST = 100.0  # the first radius is at most this many times max(‖x‖, 1)
 
 
@@ -58,7 +59,14 @@ class Model:
             forcing = max(forcing, min(_CHANGE * share, _LOOSEST_WHILE_CHANGING))
         if self.H.storage and point.objective.differenced:
             forcing = min(forcing, _FORMED_FORCING)
-        return Face(memory, point.x, self.H, point.g, point.free, forcing)
+        return Face(
+            memory, point.x, self.H, point.g, point.free, max(forcing, self._finest)
+        )
+
+    @property
+    def _finest(self) -> float:
+        """The least relative residual that the precision of H can give."""
+        return min(100 * self.H.eps, 0.01)
 
     def length_of(self, step: Array) -> float:
         """In the norm of the radius. Where that is M's, an estimate."""
@@ -90,6 +98,8 @@ class Model:
             )
         size = np.maximum(np.abs(self.point.x), self.point.x.size**-0.5)
         natural = self.face.natural_radius()
+        if self._memory.by_size:
+            return min(natural, _FIRST_CHANGE) or _FIRST_CHANGE
         return min(natural, _FARTHEST_FIRST * self.length_of(size)) or 1.0
 
     def step(self, radius: float, longest: float) -> Move:
@@ -104,10 +114,10 @@ class Model:
             longest,
         )
         move = step_within(*arguments)
-        inside = not move.step.hits_boundary and face.forcing > _NEGLIGIBLE
+        inside = not move.step.hits_boundary and face.forcing > self._finest
         if inside and norm(move.step.x) < _NEGLIGIBLE * norm(point.x):
             # The step is lost in the rounding of x; softer directions may still move.
-            face.forcing = _NEGLIGIBLE
+            face.forcing = self._finest
             move = step_within(*arguments)
         return move
 

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -27,6 +28,8 @@ from .stopping import Stop
 
 # Vectors of length n that the loop holds besides the solver's; a test counts them.
 _LOOP_VECTORS = 6
+# Those that differences add, and that checking all of their steps at once adds.
+_DIFFERENCE_VECTORS, _CHECKING_VECTORS = 4, 20
 
 
 @entry_point
@@ -65,7 +68,7 @@ def trust_pg2(
     hess_inv: bool | None = None,
     **unknown_options: Any,
 ) -> Any:  # scipy-stubs wants a private subclass of OptimizeResult from a method
-    """Minimise a smooth function to a second-order point, with matrix-free steps.
+    """Minimise a smooth function to a second-order point, within bounds, in any units.
 
     Pass it as ``method=trust_pg2`` to `scipy.optimize.minimize`, and everything from
     `gtol` on through ``options``.
@@ -74,22 +77,26 @@ def trust_pg2(
     ----------
     fun, x0, args, jac, hess, hessp, callback
         As in `scipy.optimize.minimize`. Missing derivatives come from differences.
-    bounds, constraints
+    bounds : Bounds or sequence of pairs, optional
+        No function is called outside them. An `x0` outside is clipped.
+    constraints
         Accepted only if they restrict nothing.
-    gtol : float, default: `tol`, or else 1e-4
-        Success needs a gradient whose Euclidean norm is below this.
+    gtol : float, default: `tol`
+        Success needs a projected gradient whose Euclidean norm is below this. Without
+        either, it needs a negligible Newton step, which depends on no unit.
     tol : float, optional
         The default of `gtol`.
     curvature_tol : float, optional
-        Success needs the Hessian's lowest eigenvalue to be at least minus this. The
-        default is ``min(sqrt(gtol) / 10, 1e-5 * ‖H‖)``, and then shallower negative
-        curvature is followed too where it is seen. Infinity skips the check.
+        Success needs the lowest eigenvalue of the Hessian, on the free variables, to
+        be at least minus this. The default is 1e-5 of the Hessian's norm in the scaled
+        variables, and at most ``sqrt(gtol) / 10``; shallower negative curvature is then
+        followed too where it is seen. Infinity skips the check.
     maxiter : int, default: ``200 * len(x0)``
         The most iterations, rejected steps included.
-    initial_trust_radius : float, default: 1.0
-        The first radius.
+    initial_trust_radius : float, optional
+        The first radius, in your units. By default it follows from the curvature.
     max_trust_radius : float, default: inf
-        No step is longer than this.
+        No step is longer than this. It must exceed `initial_trust_radius`, or else 1.
     eta : float, default: 0.15
         A step must achieve this share of its predicted decrease; ``0 <= eta < 0.25``.
     inexact : bool, default: True
@@ -99,7 +106,8 @@ def trust_pg2(
     return_all : bool, default: False
         List the iterates in ``allvecs``.
     acceleration, M, rng
-        As in `solve_trs`. With `M` or `Minv`, radii and curvatures are in that norm.
+        As in `solve_trs`. With `M` or `Minv`, radii and curvatures are in that norm,
+        and there is no automatic scaling.
     Minv : array_like, sparse matrix, LinearOperator or callable, optional
         As in `solve_trs`, or a function of x alone that returns such a thing.
     max_vectors : int, optional
@@ -108,23 +116,34 @@ def trust_pg2(
         Advance x and y in one call: `hessp` must then also take a `p` of shape (n, 2),
         and an operator from `hess` is called through ``matmat``.
     warm_start : bool, default: True
-        Start each subproblem's y from that of the one before.
+        Start each subproblem's y from that of the one before, and precondition it by
+        the latest steps. Turning it off costs products, and can save time if they are
+        very cheap.
     subproblem : type, optional
-        Another `TRSSubproblem` class to take the steps. The curvature check, and the
-        steps away from a saddle that it finds, stay ours.
+        Another `TRSSubproblem` class to take the steps, without scaling or bounds. The
+        curvature check, and the steps away from a saddle that it finds, stay ours.
     subproblem_maxiter : int, optional
         Passed on to SciPy's exact solver, where that is the `subproblem`.
-    workers : optional
-        Accepted for SciPy's sake, and unused.
+    workers : int or map-like callable, optional
+        Evaluates the differences along the axes, as ``workers(fun, points)``. A number
+        starts that many processes, and -1 one for each core.
+    x_scale : "auto" or array_like, default: "auto"
+        The typical size of each variable, as in `scipy.optimize.least_squares`, whose
+        ``"jac"`` also means ``"auto"``. 1.0 turns scaling off.
+    hess_inv : bool, optional
+        Whether to return the inverse Hessian. By default it is there up to n = 50, or
+        up to n = 100 if `hess` returns a matrix or there is no gradient.
     **unknown_options
         Ignored, with an `OptimizeWarning`.
 
     Returns
     -------
     OptimizeResult
-        SciPy's fields, and three more: ``min_curvature``, the lowest curvature found
-        at ``x`` (NaN if the run ended before the check); ``trust_radius``; and
-        ``factorized``, whether an explicit Hessian was ever factorised.
+        SciPy's fields, and these. ``hess_inv``: the dense inverse of the true Hessian
+        at ``x``, on the free variables. ``active_mask``: -1 on a lower bound, 1 on an
+        upper, else 0. ``min_curvature``: the lowest curvature found at ``x``; NaN if
+        the run ended before the check, and inf if no variable is free.
+        ``trust_radius``. ``factorized``: whether a matrix from `hess` was factorised.
 
     Examples
     --------
@@ -172,10 +191,15 @@ def trust_pg2(
         raise ValueError(f"hess_inv must be True, False or None, got {hess_inv!r}")
     x = box.clip(x) if box else x
     args = args if isinstance(args, tuple) else (args,)
-    objective = Objective(fun, x, args, jac, hess, hessp, bool(block), box, workers)
     options = check_options(
         acceleration, DEFAULT_TOL, None, max_vectors, "shift", _LOOP_VECTORS, inexact
     )
+    lean = options.spare_vectors(n, True) < _CHECKING_VECTORS
+    objective = Objective(
+        fun, x, args, jac, hess, hessp, bool(block), box, workers, lean
+    )
+    if objective.differenced:
+        options = replace(options, reserved=options.reserved + _DIFFERENCE_VECTORS)
     automatic = automatic and not (metric or other_steps)
     memory = Memory(x, unit, automatic, metric, options, Noise(rng), bool(warm_start))
     reporter = Reporter(objective, settings, callback, bool(disp), bool(return_all))

@@ -3,7 +3,7 @@
     minimise f(z) = ½xᵀHx + gᵀx + ½yᵀHy  over  z = (x, y),  ‖x‖² + ‖y‖² ≤ 1
 
 The rows of z are x and y. With x alone this is the classical method (PG), and on the
-sphere the two become PGe2 and PGe. The algorithm's last lines are in `_recovery`.
+sphere the two become PGe2 and PGe. The algorithm's last lines are in `recovery.py`.
 """
 
 import math

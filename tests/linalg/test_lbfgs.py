@@ -1,0 +1,26 @@
+"""The preconditioner against the textbook BFGS recursion."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from trustlift._linalg.frames import Frame
+from trustlift._linalg.lbfgs import Pairs
+
+
+@pytest.mark.parametrize("free", [None, np.arange(12) % 5 > 0])
+@pytest.mark.parametrize("unit", [None, np.logspace(-1, 1, 12)])
+def test_against_the_recursion(unit, free):
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((40, 12))
+    pairs, frame, seen = Pairs(12, 4), Frame(12, free, unit), []
+    identity = np.eye(frame.size)
+    for s in rng.standard_normal((7, 12)):
+        pairs.add(s, y := A.T @ (A @ s))
+        seen = [*seen, (frame.step_in(s), frame.gradient_in(y))][-4:]
+        inverse = identity * np.exp(np.mean([np.log(s @ y / (y @ y)) for s, y in seen]))
+        for s, y in seen:
+            V = identity - np.outer(y, s) / (s @ y)
+            inverse = V.T @ inverse @ V + np.outer(s, s) / (s @ y)
+        apply = pairs.inverse(frame)
+        assert_allclose([apply(each) for each in identity], inverse, atol=1e-10)
