@@ -8,7 +8,7 @@ import numpy as np
 
 from .._linalg.blas import median, norm
 from .._linalg.box import Box
-from .._linalg.checks import NonFiniteError
+from .._linalg.checks import NonFiniteError, quiet
 from .._linalg.operators import Operator
 from .._linalg.types import Array, Index
 from .calls import Calls
@@ -76,7 +76,7 @@ class JointSteps:
         self._calls, self._box = calls, box
         self._h, self._age = np.zeros(0), 0
 
-    @np.errstate(all="ignore")
+    @quiet
     def at(self, x: Array, g: Array, careful: bool, parts: int) -> Array:
         """The steps. A check in more `parts` takes more gradients and less memory."""
         relative = self._calls.g_eps**0.5

@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from .._linalg.box import Box
+from .._linalg.checks import quiet
 from .._linalg.types import Array, Index
 from .calls import Calls
 from .formed import Formed, from_columns
@@ -22,7 +23,7 @@ class GradientDifferences:
         self.steps = StepSizes(np.abs(x), calls.g_eps**0.5, 1)
         self._diagonal = np.zeros(x.size)  # of the Hessian that is being formed
 
-    @np.errstate(all="ignore")
+    @quiet
     def hessian(self, x: Array, g: Array, careful: bool) -> Formed:
         index, steps, eps = movable(self._box, x), self.steps, self._calls.g_eps
         if careful:

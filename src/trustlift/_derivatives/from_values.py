@@ -9,6 +9,7 @@ import numpy as np
 
 from .._linalg.blas import norm
 from .._linalg.box import Box
+from .._linalg.checks import quiet
 from .._linalg.types import EPS, Array, Index
 from .calls import Calls
 from .formed import Formed, spread_over_diagonal
@@ -73,7 +74,7 @@ class ValueDifferences:
         self._order = next((k for k in (1, 2) if not test(_MARGIN * errors[k], g)), 4)
         return g, stencil
 
-    @np.errstate(all="ignore")
+    @quiet
     def stencil(
         self, x: Array, f: float, careful: bool, known: Stencil | None = None
     ) -> Stencil:
@@ -107,7 +108,7 @@ class ValueDifferences:
         gradient = moved(np.zeros(x.size), index, slope - self._bias[index])
         return Stencil(index, at[:, :width], rise[:, :width], gradient, error)
 
-    @np.errstate(all="ignore")
+    @quiet
     def _forward(self, x: Array, f: float) -> Array:
         index = movable(self._box, x)
         h = np.maximum(self._forward_steps(), 16 * EPS * np.abs(x))[index]
@@ -125,12 +126,12 @@ class ValueDifferences:
         h, noise = self._forward_steps(), self.noise(f)
         return 0.25 * h * np.abs(self._curvature) + 2 * noise / h
 
-    @np.errstate(all="ignore")
+    @quiet
     def _matters_by_axes(self, error: Array, g: Array) -> bool:
         root = np.sqrt(np.where(self._curvature == 0, np.inf, np.abs(self._curvature)))
         return norm(error / root) > 1e-2 * norm(g / root)
 
-    @np.errstate(all="ignore")
+    @quiet
     def plain_gradient(self, x: Array) -> Array:
         """With the steps as they stand, so that it can be differenced in its turn."""
         index, f = movable(self._box, x), self._calls.value(x)[0]
@@ -138,7 +139,7 @@ class ValueDifferences:
         slope, _ = _parabola(at - x[index, None], self._rises(x, f, index, at))
         return moved(np.zeros(x.size), index, slope)
 
-    @np.errstate(all="ignore")
+    @quiet
     def hessian(self, x: Array, f: float, stencil: Stencil) -> Formed:
         """n² − n more values; twice that on a wide stencil, if H is nearly singular."""
         index, at, rise, _, error = stencil

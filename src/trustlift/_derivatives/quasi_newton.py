@@ -4,6 +4,7 @@ import numpy as np
 from scipy.optimize import HessianUpdateStrategy
 
 from .._linalg.blas import dot, norm
+from .._linalg.checks import quiet
 from .._linalg.cholesky import factorize
 from .._linalg.lazy import lazy
 from .._linalg.operators import Operator, UserOperator
@@ -47,7 +48,7 @@ class Secant:
         self.matrix, self._x, self._g, self.age = matrix, x, g, 0
         self._allowance = _ALLOWANCE * (x.size - 1)
 
-    @np.errstate(all="ignore")
+    @quiet
     def matters(self, error: Array, g: Array) -> bool:
         """Whether this error in the gradient would change Newton's step noticeably."""
         return norm((self._whitening * error).ravel()) > _NOTICEABLE * norm(
@@ -74,7 +75,7 @@ class Secant:
         self._allowance -= loss
         return self._allowance > 0
 
-    @np.errstate(all="ignore")
+    @quiet
     def follow(self, x: Array, g: Array) -> bool:
         """Move to x, unless a new Hessian is the better buy."""
         H, step, change = self.matrix, x - self._x, g - self._g

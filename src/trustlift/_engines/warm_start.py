@@ -51,7 +51,7 @@ class Noise:
             raise ValueError(
                 f"rng must be a non-negative integer or a numpy Generator, got {seed!r}"
             )
-        self._seed = seed
+        self._seed, self._salted = seed, False
 
     @lazy
     def generator(self) -> np.random.Generator:
@@ -68,12 +68,18 @@ class Noise:
         A certificate needs noise that is independent of H. With a fixed seed it is
         not, once H has been built from an earlier result, as in deflation.
         """
-        product = H(self.generator.random(H.n) - 0.5)
+        if not self._salted:
+            self.mix(H(self.generator.random(H.n) - 0.5))
+        self._salted = False
+
+    def mix(self, product: Array) -> None:
+        """Hash in a random product that was taken anyway. It serves the next `salt`."""
         size, digest = norm(product), 0
         if 0 < size < math.inf:  # single precision, so that H's unit does not count
-            digest = zlib.crc32(divide(product, size).astype(np.float32).data)
+            digest = zlib.crc32((product / size).astype(np.float32).data)
         entropy = int(self.generator.bit_generator.random_raw())
         self.generator = np.random.Generator(np.random.SFC64([entropy, digest]))
+        self._salted = True
 
     def draw(
         self, n: int, metric: Metric, y: Array | None, size: float

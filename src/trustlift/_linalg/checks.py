@@ -38,6 +38,20 @@ def entry_point(function: Callable[P, T]) -> Callable[P, T]:
     return call
 
 
+def quiet(function: Callable[P, T]) -> Callable[P, T]:
+    """Run without floating-point warnings.
+
+    As a decorator, NumPy 1's `errstate` is safe for neither threads nor recursion.
+    """
+
+    @wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        with np.errstate(all="ignore"):
+            return function(*args, **kwargs)
+
+    return call
+
+
 def numeric(value: Any, name: str) -> NDArray[Any]:
     """View `value` as a real array, keeping its precision and its memory."""
     if hasattr(value, "detach"):  # a tensor that tracks gradients refuses asarray

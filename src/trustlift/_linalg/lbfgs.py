@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg.lapack import dtrtri
 
 from .blas import dot, gemv
+from .checks import quiet
 from .frames import Frame
 from .types import Array
 
@@ -33,7 +34,7 @@ class Pairs:
     def clear(self) -> None:
         self._added = self._measured = 0
 
-    @np.errstate(all="ignore")
+    @quiet
     def inverse(self, frame: Frame) -> Callable[[Array], Array] | None:
         """The inverse BFGS matrix of the pairs as `frame` sees them, if any will do.
 

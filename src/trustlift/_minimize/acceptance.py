@@ -48,21 +48,12 @@ class Referee:
         """The reduction ratio, and whether it accepts `trial`."""
         here, there, objective = model.point, trial.point, model.point.objective
         actual, predicted = here.f - there.f, -step.value
-        if self.rejections and self.rejections % _SUSPICIOUS_REJECTIONS == 0:
-            noise = _ROUNDINGS * noise_along(here, step.x / 1024)
-            if actual == 0:  # f is coarser than this step, unless it is a plateau
-                noise = min(256 * predicted, 1e-7 * self._first_f + _ROUNDINGS * EPS)
-            self._hidden = max(self._hidden, noise)
-        elif abs(actual - predicted) < 0.1 * predicted:  # f has seen this step clearly
-            self._hidden = min(self._hidden, predicted / 4)
+        self._update_noise(here, step, actual)
         noise = _ROUNDINGS * objective.noise(here.f) + self._hidden
         ratio, grain = reduction_ratio(actual, predicted), 0.0
         if not 0.5 < ratio < 1.5:  # rounding x + p changes f too
-            grain = (
-                _ROUNDINGS
-                * objective.calls.f_eps
-                * dot(np.abs(here.g), np.abs(here.x) * (step.x != 0))
-            )
+            sizes = np.abs(here.x) * (step.x != 0)
+            grain = _ROUNDINGS * objective.calls.f_eps * dot(np.abs(here.g), sizes)
             noise += grain
         blind = 0 < predicted <= noise and abs(there.f - self._lowest_f) <= noise
         if blind:
@@ -77,24 +68,30 @@ class Referee:
             self._lowest_f = min(self._lowest_f, there.f)
         if accepted and (not blind or trial.g_norm < 0.99 * self._lowest_g):
             self._lowest_g, self._idle = trial.g_norm, 0
-        elif predicted <= noise and not objective.calls.has_gradient:
-            # Differences of f cannot see further than f.
-            self._idle += 1
-        elif predicted <= noise and (
-            predicted <= grain or not (accepted and step.hits_boundary)
-        ):
-            self._idle += 1
+        elif predicted <= noise:
+            # A step to the boundary is a start, if gradients see further than f.
+            sighted = objective.calls.has_gradient and predicted > grain
+            self._idle += not (sighted and accepted and step.hits_boundary)
         return ratio, accepted
+
+    def _update_noise(self, here: Point, step: Step, actual: float) -> None:
+        predicted = -step.value
+        if self.rejections and self.rejections % _SUSPICIOUS_REJECTIONS == 0:
+            noise = _ROUNDINGS * noise_along(here, step.x / 1024)
+            if actual == 0:  # f is coarser than this step, unless it is a plateau
+                noise = min(256 * predicted, 1e-7 * self._first_f + _ROUNDINGS * EPS)
+            self._hidden = max(self._hidden, noise)
+        elif abs(actual - predicted) < 0.1 * predicted:  # f has seen this step clearly
+            self._hidden = min(self._hidden, predicted / 4)
 
 
 def _fails_on_a_bound(point: Point) -> bool:
     """Whether the gradient is not finite on a bound, as that of x·log x is at 0."""
     box = point.objective.box
-    try:
-        if box:
-            _ = point.g
+    if box is None or box.inside(point.x)[box.lower < box.upper].all():
         return False
+    try:
+        _ = point.g
     except NonFiniteError:
-        if box and box.inside(point.x)[box.lower < box.upper].all():
-            raise
         return True
+    return False

@@ -3,13 +3,14 @@
 import numpy as np
 
 from .._derivatives.point import Point
+from .._linalg.checks import quiet
 from .._linalg.types import Array
 from .curvature import DenseCurvature
 
 _INVOLVED = 1e-4  # the part in a singular direction that spoils a variable; empirical
 
 
-@np.errstate(all="ignore")
+@quiet
 def inverse_hessian(point: Point) -> Array:
     """On the variables that are off their bounds; zero for the others.
 
@@ -22,10 +23,12 @@ def inverse_hessian(point: Point) -> Array:
     assert frame.unit is not None
     positive = values > curvature.doubts
     root = frame.unit[:, None] * vectors[:, positive] / np.sqrt(values[positive])
-    part = root @ root.T
+    part: Array = root @ root.T
     lost = np.flatnonzero(np.linalg.norm(vectors[:, ~positive], axis=1) > _INVOLVED)
     part[lost, :] = part[:, lost] = np.nan
     part[lost, lost] = np.inf
-    index, whole = frame.restrict(np.arange(n)), np.zeros((n, n))  # type: ignore[arg-type]
-    whole[np.ix_(index, index)] = part  # type: ignore[arg-type]
+    if frame.index is None:
+        return part
+    whole = np.zeros((n, n))
+    whole[np.ix_(frame.index, frame.index)] = part
     return whole

@@ -9,12 +9,13 @@ from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy.linalg import eigh
+from scipy.linalg.lapack import dsyevd
 
 from .._derivatives.point import Point
 from .._engines.interface import Problem
 from .._engines.warm_start import WarmStart
 from .._linalg.blas import dot, median, norm
+from .._linalg.checks import quiet
 from .._linalg.frames import Frame
 from .._linalg.lazy import lazy
 from .._linalg.operators import View
@@ -80,25 +81,33 @@ class DenseCurvature:
 
     def __init__(self, point: Point, free: Mask | None) -> None:
         matrix, error = point.formed
-        self._g, self.unit = point.g, _unit_diagonal(matrix, error, point.x)
+        self._point, self.unit = point, _unit_diagonal(matrix, error, point.x)
         self.frame = frame = Frame(point.x.size, free, self.unit)
         self._scaled: Array = np.asarray(frame.matrix(matrix))
         self._error = frame.restrict(error * self.unit * self.unit)
-        self.values, self.vectors = np.linalg.eigh(self._scaled)
+        self.values, self.vectors = _eigh(self._scaled)
         self._norm = float(np.abs(self.values).max(initial=0.0))
         self._error += 4 * EPS * self._norm * math.sqrt(frame.size)
-        calls = point.objective.calls
-        eps = calls.g_eps if calls.has_gradient else calls.f_eps**0.75
-        # The slope that the rounding of x can cause.
-        self._rounding = _ROUNDINGS * eps * self._norm * _bulk(frame.step_in(point.x))
-        self.grain = (
-            self._rounding * self._rounding / (self._norm or 1.0)
-        )  # what that does to f
         self.doubts: Array = self._error @ self.vectors**2
+
+    @lazy
+    def _rounding(self) -> float:
+        """The slope that the rounding of x can cause."""
+        calls, size = (
+            self._point.objective.calls,
+            _bulk(self.frame.step_in(self._point.x)),
+        )
+        eps: float = calls.g_eps if calls.has_gradient else calls.f_eps**0.75
+        return _ROUNDINGS * eps * self._norm * size
+
+    @property
+    def grain(self) -> float:
+        """The change in f that the rounding of x can cause."""
+        return self._rounding * self._rounding / (self._norm or 1.0)
 
     def newton(self, g: Array | None = None) -> tuple[Array, float]:
         """Each curvature is taken as positive, and as no smaller than its error."""
-        b = self.frame.gradient_in(self._g if g is None else g) @ self.vectors
+        b = self.frame.gradient_in(self._point.g if g is None else g) @ self.vectors
         # Along a flat direction, a slope within rounding is none.
         b[(np.abs(self.values) <= 4 * self.doubts) & (np.abs(b) <= self._rounding)] = (
             0.0
@@ -112,12 +121,14 @@ class DenseCurvature:
         if (values > self.doubts).all():
             # For a graded matrix, only the inverse's largest eigenvalue is accurate.
             root = frame.unit[:, None] * self.vectors / np.sqrt(values)
-            return Finding(float(np.linalg.norm(root, 2)) ** -2)
+            size = float(np.abs(root).max())
+            root /= size
+            return Finding(size**-2 / float(_eigh(root.T @ root)[0][-1]))
         allowed = tolerance.in_units(frame.unit, self._norm or 1.0)
-        shifted, vectors = eigh(self._scaled + np.diag(allowed + self._error))
+        shifted, vectors = _eigh(self._scaled + np.diag(allowed + self._error))
         plain = self._scaled / frame.unit / frame.unit[:, None]
         quotients = values / ((frame.unit[:, None] * self.vectors) ** 2).sum(axis=0)
-        rounded = np.linalg.eigvalsh(plain)[0] + 4 * EPS * np.abs(plain).max()
+        rounded = _eigh(plain)[0][0] + 4 * EPS * np.abs(plain).max()
 
         def some(columns: Array) -> tuple[Array, ...]:
             return tuple(frame.step_out(each) for each in columns.T[:_DIRECTIONS])
@@ -130,7 +141,14 @@ class DenseCurvature:
         )
 
 
-@np.errstate(all="ignore")
+def _eigh(matrix: Array) -> tuple[Array, Array]:
+    if not matrix.size:
+        return np.zeros(0), matrix
+    values, vectors, _ = dsyevd(matrix, lower=1)
+    return values, vectors
+
+
+@quiet
 def _unit_diagonal(matrix: Array, error: Array, x: Array) -> Array:
     """A row with nothing on its diagonal takes its size from the others, or from x."""
     d = np.maximum(np.abs(matrix.diagonal()), error)
@@ -140,7 +158,7 @@ def _unit_diagonal(matrix: Array, error: Array, x: Array) -> Array:
         paired = (np.abs(matrix[:, empty]) * size[empty]).max(axis=1) / size
         d = np.where(empty, np.maximum(coupled, paired), d)
         d = np.where(d < 1e-280, size**-2, d)
-    unit: Array = np.clip(d, 1e-280, 1e280) ** -0.5
+    unit: Array = d**-0.5
     return unit
 
 

@@ -1,6 +1,7 @@
 """Decide whether a point is a minimum, and if it is not, how to leave it."""
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -16,6 +17,7 @@ from .stopping import FirstOrderTest, Stop
 # like 1/√_CERTIFIED. Shallower curvature is followed where it is found, so many times.
 _CERTIFIED = 1e-5
 _SHALLOW_ESCAPES = 12
+_MOST_ESCAPES = 48  # after these, a lower point that only f can see ends the run
 _SEARCHED_UP_TO = 100  # the n up to which it is searched for too
 _CORNER_ROUNDS = 4
 
@@ -28,7 +30,17 @@ class Outcome(NamedTuple):
     lowest: float = math.nan
 
 
+class _Side(NamedTuple):
+    """The feasible part of ±v, its curvature over that of v, and its squared length."""
+
+    direction: Array
+    curvature: float
+    kept: float
+
+
 class Examiner:
+    """Runs the first-order test, then the second-order one, and counts the escapes."""
+
     def __init__(
         self,
         test: FirstOrderTest,
@@ -111,13 +123,11 @@ class Examiner:
         # Exact derivatives that meet the user's own tolerances leave nothing to ask.
         if objective.differenced or defaults:
             directions += finding.doubtful
-        for v in (
-            () if tired and not (objective.differenced or defaults) else directions
-        ):
-            if lower := self._test.lower_along(point, v):
-                return (
-                    lower if self._escapes < 4 * _SHALLOW_ESCAPES else Stop.UNCERTIFIED
-                )
+        elif tired:
+            return None
+        for v in directions:
+            if lower := test.lower_along(point, v):
+                return lower if self._escapes < _MOST_ESCAPES else Stop.UNCERTIFIED
         return None
 
     def _way_off_bounds(
@@ -141,31 +151,23 @@ class Examiner:
             if not loose.any():
                 break
             finding = self._on(point, inside | loose).test(tolerance)
-            tried = []
-            for v in finding.negative:
-                for side in (v, -v):
-                    d = np.where(box.room(x, side) > 0, side, 0.0)
-                    whole = dot(v, self._product(point, v))
-                    tried.append(
-                        (dot(d, self._product(point, d)) / -whole, dot(d, side), d)
-                    )
-            if not tried:
+            if not finding.negative:
                 self._escapes += 1
                 return self._way_down(point, finding, tired)
-            share, _, d = min(tried, key=lambda each: each[0])
-            if (
-                share < -_CERTIFIED
-                and (way := self._way_down(point, Finding(0.0, (d,)), tired))
-                is not None
-            ):
-                return way
-            kept = max(tried[:2], key=lambda each: each[1])[2]
-            loose &= kept != 0
+            tried = [each for v in finding.negative for each in self._sides(point, v)]
+            best = min(tried, key=lambda side: side.curvature)
+            if best.curvature < -_CERTIFIED:
+                way = self._way_down(point, Finding(0.0, (best.direction,)), tired)
+                if way is not None:
+                    return way
+            loose &= max(tried[:2], key=lambda side: side.kept).direction != 0
         return None
 
-    def _product(self, point: Point, v: Array) -> Array:
-        return (
-            point.formed.matrix @ v
-            if self._memory.is_small(point)
-            else point.hessian(v)
-        )
+    def _sides(self, point: Point, v: Array) -> Iterator[_Side]:
+        box, small = point.objective.box, self._memory.is_small(point)
+        assert box is not None
+        H = point.formed.matrix.dot if small else point.hessian
+        whole = abs(dot(v, H(v))) or math.inf
+        for side in (v, -v):
+            d = np.where(box.room(point.x, side) > 1e-12 * np.abs(point.x), side, 0.0)
+            yield _Side(d, dot(d, H(d)) / whole, dot(d, side))

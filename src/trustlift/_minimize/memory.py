@@ -28,6 +28,7 @@ _CRAWL = 8  # so many steps for each variable show that it is worth forming anyw
 _PAIRS = 6  # more save few products, and each costs four vector operations a product
 _WITH_PAIRS = 8  # further vectors that a preconditioned solve holds
 _SHORT_SOLVE = 3  # a solve of so few products could gain nothing from units
+_LONG_SOLVE = 8  # pairs are used once a solve has taken more
 _FIRST_WAIT = 8  # products beyond that, before the units are reviewed
 _MOSTLY, _FORGETTING = 0.6, 0.15  # a share of the recent steps, and the latest's weight
 _MILD = 2.0  # the deviation of log(unit), up to which units may be dropped
@@ -60,7 +61,7 @@ class Memory:
     ) -> None:
         self.unit, self.metric = x_scale, metric
         self.options, self.noise, self.forcing = options, noise, Forcing()
-        self.by_size, self._limited = False, 0.0
+        self.by_size, self._limited, self._long_solves = False, 0.0, False
         self._automatic, self._warm = automatic, warm
         outright = x0.size <= SMALL_ORDER and options.acceleration == "subspace"
         self._sizes = Sizes(x0) if outright else None
@@ -154,7 +155,9 @@ class Memory:
         dear = slow or not H.storage
         if self._capacity and options.inexact and not self.metric and dear:
             self._pairs = self._pairs or Pairs(n, self._capacity)
-            if inverse := self._pairs.inverse(frame):
+            # Short solves have little to gain, unless a face keeps them short.
+            wanted = self._long_solves or free is not None
+            if wanted and (inverse := self._pairs.inverse(frame)):
                 z = inverse(g)  # both the region and the Krylov space start from it
                 metric = preconditioner(
                     g.size, lambda w: z.copy() if w is g else inverse(w)
@@ -203,6 +206,7 @@ class Memory:
         solver, frame, self._latest = self._latest, self._frame, None
         if solver is None:
             return
+        self._long_solves |= solver.problem.H.count > _LONG_SOLVE
         self._work += max(solver.problem.H.count - _SHORT_SOLVE, 0)
         start = solver.hand_on()
         y = None if start.y is None else frame.gradient_out(start.y)

@@ -22,6 +22,7 @@ from .memory import Memory
 
 # All empirical.
 _SUFFICIENT = 0.01  # the share of its first-order decrease that a search must achieve
+_SNAP = 1e-12  # a step that falls this share short of a bound was meant to reach it
 _BACKTRACKS = 40
 # The most faces in one step, and the share of a face's decrease that ends the step if
 # the bounds have left that much. Products with entries cost the user no calls.
@@ -49,8 +50,12 @@ def step_within(
     """A step within `radius` in the units, and `longest` in the user's own."""
     step = face.step(radius, longest)
     x = point.x + step.x
-    if box is None or not ((x < box.lower) | (x > box.upper)).any():
+    if box is None:
         return Move(x, step)
+    past = x + _SNAP * step.x
+    if not ((past < box.lower) | (past > box.upper)).any():
+        return Move(x, step)
+    del past
     total = Step(step.x, 0.0, 0.0, step.multiplier, step.hits_boundary)
     x, residual = point.x, point.g
     faces, kept = (
@@ -92,7 +97,7 @@ def _search(
     """
     p, t = step.x, 1.0
     with np.errstate(all="ignore"):
-        breaks = box.room(x, p) / np.abs(p)
+        breaks = box.room(x, p) / np.abs(p) / (1 + _SNAP)
     if not (breaks < 1).any():
         return box.clip(x + p), step.value, None, t
     first = float(breaks.min(where=breaks > 0, initial=1.0))

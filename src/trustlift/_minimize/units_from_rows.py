@@ -1,6 +1,7 @@
 """Units for a large problem, in which the rows of the Hessian are alike in size."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from .._engines.warm_start import Noise
 from .._linalg.blas import median
 from .._linalg.checks import NonFiniteError
 from .._linalg.frames import Frame
-from .._linalg.operators import Operator, View
+from .._linalg.operators import Operator, View, passes_stop_iteration
 from .._linalg.types import Array, Mask
 
 # All empirical.
@@ -21,6 +22,7 @@ _AGREED = 0.01  # the variance of log(row) that shows H to be close to diagonal
 _SLOPE = 0.1  # a row is at least this share of |g|/|x|
 
 
+@passes_stop_iteration
 def equilibrate(
     H: Operator, x: Array, g: Array, free: Mask | None, unit: Array | None, noise: Noise
 ) -> Array | None:
@@ -33,25 +35,18 @@ def equilibrate(
         frame = Frame(x.size, free, unit)
         if frame.size < 2:
             break
-        rows, variance = _row_sizes(H, frame, noise)
-        # Where curvature vanishes, the slope keeps the region from opening for ever.
-        if (size := np.abs(frame.step_in(x))).any():
-            np.maximum(size, max(median(size[size > 0]), 1e-150), out=size)
-            rows = np.maximum(rows, _SLOPE * np.abs(frame.gradient_in(g)) / size)
-        del size
-        if not (known := rows > 1e-280).any():
-            break
-        logs = np.log(rows, out=np.zeros(rows.size), where=known)
+        for rows, variance in _row_sizes(H, frame, noise):
+            logs = _centred_logs(rows, frame, x, g)
+            # Two probes make many a row look small, yet can show that all is well.
+            alike = logs.max() < _OUTLIER and logs.min() > -2 * _OUTLIER
+            if alike and logs.var() - variance < _LATER_SPREAD**2 / 2 and unit is None:
+                return None
         del rows
-        logs -= known * median(logs[known])
         if frame.unit is not None:
             plain = logs - 2 * np.log(frame.unit)
             plain -= median(plain)
             if plain.var() < logs.var() and np.abs(plain).max() < _OUTLIER:
-                unit, logs = (
-                    None,
-                    plain,
-                )  # the units of an earlier iterate no longer pay
+                unit, logs = None, plain  # earlier units that no longer pay
         outliers = np.abs(logs) > _OUTLIER
         total = float(logs[~outliers].var())
         spread = _FIRST_SPREAD if unit is None else _LATER_SPREAD
@@ -66,28 +61,47 @@ def equilibrate(
     return unit
 
 
-def _row_sizes(H: Operator, frame: Frame, noise: Noise) -> tuple[Array, float]:
-    """The size of each row in the frame, and the variance of its logarithm's error.
+def _centred_logs(rows: Array, frame: Frame, x: Array, g: Array) -> Array:
+    """log(row/median), and 0 for a row that shows nothing."""
+    # Where curvature vanishes, the slope keeps the region from opening for ever.
+    if (size := np.abs(frame.step_in(x))).any():
+        np.maximum(size, max(median(size[size > 0]), 1e-150), out=size)
+        np.maximum(rows, _SLOPE * np.abs(frame.gradient_in(g)) / size, out=rows)
+    known = rows > 1e-280
+    logs: Array = np.log(rows, out=np.zeros(rows.size), where=known)
+    return logs - known * median(logs[known]) if known.any() else logs
+
+
+def _row_sizes(
+    H: Operator, frame: Frame, noise: Noise
+) -> Iterator[tuple[Array, float]]:
+    """Ever better sizes of the rows, and the variance of their logarithms' errors.
 
     From products, it is the root mean square of (Hz)ᵢ/zᵢ over random z (Bradley and
     Murray, 2011). The entries of z vary in size, or those of a stencil would cancel.
     """
     if H.matrix is not None:
-        return _row_sizes_from_entries(H.matrix, frame), 0.0
+        yield _row_sizes_from_entries(H.matrix, frame), 0.0
+        return
     view, halves = View(H, frame), np.zeros((2, frame.size))
     for probe in range(_PROBES):
         z = noise.generator.random(frame.size) - 0.5
         z += np.copysign(0.75, z)
-        with np.errstate(all="ignore"):
-            halves[probe % 2] = np.hypot(halves[probe % 2], view(z) / z)
-        if not np.isfinite(halves).all():
+        product = view(z)
+        if not np.isfinite(product).all():
             raise NonFiniteError(f"the product with {H.name}")
+        if probe == 0:
+            noise.mix(product)
+        product /= z
+        np.hypot(halves[probe % 2], product, out=halves[probe % 2])
+        del product
         if probe % 2:
             z = np.log(halves[0] + 1e-300) - np.log(halves[1] + 1e-300)
             variance = float(np.minimum(z * z, 9.0).mean()) / 4
+            del z
+            yield np.hypot(*halves) / math.sqrt(probe + 1), variance
             if variance < _AGREED:
-                break
-    return np.hypot(*halves) / math.sqrt(probe + 1), variance
+                return
 
 
 def _row_sizes_from_entries(matrix: Any, frame: Frame) -> Array:

@@ -6,6 +6,7 @@ region of relative changes keeps a fit off its plateaus.
 
 import numpy as np
 
+from .._linalg.checks import quiet
 from .._linalg.matrices import Matrix, as_dense
 from .._linalg.types import Array
 
@@ -39,7 +40,7 @@ class Sizes:
         alike = 0 < max(rows) <= _ALIKE * min(rows)
         return None if alike and max(sizes) > _UNLIKE * min(sizes) else unit
 
-    @np.errstate(all="ignore")
+    @quiet
     def _check(self, curvature: Array, slope: Array, size: Array) -> None:
         reach = np.where(size > 0, np.maximum(size, 1.0), np.inf)
         falls = np.fmin(slope * slope / curvature, slope * reach)

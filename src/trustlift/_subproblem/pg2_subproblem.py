@@ -15,6 +15,7 @@ from .._engines.warm_start import Noise, WarmStart
 from .._linalg.blas import dot, norm
 from .._linalg.checks import finite_vector, positive
 from .._linalg.metrics import Metric, metric_source
+from .._linalg.operators import Operator
 from .._linalg.types import Acceleration, Array, MatrixLike, Seed
 from .forcing import Forcing
 from .options import DEFAULT_TOL, Options, check_options
@@ -49,13 +50,13 @@ class _Chain:
         self._forcing = Forcing()
         self._latest: Solver | None = None
 
-    def stepper(self, point: Point) -> Callable[[float], Step]:
+    def stepper(self, point: Point, H: Operator) -> Callable[[float], Step]:
         """A solver for the next subproblem, warm-started by the last."""
         warm, self._latest = (
             self._latest.hand_on() if self._latest else WarmStart(),
             None,
         )
-        problem = Problem(point.hessian, point.g, self._metric(point.x))
+        problem = Problem(H, point.g, self._metric(point.x))
         self._latest = solver = Solver(problem, self._options, self._noise, warm)
         if not self._options.inexact:
             return solver.solve
@@ -124,13 +125,18 @@ class PG2Subproblem:
         )
         self._solve: Callable[[float], Step] | None = None
         self._step: Step | None = None
+        self._H: Operator | None = None
+
+    def _hessian(self) -> Operator:
+        self._H = self._H or self._point.objective.model_hessian(self._point, False)
+        return self._H
 
     def at(self, x: ArrayLike) -> Self:
         """The model at another point, with these options and a warm-started y."""
         other = copy.copy(self)
         point = finite_vector(x, "x", self.x.size).copy()
         other._point = Point(self._point.objective, point)
-        other._solve = other._step = None
+        other._H = other._solve = other._step = None
         return other
 
     def solve(self, radius: float) -> tuple[Array, bool]:
@@ -140,7 +146,7 @@ class PG2Subproblem:
         is the best one found, and no worse than the Cauchy point.
         """
         radius = positive(radius, "radius")
-        self._solve = self._solve or self._chain.stepper(self._point)
+        self._solve = self._solve or self._chain.stepper(self._point, self._hessian())
         self._step = self._solve(radius)
         return self._step.x.copy(), bool(self._step.hits_boundary)
 
@@ -149,11 +155,11 @@ class PG2Subproblem:
         p = finite_vector(p, "p", self.x.size)
         if self._step is not None and np.array_equal(p, self._step.x):
             return self.fun + self._step.value
-        return self.fun + dot(self.jac, p) + 0.5 * dot(p, self._point.hessian(p))
+        return self.fun + dot(self.jac, p) + 0.5 * dot(p, self._hessian()(p))
 
     def hessp(self, p: ArrayLike) -> Array:
         """The product of the Hessian with `p`."""
-        return self._point.hessian(finite_vector(p, "p", self.x.size))
+        return self._hessian()(finite_vector(p, "p", self.x.size))
 
     @property
     def x(self) -> Array:
