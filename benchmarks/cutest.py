@@ -1,152 +1,226 @@
-"""Run 190 CUTEst problems with trustlift and SciPy, and draw performance profiles.
+"""Count evaluations on small CUTEst problems, with and without bounds.
 
-    python benchmarks/cutest.py [--solvers ...] [--problems ...] [--jobs N]
+    python benchmarks/cutest.py [--sets ...] [--solvers ...] [--problems ...] [--jobs N]
 
 The problems (Gould, Orban and Toint) come from S2MPJ (Gratton and Toint) through
-`optiprofiler`. They are slow pure Python, so evaluations are counted, not timed.
-Rows of solvers or problems that are not run are kept from the results file.
+`optiprofiler`. They are slow pure Python, so times are mostly theirs. Rows that are not
+run are kept from the results file.
 """
 
 import argparse
-import json
 import logging
+import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import lru_cache
 from itertools import repeat
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import numpy as np
 import page
 from optiprofiler.problem_libs.s2mpj.s2mpj_tools import s2mpj_load
-from scipy.optimize import minimize
+from scipy.optimize import Bounds, minimize
+from scipy.stats import gmean
 from suite.harness import TINY
 from threadpoolctl import threadpool_limits
 
 from trustlift import trust_pg2
 
 HERE = Path(__file__).parent
-RESULTS = HERE / "results" / "cutest.json"
-OPTIONS = {"gtol": 1e-5, "maxiter": 500}
-# The method, and whether it is given the Hessian or only products with it.
-SOLVERS = {
-    "trust_pg2 (hess)": (trust_pg2, "hess"),
-    "trust_pg2 (hessp)": (trust_pg2, "hessp"),
-    "trust-exact": ("trust-exact", "hess"),
-    "trust-krylov": ("trust-krylov", "hessp"),
-    "trust-ncg": ("trust-ncg", "hessp"),
+GTOL = 1e-5
+NEWTON = {"gtol": GTOL, "maxiter": 500}
+FEW_VARIABLES, MOST_CALLS = 10, 20_000
+# For each set: the method, the highest derivative that it is given, and its options.
+BOUNDED = {
+    "trust_pg2": (trust_pg2, "hess", {"gtol": GTOL, "maxiter": 1000}),
+    "L-BFGS-B": ("L-BFGS-B", "jac", {"gtol": GTOL, "ftol": 0}),
+    "TNC": ("TNC", "jac", {"gtol": GTOL, "ftol": 0, "xtol": 0, "maxfun": 15_000}),
+}
+SETS = {
+    "unconstrained": {
+        "trust_pg2 (hess)": (trust_pg2, "hess", NEWTON),
+        "trust_pg2 (hessp)": (trust_pg2, "hessp", NEWTON),
+        "momentum": (trust_pg2, "hessp", NEWTON | {"acceleration": "momentum"}),
+        "PG2": (trust_pg2, "hessp", NEWTON | {"acceleration": None}),
+        "trust-exact": ("trust-exact", "hess", NEWTON),
+        "trust-krylov": ("trust-krylov", "hessp", NEWTON),
+        "trust-ncg": ("trust-ncg", "hessp", NEWTON),
+    },
+    "no Hessian": {
+        f"{name} ({form})": (method, form, options)
+        for form in ("jac", "fun")
+        for name, method, options in [
+            ("trust_pg2", trust_pg2, {}),
+            ("trust_pg2, gtol", trust_pg2, {"gtol": GTOL}),
+            ("BFGS", "BFGS", {}),
+        ]
+    },
+    "bounded": BOUNDED,
+    "bounded, other starts": BOUNDED,
 }
 
 
-def run(name, solver):
-    logging.disable()
-    warnings.simplefilter("ignore")
-    problem = s2mpj_load(name)
-    method, form = SOLVERS[solver]
+class OutOfCalls(Exception):
+    pass
+
+
+def run(problem, kind, solver):
+    method, form, options = SETS[kind][solver]
+    row, (lower, upper) = {"calls": 0, "outside": 0}, (problem.xl, problem.xu)
     hessian = lru_cache(1)(lambda key: problem.hess(np.frombuffer(key).copy()))
-    derivative = {
-        "hess": lambda x: hessian(x.tobytes()),
-        "hessp": lambda x, p: hessian(x.tobytes()) @ p,
-    }[form]
+
+    def watched(function):
+        def call(x, *p):
+            row["calls"] += 1
+            row["outside"] += bool((x < lower).any() or (x > upper).any())
+            if kind == "no Hessian" and row["calls"] > MOST_CALLS:
+                raise OutOfCalls
+            return function(x, *p)
+
+        return call
+
+    given = {} if form == "fun" else {"jac": watched(problem.grad)}
+    if form == "hess":
+        given["hess"] = watched(lambda x: hessian(x.tobytes()))
+    elif form == "hessp":
+        given["hessp"] = watched(lambda x, p: hessian(x.tobytes()) @ p)
+    x0 = problem.x0
+    if kind.startswith("bounded"):
+        given["bounds"] = Bounds(lower, upper)
+        if kind != "bounded":
+            noise = np.random.default_rng(0).standard_normal(x0.size)
+            x0 = x0 + 0.3 * noise * np.minimum(np.maximum(abs(x0), 1), upper - lower)
+        x0 = np.clip(x0, lower, upper)
+    start = time.perf_counter()
     try:
         result = minimize(
-            problem.fun,
-            problem.x0,
-            jac=problem.grad,
-            method=method,
-            options=OPTIONS,
-            **{form: derivative},
+            watched(problem.fun), x0, method=method, options=options, **given
         )
+    except OutOfCalls:
+        return row | {"solved": False, "status": "out of calls"}
     except (ValueError, ArithmeticError) as error:
-        return {"solved": False, "error": repr(error)}
-    g_norm = float(np.linalg.norm(problem.grad(result.x)))
-    row = {key: float(result[key]) for key in ("fun", "status", "nit", "nfev", "nhev")}
-    row |= {"g_norm": g_norm, "solved": g_norm < OPTIONS["gtol"]}
-    if result.success:
-        values = np.linalg.eigvalsh(problem.hess(result.x))
-        row["lowest"] = values[0]
+        return row | {"solved": False, "status": repr(error), "error": True}
+    row |= {"time": time.perf_counter() - start, "status": int(result.status)}
+    x, g = result.x, problem.grad(result.x)
+    size = np.linalg.norm(g)
+    if "bounds" in given:
+        size = np.abs(x - np.clip(x - g, lower, upper)).max()
+    row |= {"fun": float(result.fun), "g": float(size), "solved": bool(size < GTOL)}
+    if result.success and row["solved"] and (free := (x > lower) & (x < upper)).any():
+        H = np.nan_to_num(problem.hess(x)[np.ix_(free, free)])
+        values = np.linalg.eigvalsh(H)
         row["saddle"] = bool(values[0] < -max(1e-5, 1e-14 * values[-1]))
     return row
 
 
-def run_problem(name, solvers):
+def run_problem(name, kind, solvers):
+    logging.disable()
+    warnings.simplefilter("ignore")
+    problem = s2mpj_load(name)
+    if kind == "no Hessian" and problem.n > FEW_VARIABLES:
+        return {}
     with threadpool_limits(1):
-        return {solver: run(name, solver) for solver in solvers}
+        return {solver: run(problem, kind, solver) for solver in solvers}
 
 
-def table(results):
-    body = []
-    for solver in SOLVERS:
-        rows = [row[solver] for row in results.values() if solver in row]
-        keys = ("solved", "saddle", "error")
-        body.append([f"`{solver}`", *(sum(bool(r.get(k)) for r in rows) for k in keys)])
-    scipy_solved = sum(
-        any(row[solver]["solved"] for solver in row if solver.startswith("trust-"))
-        for row in results.values()
-    )
-    body.append(["any of SciPy's three", scipy_solved, "", ""])
-    return page.markdown(
-        ["Solver", "‖g‖ < 1e-5", "Success at a saddle", "Exceptions"], body
-    )
+def total(rows, solver, key):
+    return sum(row[solver].get(key, 0) for row in rows.values() if solver in row)
 
 
-def draw_profiles(results, path):
-    """Dolan and Moré's profiles. Ending at a saddle counts as a failure."""
-    figure, axes = plt.subplots(
-        1, 2, figsize=(10, 3.8), sharey=True, layout="constrained"
-    )
-    matrix_free = [name for name, (_, form) in SOLVERS.items() if form == "hessp"]
-    panels = [
-        ("nfev", "function values", list(SOLVERS)),
-        ("nhev", "products", matrix_free),
+def ratio(rows, ours, theirs, key):
+    """The geometric mean over the problems that both solve."""
+    pairs = [
+        row[ours][key] / row[theirs][key]
+        for row in rows.values()
+        if all(row.get(each, {}).get("solved") for each in (ours, theirs))
     ]
-    for ax, (key, label, solvers) in zip(axes, panels, strict=True):
-        costs = np.array(
+    return f"{gmean(pairs):.2f}" if pairs else "–"
+
+
+def tables(results):
+    plain, few, bounded, moved = (results.get(kind, {}) for kind in SETS)
+    return {
+        "cutest": page.markdown(
+            ["Solver", "‖g‖ < 1e-5", "Success at a saddle", "Calls ÷ `trust-krylov`"],
             [
-                [cost(row.get(name, {}), key) for name in solvers]
-                for row in results.values()
-            ]
-        )
-        best = np.nan_to_num(costs.min(axis=1), posinf=1.0)
-        factors = np.logspace(0, 6, 200, base=2)
-        for name, column in zip(solvers, costs.T, strict=True):
-            share = np.mean((column / best)[:, None] <= factors, axis=0)
-            ax.semilogx(
-                factors, share, f"C{list(SOLVERS).index(name)}", label=name, base=2
-            )
-        ax.set(xlabel=f"{label}, as a multiple of the fewest", ylim=(0, 1))
-    axes[0].set_ylabel("share of problems solved")
-    axes[0].legend(loc="lower right")
-    figure.savefig(path, dpi=110)
-
-
-def cost(row, key):
-    return max(row[key], 1) if row.get("solved") and not row.get("saddle") else np.inf
+                [
+                    f"`{each}`",
+                    *(total(plain, each, key) for key in ("solved", "saddle")),
+                    ratio(plain, each, "trust-krylov", "calls")
+                    if form != "hess"
+                    else "",
+                ]
+                for each, (_, form, _) in SETS["unconstrained"].items()
+            ],
+        ),
+        "no_hessian": page.markdown(
+            [
+                "Solver",
+                f"‖g‖ < 1e-5, of {sum(map(bool, few.values()))}",
+                "Success at a saddle",
+                "Calls ÷ BFGS",
+            ],
+            [
+                [
+                    f"`{each}`",
+                    *(total(few, each, key) for key in ("solved", "saddle")),
+                    ratio(few, each, f"BFGS ({form})", "calls"),
+                ]
+                for each, (_, form, _) in SETS["no Hessian"].items()
+            ],
+        ),
+        "bounded": page.markdown(
+            [
+                "Solver",
+                "Solved",
+                "From other starts",
+                "At a saddle",
+                "Calls outside",
+                "Calls ÷ L-BFGS-B",
+                "Time ÷ L-BFGS-B",
+            ],
+            [
+                [
+                    f"`{each}`",
+                    *(total(rows, each, "solved") for rows in (bounded, moved)),
+                    *(
+                        total(bounded, each, key) + total(moved, each, key)
+                        for key in ("saddle", "outside")
+                    ),
+                    *(
+                        ratio(bounded, each, "L-BFGS-B", key)
+                        for key in ("calls", "time")
+                    ),
+                ]
+                for each in BOUNDED
+            ],
+        ),
+    }
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=list(SOLVERS))
+    parser.add_argument("--sets", nargs="+", choices=SETS, default=list(SETS))
+    parser.add_argument("--solvers", nargs="+")
     parser.add_argument("--problems", nargs="+")
     parser.add_argument("--jobs", type=int)
     args = parser.parse_args()
-    names = args.problems or (HERE / "cutest_problems.txt").read_text().split()
-    if TINY:
-        names = names[:2]
-    results = json.loads(RESULTS.read_text()) if RESULTS.exists() else {}
-    with ProcessPoolExecutor(args.jobs) as pool:
-        runs = pool.map(run_problem, names, repeat(args.solvers))
-        for name, rows in zip(names, runs, strict=True):
-            results.setdefault(name, {}).update(rows)
-            for solver, row in rows.items():
-                if not row["solved"] or row.get("saddle") or row["status"]:
-                    print(name, solver, row, flush=True)
-    RESULTS.parent.mkdir(exist_ok=True)
-    RESULTS.write_text(json.dumps(results, indent=1))
-    page.update({"cutest": table(results)})
-    draw_profiles(results, page.FIGURES / "cutest_profiles.png")
-    print(table(results))
+    for kind in args.sets:
+        listing = f"cutest_{'bounded_' * kind.startswith('bounded')}problems.txt"
+        names = (
+            args.problems or (HERE / listing).read_text().split()[: 2 if TINY else None]
+        )
+        solvers = [each for each in SETS[kind] if each in (args.solvers or SETS[kind])]
+        found = {}
+        with ProcessPoolExecutor(args.jobs) as pool:
+            runs = pool.map(run_problem, names, repeat(kind), repeat(solvers))
+            for name, rows in zip(names, runs, strict=True):
+                found[name] = rows
+                for solver, row in rows.items():
+                    if not row["solved"] or row.get("saddle") or row["status"]:
+                        print(kind, name, solver, row, flush=True)
+        results = page.store("cutest", kind, found)
+    page.update(tables(results))
 
 
 if __name__ == "__main__":

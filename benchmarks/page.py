@@ -1,10 +1,22 @@
 """Write measured tables into docs/benchmarks.md, between their marker comments."""
 
+import json
 import re
 from pathlib import Path
 
 DOCS = Path(__file__).parents[1] / "docs"
-FIGURES = DOCS / "measured"
+RESULTS = Path(__file__).parent / "results"
+
+
+def store(name, kind, found):
+    """Merge {problem: {solver: row}} into a results file, and return all of it."""
+    path = RESULTS / f"{name}.json"
+    results = json.loads(path.read_text()) if path.exists() else {}
+    for problem, rows in found.items():
+        results.setdefault(kind, {}).setdefault(problem, {}).update(rows)
+    RESULTS.mkdir(exist_ok=True)
+    path.write_text(json.dumps(results, indent=1))
+    return results
 
 
 def markdown(header, rows):

@@ -1,17 +1,15 @@
-"""Turn the latest asv run into the tables and plots of docs/benchmarks.md."""
+"""Turn the latest asv run into the tables of docs/benchmarks.md."""
 
 import json
 from collections import defaultdict
 from itertools import product
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import numpy as np
-from page import FIGURES, markdown, update
+from page import markdown, update
 from scipy.stats import gmean
 
 HERE = Path(__file__).parent
-TIGHT = "SciPy exact, tight"
 
 
 def load():
@@ -89,25 +87,25 @@ def with_mean(header, names, ratios):
     )
 
 
-def speedups(run):
-    rows = run["Dense"] | run["DenseTwoThreads"]
-    n = axis(run["DenseTwoThreads"], 0)[0]
-    body = [
-        [case, *(f"{ratio(rows, (n, case), TIGHT, 'subspace', t):.0f}×" for t in "12")]
-        for case in axis(run["DenseTwoThreads"], 1)
-    ]
-    return markdown(["Case", "One thread", "Two threads"], body)
-
-
 def large(run):
-    rows, body = run["Large"] | run["LargeTwoThreads"], []
+    rows, body = run["Large"], []
     for (name, n, solver, threads), row in rows.items():
-        if solver == "subspace":
+        if solver == "subspace" and (
+            n == axis(rows, 1)[-1] or name == "Laplacian, hard"
+        ):
             overhead = ratio(rows, (name, n), solver, "bare products", threads)
-            cells = [each(row) for each in (duration, count, error, memory)]
-            body.append([name, f"{int(n):,}", threads, *cells, f"{overhead:.2f}"])
-    header = ["Problem", "n", "Threads", "Time", "Products", "Error", "Memory"]
-    return markdown([*header, "Time ÷ bare products"], body)
+            cells = [each(row) for each in (duration, count, error)]
+            body.append([name, f"{int(n):,}", *cells, f"{overhead:.2f}"])
+    header = ["Problem", "n", "Time", "Products", "Error", "Time ÷ bare products"]
+    return markdown(header, body)
+
+
+def obstacle(run):
+    body = [
+        [f"{int(n):,}", *(each(row) for each in (duration, count, error, memory))]
+        for (n, *_), row in run["Obstacle"].items()
+    ]
+    return markdown(["n", "Time", "Products", "Projected ‖g‖", "Memory"], body)
 
 
 def large_rivals(run):
@@ -120,40 +118,37 @@ def large_rivals(run):
     return grid(rows, (), [duration, count, error, memory])
 
 
+def worst_gradients(rows):
+    worst = defaultdict(float)
+    for key, row in rows.items():
+        worst[key[-2]] = max(worst[key[-2]], row["error"])
+    listing = ", ".join(f"`{solver}` {g:.0e}" for solver, g in worst.items())
+    return f"\nThe largest final ‖g‖: {listing}.\n"
+
+
 def products(run):
-    rows, rivals = run["Products"], ["trust-krylov", "trust-ncg"]
-    columns = [(rival, t, "time") for t in "12" for rival in rivals]
-    columns += [(rival, "1", "products") for rival in rivals]
-    names = axis(rows, 0)
-    header = [
-        f"{m} ÷ `{rival}`" + ", two threads" * (t == "2") for rival, t, m in columns
-    ]
+    rows, names = run["Products"], axis(run["Products"], 0)
+    columns = list(product(["time", "passes"], axis(rows, 1)[1:]))
+    header = [f"{metric} ÷ `{rival}`" for metric, rival in columns]
     ratios = [
-        [ratio(rows, (name,), "trust_pg2", *each) for each in columns] for name in names
+        [
+            ratio(rows, (name,), "trust_pg2", rival, "1", metric)
+            for metric, rival in columns
+        ]
+        for name in names
     ]
-    return with_mean(["Function", *header], names, ratios)
+    return with_mean(["Function", *header], names, ratios) + worst_gradients(rows)
 
 
 def dense_hessian(run):
     rows = run["DenseHessian"]
-    columns, names = list(product(axis(rows, 0), "12")), axis(rows, 1)
-    header = [f"n = {n}" + ", two threads" * (t == "2") for n, t in columns]
+    sizes, names = axis(rows, 0), axis(rows, 1)
     ratios = [
-        [ratio(rows, (n, name), "trust-exact", "trust_pg2", t) for n, t in columns]
+        [ratio(rows, (n, name), "trust_pg2", "trust-exact", "1") for n in sizes]
         for name in names
     ]
-    return with_mean(["Function", *header], names, ratios)
-
-
-def gradients(run):
-    worst = defaultdict(float)
-    for benchmark, form in [("Products", "hessp"), ("DenseHessian", "hess")]:
-        for key, row in run[benchmark].items():
-            worst[key[-2], form] = max(worst[key[-2], form], row["error"])
-    body = [
-        [f"`{solver}` with `{form}`", f"{g:.1e}"] for (solver, form), g in worst.items()
-    ]
-    return markdown(["Solver", "Largest final ‖g‖"], body)
+    header = ["Function", *(f"n = {n}" for n in sizes)]
+    return with_mean(header, names, ratios) + worst_gradients(rows)
 
 
 def warm_start(run):
@@ -195,43 +190,19 @@ def cutest_subproblems(run):
     return markdown(["Solver", "Not solved to 1e-6", "Products", "Time"], body)
 
 
-def draw_dense(rows, n, path):
-    figure, axes = plt.subplots(
-        1, 4, figsize=(11, 4.2), sharex=True, sharey=True, layout="constrained"
-    )
-    for ax, case in zip(axes, axis(rows, 1), strict=True):
-        for index, solver in enumerate(axis(rows, 2)):
-            row = rows[n, case, solver, "1"]
-            point = row["time"], max(row.get("error", 1), 1e-16)
-            style = {"color": f"C{index % 10}", "markersize": 7 if index else 14}
-            ax.loglog(*point, "*ooss^DDvv<"[index], label=solver, **style)
-        ax.axhline(1e-8, color="grey", linestyle=":")
-        ax.set(title=case, xlabel="seconds")
-    axes[0].set_ylabel("relative error in q")
-    figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=6)
-    figure.savefig(path, dpi=100)
-
-
 def main():
     run = load()
-    builders = [speedups, large, large_rivals, products, dense_hessian, gradients]
+    builders = [large, large_rivals, products, dense_hessian, obstacle]
     builders += [warm_start, sphere, cutest_subproblems]
     tables = {each.__name__: each(run) for each in builders}
     sizes = axis(run["Dense"], 0)
     tables["dense"] = grid(run["Dense"], (sizes[-1],), [duration, count, error])
-    hard = {
-        (n, *rest): row
-        for (n, case, *rest), row in run["Dense"].items()
-        if case == "hard"
-    }
-    tables["dense_sizes"] = grid(hard, (), [duration, error], "n = {}".format)
     graded = {
         (f"n = {n}, radius {float(radius):.0e}", *rest): row
         for (n, radius, *rest), row in run["IllConditioned"].items()
     }
     tables["ill_conditioned"] = grid(graded, (), [duration, error])
     update(tables)
-    draw_dense(run["Dense"], sizes[-1], FIGURES / "dense.png")
 
 
 if __name__ == "__main__":

@@ -36,10 +36,10 @@ def compare(runs, threads):
             seconds -= metrics.pop("excluded", 0.0)
             rows[name] |= metrics | {"time": min(seconds, rows[name]["time"])}
         for name, row in rows.items():
-            if threads == 1 and spent[name] < TRACED_SECONDS:
+            if "peak_memory" not in row and spent[name] < TRACED_SECONDS:
                 tracemalloc.start()
                 runs[name]()
-                row.setdefault("peak_memory", tracemalloc.get_traced_memory()[1])
+                row["peak_memory"] = tracemalloc.get_traced_memory()[1]
                 tracemalloc.stop()
     return rows
 

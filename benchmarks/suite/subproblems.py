@@ -18,7 +18,7 @@ KRYLOV = ["SciPy Krylov", "GALAHAD GLTR"]
 class Dense(_Comparison):
     param_names = ("n", "case", "solver", "threads")
     params = (
-        [10] if TINY else [10, 200, 2000],
+        [10] if TINY else [2000],
         CASES,
         [*OURS, *BASELINES, *EXACT, *KRYLOV, "GALAHAD TRS"],
         [1],
@@ -29,13 +29,6 @@ class Dense(_Comparison):
 
     def runs(self, n, case):
         return solvers.runs(build(quadratics.dense(n), case), self.params[-2])
-
-
-class DenseTwoThreads(Dense):
-    params = ([10 if TINY else 2000], CASES[:3], ["subspace", EXACT[1]], [2])
-
-    def setup_cache(self):
-        return self.measure()
 
 
 class Sphere(_Comparison):
@@ -90,18 +83,6 @@ class Large(_Comparison):
             return lambda: {"products": count}
 
         return solvers.runs(problem, names) | {"bare products": bare}
-
-
-class LargeTwoThreads(Large):
-    params = (
-        ["Laplacian, easy"],
-        Large.params[1][-1:],
-        ["subspace", "bare products"],
-        [2],
-    )
-
-    def setup_cache(self):
-        return self.measure()
 
 
 class IllConditioned(_Comparison):
