@@ -167,8 +167,8 @@ class ValueDifferences:
         offset = at - x[index, None]
         i, j = np.triu_indices(index.size, 1)
 
-        def mixed(i: Index, j: Index, other_side: int) -> Array:
-            """The mean of the quotients at two opposite corners."""
+        def quotients(i: Index, j: Index, other_side: int) -> Array:
+            """At two opposite corners."""
             sides = np.array([[0, other_side], [1, 1 - other_side]])
             corners = self._calls.values(
                 moved(x, index[[a, b]], at[[a, b], side])
@@ -180,17 +180,20 @@ class ValueDifferences:
                 offset[i] * offset[j][:, k]
             )
             # A corner may lie outside the domain of f, though both its axes are inside.
-            mean: Array = np.where(np.isfinite(found), found, found[:, ::-1]).mean(
-                axis=1
-            )
-            return mean
+            return np.where(np.isfinite(found), found, found[:, ::-1])
 
-        entries, bend = mixed(i, j, 0), np.abs(rise.sum(axis=1))
-        # A variable in which f is a parabola may have a very long step. Its mixed
-        # term with another variable then shows, and the other two corners cancel it.
-        uneven = np.maximum(bend[i], bend[j]) > _UNEVEN * np.minimum(bend[i], bend[j])
-        both = mixed(i[uneven], j[uneven], 1)
-        entries[uneven] += np.nan_to_num(both - entries[uneven], posinf=0, neginf=0) / 2
+        # A quotient errs in proportion to each offset. These weights cancel that.
+        weights = offset[:, ::-1] * [1, -1] / np.diff(offset)
+        two, bend = quotients(i, j, 0), np.abs(_parabola(offset, rise)[1])
+        entries, bend = (weights[i] * two).sum(axis=1), bend * offset[:, 0] ** 2
+        # Two corners serve where both variables have the same weights, unless one has
+        # a very long step, as it may if f is a parabola in it.
+        more = np.maximum(bend[i], bend[j]) > _UNEVEN * np.minimum(bend[i], bend[j])
+        more |= np.abs(weights[i, 0] - weights[j, 0]) > 0.1
+        a, b = weights[i[more]], weights[j[more]]
+        four = two[more] * b + quotients(i[more], j[more], 1) * b[:, ::-1]
+        four = (a * four).sum(axis=1)
+        entries[more] = np.where(np.isfinite(four), four, entries[more])
         matrix = np.diag(_parabola(offset, rise)[1])
         matrix[i, j] = matrix[j, i] = entries
         return matrix

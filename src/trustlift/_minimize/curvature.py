@@ -28,6 +28,7 @@ from .memory import Memory
 _DIRECTIONS = 6  # the most directions of one kind that a dense Hessian offers
 _NEWTON_RESIDUAL = 1e-4
 _ROUNDINGS = 32
+_SWEEPS = 4
 
 
 class Tolerance(NamedTuple):
@@ -159,6 +160,13 @@ def _unit_diagonal(matrix: Array, error: Array, x: Array) -> Array:
         d = np.where(empty, np.maximum(coupled, paired), d)
         d = np.where(d < 1e-280, size**-2, d)
     unit: Array = d**-0.5
+    # Only an indefinite matrix can now have an entry above 1. Were that one huge, its
+    # rounding would hide the curvature of all the other variables (Ruiz, 2001).
+    for _ in range(_SWEEPS):
+        rows = np.abs(matrix * unit * unit[:, None]).max(axis=1)
+        if not rows.max() > 4:
+            break
+        unit /= np.sqrt(np.clip(rows, 1.0, 1e300))
     return unit
 
 

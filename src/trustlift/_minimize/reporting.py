@@ -36,7 +36,11 @@ _OUTCOMES = {
     ),
     Stop.LINALG: (3, "A linalg error occurred, such as a non-psd Hessian."),
     Stop.NON_FINITE: (3, "Stopped at the last good point, because {fault}."),
-    Stop.UNBOUNDED: (4, "The function appears to be unbounded below."),
+    Stop.UNBOUNDED: (
+        4,
+        "The function appears to be unbounded below. If it cannot be, it falls for as "
+        "long as x grows.",
+    ),
     Stop.UNCERTIFIED: (
         5,
         "The gradient is small, but the curvature check could not tell a minimum from "

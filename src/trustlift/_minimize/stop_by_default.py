@@ -11,7 +11,7 @@ from .._linalg.types import Array
 from .curvature import Curvature, DenseCurvature
 from .drift import drift
 from .lookout import lower_along, nearer_zero, noise_along, rises_along
-from .progress import ROUNDINGS, STEP, Progress
+from .progress import RECENT, ROUNDINGS, STEP, Progress
 from .stopping import Stop
 
 # All empirical.
@@ -82,7 +82,8 @@ class NewtonTest:
         self._negligible, ended = 1e3 * decrease, decrease <= _ENDED * progress.fall
         if ended and self._worn_out(point, g_norm):
             return Stop.CONVERGED
-        loose = stalled or self._lingering > _LINGER or (self._ending and ended)
+        arriving = ended and (progress.shrinking or len(progress.lengths) < RECENT)
+        loose = stalled or self._lingering > _LINGER or (self._ending and arriving)
         excess = progress.excess(point, p, decrease, curvature.unit, loose)
         may_step = self._polish and not (loose or self._ending)
         if excess > 1 and self._at_a_hinge(point, p):

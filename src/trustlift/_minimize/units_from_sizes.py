@@ -11,7 +11,7 @@ from .._linalg.matrices import Matrix, as_dense
 from .._linalg.types import Array
 
 # All empirical.
-_FLOOR = 0.1  # a unit is at least this share of the variable's first size
+_FLOOR = 0.1  # as a rule, a unit is at least this share of the variable's first size
 # A start below 1/_VANISHING of a variable's length, or above _OFFSET, is not its size.
 _VANISHING, _OFFSET = 1e3, 100.0
 # Sizes that differ by over _UNLIKE are chance, if the rows of H are within _ALIKE.
@@ -34,7 +34,10 @@ class Sizes:
         entries, size = np.abs(as_dense(H)), np.abs(x)
         if not self._checked and g.any():
             self._check(entries.diagonal(), np.abs(g), np.maximum(self._start, size))
-        unit: Array = np.maximum(self._share * size, _FLOOR * self._start)
+        own, floor = self._share * size, _FLOOR * self._start
+        if (own < floor).any():
+            floor = _lowered(floor, own, entries.diagonal(), np.abs(g))
+        unit: Array = np.maximum(own, floor)
         unit[unit < 1e-150] = 1.0
         rows, sizes = entries.max(axis=0).tolist(), unit.tolist()
         alike = 0 < max(rows) <= _ALIKE * min(rows)
@@ -54,3 +57,14 @@ class Sizes:
         self._share = np.fmin(_OFFSET * length / size, 1.0)
         self._start *= self._share
         self._checked = True
+
+
+@quiet
+def _lowered(floor: Array, own: Array, curvature: Array, slope: Array) -> Array:
+    """No floor changes f by more than some variable's own size, or own step, does.
+
+    That tells a variable which belongs far below its start from one that crosses 0.
+    """
+    falls = np.fmin(slope * slope / curvature, slope * np.maximum(own, floor))
+    change = np.fmax(falls, curvature * own * own).max()
+    return np.fmin(floor, np.sqrt(change / curvature)) if change else floor
