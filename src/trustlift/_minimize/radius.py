@@ -7,8 +7,10 @@ from .._engines.interface import Step
 _POOR = 0.25  # a ratio below this shrinks the region
 _TARGET_ERROR = 0.6  # the next step aims at this value of 1 − ratio
 _SHRINK_MOST, _SHRINK_LEAST = 0.25, 0.5
-# A radius that bounds relative changes grows slowly, or a fit may jump its basin.
-_GROW_MOST, _GROW_MOST_CAUTIOUSLY = 100.0, 2.5
+_GROW_MOST = 100.0
+# A radius that bounds relative changes grows slowly, or a fit may jump its basin;
+# unless the next step's error should still be below this.
+_GROW_CAUTIOUSLY, _EXACT = 2.5, 1e-3
 _CEILING = 0.6  # the share of a poor step's length that the radius stays under
 _CEILING_GROWTH = 0.15  # the k-th success since then lifts that by k times this
 
@@ -75,8 +77,11 @@ class Radius:
         # Along a curved valley the model's relative error grows with the cube of the
         # length. Doing better than predicted counts for less, and never shrinks.
         error = 1 - ratio if ratio < 1 else min((ratio - 1) / 4, _TARGET_ERROR)
-        most = _GROW_MOST_CAUTIOUSLY if cautious else _GROW_MOST
-        wanted = length * min(most, math.cbrt(_TARGET_ERROR / (error or 1e-9)))
+        error = error or 1e-9
+        growth = min(_GROW_MOST, math.cbrt(_TARGET_ERROR / error))
+        if cautious:
+            growth = min(growth, max(_GROW_CAUTIOUSLY, math.sqrt(_EXACT / error)))
+        wanted = length * growth
         recent, self._wanted = max(wanted, self._wanted), wanted
         if not step.hits_boundary:
             # Truncated steps alternate between long and short, so look at two.
