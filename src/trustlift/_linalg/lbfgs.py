@@ -1,5 +1,6 @@
 """A limited-memory BFGS preconditioner from the steps taken so far."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -50,15 +51,18 @@ class Pairs:
         for j in order[max(count - fresh, 0) :].tolist():
             s, y = frame.step_in(S[:, j]), frame.gradient_in(Y[:, j])
             self._squares[:, j] = dot(s, s), dot(y, y)
+            self._gram[j] = 0.0  # so that, in order of age, it is upper triangular
             self._gram[:count, j] = frame.gradient_out(y) @ S
         curvature, (ss, yy) = self._gram.diagonal()[:count], self._squares[:, :count]
         order = order[(curvature > _LEAST_COSINE * np.sqrt(ss) * np.sqrt(yy))[order]]
         if not order.size:
             return None
-        block, inverse = (order[:, None], order), np.zeros((count, count))
-        inverse[block] = np.triu(dtrtri(self._gram[block])[0])
-        gamma = float(np.exp(np.log(curvature[order] / yy[order]).mean()))
-        if not np.isfinite(inverse.sum() + gamma):
+        inverse = np.zeros((count, count))
+        inverse[order[:, None], order] = dtrtri(
+            self._gram.take(order, 0).take(order, 1)
+        )[0]
+        gamma = math.prod(((curvature / yy)[order] ** (1 / order.size)).tolist())
+        if not math.isfinite(inverse.sum() + gamma):
             return None
         weights: Array | float = gamma
         if frame.unit is not None or frame.index is not None:

@@ -5,23 +5,25 @@ import numpy as np
 from .._derivatives.point import Point
 from .._linalg.checks import quiet
 from .._linalg.types import Array
-from .curvature import DenseCurvature
+from .curvature import Curvature, DenseCurvature
 
 _INVOLVED = 1e-4  # the part in a singular direction that spoils a variable; empirical
 
 
 @quiet
-def inverse_hessian(point: Point) -> Array:
+def inverse_hessian(point: Point, checked: Curvature | None) -> Array:
     """On the variables that are off their bounds; zero for the others.
 
     A variable that takes part in a direction without positive curvature has no finite
     variance: its diagonal entry is inf, and the rest of its row and column NaN.
+    What the final test `checked` is used again, if it is this Hessian.
     """
     box, n = point.objective.box, point.x.size
-    curvature = DenseCurvature(point, box.inside(point.x) if box else None)
-    frame, values, vectors = curvature.frame, curvature.values, curvature.vectors
+    if not (isinstance(checked, DenseCurvature) and checked.point is point):
+        checked = DenseCurvature(point, box.inside(point.x) if box else None)
+    frame, values, vectors = checked.frame, checked.values, checked.vectors
     assert frame.unit is not None
-    positive = values > curvature.doubts
+    positive = values > checked.doubts
     root = frame.unit[:, None] * vectors[:, positive] / np.sqrt(values[positive])
     part: Array = root @ root.T
     lost = np.flatnonzero(np.linalg.norm(vectors[:, ~positive], axis=1) > _INVOLVED)

@@ -82,7 +82,7 @@ class DenseCurvature:
 
     def __init__(self, point: Point, free: Mask | None) -> None:
         matrix, error = point.formed
-        self._point, self.unit = point, _unit_diagonal(matrix, error, point.x)
+        self.point, self.unit = point, _unit_diagonal(matrix, error, point.x)
         self.frame = frame = Frame(point.x.size, free, self.unit)
         self._scaled: Array = np.asarray(frame.matrix(matrix))
         self._error = frame.restrict(error * self.unit * self.unit)
@@ -95,8 +95,8 @@ class DenseCurvature:
     def _rounding(self) -> float:
         """The slope that the rounding of x can cause."""
         calls, size = (
-            self._point.objective.calls,
-            _bulk(self.frame.step_in(self._point.x)),
+            self.point.objective.calls,
+            _bulk(self.frame.step_in(self.point.x)),
         )
         eps: float = calls.g_eps if calls.has_gradient else calls.f_eps**0.75
         return _ROUNDINGS * eps * self._norm * size
@@ -108,7 +108,7 @@ class DenseCurvature:
 
     def newton(self, g: Array | None = None) -> tuple[Array, float]:
         """Each curvature is taken as positive, and as no smaller than its error."""
-        b = self.frame.gradient_in(self._point.g if g is None else g) @ self.vectors
+        b = self.frame.gradient_in(self.point.g if g is None else g) @ self.vectors
         # Along a flat direction, a slope within rounding is none.
         b[(np.abs(self.values) <= 4 * self.doubts) & (np.abs(b) <= self._rounding)] = (
             0.0

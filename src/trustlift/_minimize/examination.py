@@ -28,6 +28,7 @@ Way: TypeAlias = Stop | Array | Point | None
 class Outcome(NamedTuple):
     way: Way
     lowest: float = math.nan
+    checked: Curvature | None = None  # at the end, on the variables off their bounds
 
 
 class _Side(NamedTuple):
@@ -86,6 +87,7 @@ class Examiner:
             way = self._way_off_bounds(point, inside, curvature.unit, tolerance, tired)
         if way is None:
             way = Stop.CONVERGED if finding.settled else Stop.UNCERTIFIED
+            return Outcome(way, finding.lowest, curvature)
         return Outcome(way, finding.lowest)
 
     def _on(self, point: Point, free: Mask | None, review: bool = False) -> Curvature:

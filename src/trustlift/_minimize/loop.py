@@ -12,6 +12,7 @@ from .._linalg.blas import dot, norm
 from .._linalg.checks import NonFiniteError
 from .._linalg.types import Array
 from .acceptance import Referee
+from .curvature import Curvature
 from .examination import Examiner, Way
 from .memory import Memory
 from .model import Model
@@ -52,6 +53,8 @@ class Loop:
         The verdict on the latest step.
     lowest
         The lowest curvature found at the point, if it was checked.
+    checked
+        The Hessian that the final test read, if there was one.
     fault
         What was not finite, if that ended the run.
     """
@@ -86,6 +89,7 @@ class Loop:
         self.nit = self._reopen_at = 0
         self.ratio, self.accepted, self.lowest = math.nan, False, math.nan
         self.fault, self.factorized = "", False
+        self.checked: Curvature | None = None
 
     def run(self) -> Stop:
         try:
@@ -138,7 +142,7 @@ class Loop:
         self._memory.release()
         self.model = model = self.model.at(self.model.point)  # without its solver
         point, refuted = model.point, stalled and self._way is not None
-        way, self.lowest = self._examiner.examine(
+        way, self.lowest, self.checked = self._examiner.examine(
             point, model.g_norm, stalled, ending, refuted
         )
         self.factorized |= self._memory.is_small(point)

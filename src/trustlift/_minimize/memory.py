@@ -115,7 +115,7 @@ class Memory:
             self._wait *= _WAIT_AFTER_HARM
         elif now or self._work >= self._wait or (H.storage and H.n <= _SMALL):
             self.release()
-            unit = equilibrate(H, point.x, point.g, free, self.unit, self.noise)
+            unit = equilibrate(H, point.x, point.g, free, self.unit, self.noise, now)
             self._work, self._wait = 0, self._wait * (2 if unit is self.unit else 1)
             if unit is not self.unit:
                 self._change_units(unit)

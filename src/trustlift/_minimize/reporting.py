@@ -111,7 +111,7 @@ class Reporter:
         status, message = _OUTCOMES[stop]
         point, x = loop.model.point, loop.iterate.x
         point = point if point.x is x else Point(self._objective, x)
-        inverse = _inverse(point, stop) if hess_inv else None
+        inverse = _inverse(loop, point, stop) if hess_inv else None
         result = self._state(loop, point)
         result.update(
             success=status == 0,
@@ -160,14 +160,14 @@ class Reporter:
         return state | counts | {"trust_radius": self._radius(loop)}
 
 
-def _inverse(point: Point, stop: Stop) -> Array:
+def _inverse(loop: Loop, point: Point, stop: Stop) -> Array:
     """`hess_inv`, which is NaN throughout if the Hessian is not finite."""
     if not (point.careful or point.objective.exact):
         point.objective.take_care()
         point = point.afresh()
     with suppress(NonFiniteError):
         if stop is not Stop.NON_FINITE:
-            return inverse_hessian(point)
+            return inverse_hessian(point, loop.checked)
     return np.full((point.x.size, point.x.size), math.nan)
 
 

@@ -17,31 +17,39 @@ from .._linalg.types import Array, Mask
 _PROBES, _SWEEPS = 4, 8
 _OUTLIER = math.log(30)  # a row this far from the median is scaled in any case
 # The deviation of log(row), noise aside, for which units are adopted, or changed.
-_FIRST_SPREAD, _LATER_SPREAD = 0.7, 0.5
+_FIRST_SPREAD, _LATER_SPREAD = 1.0, 0.5
 _AGREED = 0.01  # the variance of log(row) that shows H to be close to diagonal
 _SLOPE = 0.1  # a row is at least this share of |g|/|x|
 
 
 @passes_stop_iteration
 def equilibrate(
-    H: Operator, x: Array, g: Array, free: Mask | None, unit: Array | None, noise: Noise
+    H: Operator,
+    x: Array,
+    g: Array,
+    free: Mask | None,
+    unit: Array | None,
+    noise: Noise,
+    salt: bool,
 ) -> Array | None:
     """Improve `unit` where the rows of H clearly differ; else return it as it is.
 
     Noise in a unit splits eigenvalues that were equal, which costs products. So only
-    the part of a row's estimate that the probes agree on is adopted.
+    the part of a row's estimate that the probes agree on is adopted. With `salt`, the
+    first probe also serves the certificate that follows.
     """
     for _ in range(_SWEEPS if H.storage is None else 1):
         frame = Frame(x.size, free, unit)
         if frame.size < 2:
             break
-        for rows, variance in _row_sizes(H, frame, noise):
+        for rows, variance in _row_sizes(H, frame, noise, salt):
             logs = _centred_logs(rows, frame, x, g)
             # Two probes make many a row look small, yet can show that all is well.
             alike = logs.max() < _OUTLIER and logs.min() > -2 * _OUTLIER
             if alike and logs.var() - variance < _LATER_SPREAD**2 / 2 and unit is None:
                 return None
         del rows
+        salt = False
         if frame.unit is not None:
             plain = logs - 2 * np.log(frame.unit)
             plain -= median(plain)
@@ -73,7 +81,7 @@ def _centred_logs(rows: Array, frame: Frame, x: Array, g: Array) -> Array:
 
 
 def _row_sizes(
-    H: Operator, frame: Frame, noise: Noise
+    H: Operator, frame: Frame, noise: Noise, salt: bool
 ) -> Iterator[tuple[Array, float]]:
     """Ever better sizes of the rows, and the variance of their logarithms' errors.
 
@@ -90,7 +98,7 @@ def _row_sizes(
         product = view(z)
         if not np.isfinite(product).all():
             raise NonFiniteError(f"the product with {H.name}")
-        if probe == 0:
+        if salt and probe == 0:
             noise.mix(product)
         product /= z
         np.hypot(halves[probe % 2], product, out=halves[probe % 2])
