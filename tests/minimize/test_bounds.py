@@ -301,3 +301,12 @@ def test_a_slope_that_is_infinite_on_the_bound(form):
         result = run_within(entropy, np.ones(3), 0, np.inf, form)
     assert result.success
     assert_allclose(result.x, np.exp(-1 - c), rtol=1e-6)
+
+
+@pytest.mark.parametrize("strategy", [BFGS, SR1])
+def test_a_quasi_newton_model_sees_that_f_is_linear(strategy):
+    c = np.array([1, -2e-6, 3e5])
+    linear = {"fun": lambda x: c @ x, "jac": lambda x: c, "hess": strategy()}
+    result = run(linear | {"bounds": Bounds(0, 1)}, [0.5] * 3)
+    assert result.success
+    assert_array_equal(result.x, [0, 1, 0])

@@ -97,3 +97,28 @@ def test_a_mean_that_is_far_larger_than_its_deviation(form):
     assert_allclose(
         np.diag(result.hess_inv), data.var() / np.array([400, 800]), rtol=1e-4
     )
+
+
+def test_a_vanished_peak_does_not_spoil_the_other_errors():
+    """Its height has a row of about 1e-60, but a diagonal of the square of that."""
+    t = np.linspace(0, 1, 20)
+
+    def parts(v):
+        gap = v[2] - t
+        peak = np.exp(-gap * gap)
+        J = np.array([np.ones(20), peak, -2 * gap * peak * v[1]])
+        return v[0] + v[1] * peak - t, J, gap, peak
+
+    def hess(v):
+        r, J, gap, peak = parts(v)
+        mixed, bend = -2 * (r * gap) @ peak, v[1] * (r * (4 * gap * gap - 2)) @ peak
+        return J @ J.T + [[0, 0, 0], [0, 0, mixed], [0, mixed, bend]]
+
+    fit = {
+        "fun": lambda v: np.sum(parts(v)[0] ** 2) / 2,
+        "jac": lambda v: parts(v)[1] @ parts(v)[0],
+        "hess": hess,
+    }
+    result = run(fit, [0.5, 1, 13], gtol=1e-8)
+    assert result.hess_inv[0, 0] == pytest.approx(1 / 20)
+    assert result.hess_inv[1, 1] == np.inf

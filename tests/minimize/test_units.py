@@ -6,7 +6,7 @@ from marks import iterations
 from numpy.testing import assert_allclose
 from problems import ROSENBROCK, SADDLE, in_form, in_units, quartic, run, separable
 from scipy import sparse
-from scipy.special import expit
+from scipy.special import expit, xlogy
 
 FORMS = ["hess", "hessp", "jac", "fun"]
 forms = pytest.mark.parametrize("form", FORMS)
@@ -306,3 +306,55 @@ def test_a_slope_along_a_flat_direction_is_no_minimum(n, form):
         "hess": lambda x: A.T @ A,
     }
     assert not run(trough, 100 * rng.standard_normal(n), form, maxiter=300).success
+
+
+@pytest.mark.parametrize("form", ["jac", "fun"])
+@pytest.mark.parametrize("x0", [[1, 1], [0.6, 1.7], [2, 0.8]])
+def test_a_drift_along_a_curved_valley_is_no_success(x0, form):
+    valley = {
+        "fun": lambda v: (v[0] * v[1] - 1) ** 2 + v[1] ** 2,
+        "jac": lambda v: 2 * (v[0] * v[1] - 1) * v[::-1] + [0, 2 * v[1]],
+    }
+    assert run(valley, x0, form, maxiter=2000).status == 6
+
+
+@forms
+def test_a_variable_that_belongs_far_below_its_start_holds_no_other_back(form):
+    energies = np.array([0, 5, 20])
+    entropy = {
+        "fun": lambda p: xlogy(p, p).sum() + energies @ p,
+        "jac": lambda p: np.log(p) + 1 + energies,
+        "hess": lambda p: np.diag(1 / p),
+        "bounds": [(0, 1)] * 3,
+    }
+    with np.errstate(divide="ignore", invalid="ignore"):
+        result = run(entropy, [0.3] * 3, form)
+    assert result.success
+    assert result.nit < 120
+    assert_allclose(result.x, np.exp(-1.0 - energies), atol=1e-8)
+
+
+def test_a_fit_that_starts_at_one_and_ends_near_its_bounds():
+    substrate = np.logspace(-7, -3, 15)
+
+    def rate(v):
+        return v[0] * substrate / (v[1] + substrate)
+
+    fit = {
+        "fun": lambda v: np.sum((rate(v) - rate([2e-8, 3e-5])) ** 2),
+        "bounds": [(0, None)] * 2,
+    }
+    result = run(fit, [1, 1])
+    assert result.success
+    assert_allclose(result.x, [2e-8, 3e-5], rtol=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_separation_is_seen_through_the_cancellation_in_f(seed):
+    rng = np.random.default_rng(seed)
+    X = np.column_stack([np.ones(300), rng.standard_normal((300, 2))])
+    y = X @ [0.1, 1, -1] > 0
+    result = run(
+        {"fun": lambda w: np.sum(np.logaddexp(0, X @ w) - y * (X @ w))}, [0] * 3
+    )
+    assert result.status == 6

@@ -23,13 +23,13 @@ class Strategy:
         self._base: tuple[Array, Array] | None = None
 
     def at(self, x: Array, g: Array) -> Operator:
-        if self._base is None:
+        base, self._base = self._base, (x, g)
+        if base is None:
             self._strategy.initialize(x.size, "hess")
-        else:
-            step, change = x - self._base[0], g - self._base[1]
-            if step.any() and change.any():
-                self._strategy.update(step, change)
-        self._base = (x, g)
+        elif (step := x - base[0]).any():
+            if not (change := g - base[1]).any():  # which no update can express
+                return Operator(np.zeros_like, x.size, "hess")
+            self._strategy.update(step, change)
         return UserOperator(self._strategy.dot, x.size, "hess")
 
 

@@ -3,10 +3,16 @@
 import numpy as np
 
 from .._derivatives.point import Point
+from .._linalg.checks import NonFiniteError, quiet
 from .._linalg.types import Array
-from .lookout import look_ahead, rises_along
-from .progress import Progress
+from .curvature import DenseCurvature
+from .lookout import look_ahead, noise_along, rises_along
+from .progress import ROUNDINGS, Progress
 from .stopping import Stop
+
+# All empirical. So many strides along a valley, each this share of x, and each brought
+# back to the floor by so many Newton steps.
+_STRIDES, _STRIDE, _CORRECTIONS = 3, 0.02, 5
 
 
 def drift(
@@ -18,12 +24,41 @@ def drift(
     x, which is where a separated classifier goes.
     """
     moving = step * (np.abs(step) > point.objective.eps**0.25 * progress.extent)
-    if progress.shrinking or not moving.any():
-        return None
-    for direction in [moving, point.x / 64][: 1 + outwards]:
+    restless = bool(moving.any()) and not progress.shrinking
+    for direction in [moving] * restless + [point.x / 64] * outwards:
         lower, level = look_ahead(point, direction)
         if level and (lower or direction is moving) and rises_along(point, -direction):
             return Stop.DRIFT
         if lower:
             return lower
     return None
+
+
+@quiet
+def falls_along_valley(curvature: DenseCurvature, extent: Array, least: float) -> bool:
+    """Whether f keeps falling, by over `least`, outwards along a flat valley's floor.
+
+    A straight look cannot tell, since it climbs the wall of any valley that curves.
+    """
+    here, frame, values = curvature.point, curvature.frame, curvature.values
+    objective, stiff = here.objective, values > 4 * curvature.doubts
+    if stiff.all() or not (grown := 2 * np.abs(here.x) > extent).any():
+        return False
+    floor, walls = curvature.vectors[:, ~stiff], curvature.vectors[:, stiff]
+    stride = frame.step_out(floor @ (frame.step_in(here.x * grown) @ floor))
+    if not (share := np.abs(stride / here.x)[grown].max()) > _STRIDE:
+        return False
+    stride *= _STRIDE / share
+    noise = max(objective.noise(here.f), noise_along(here, 1e-9 * stride))
+    for _ in range(_STRIDES):
+        other = objective.at(here.x + stride)
+        try:
+            for _ in range(_CORRECTIONS):
+                z = walls @ (frame.gradient_in(other.g) @ walls / values[stiff])
+                other = objective.at(other.x - frame.step_out(z))
+        except NonFiniteError:
+            return False
+        if not here.f - other.f > max(least, ROUNDINGS * noise):
+            return False
+        here, stride = other, other.x - here.x
+    return True

@@ -87,6 +87,7 @@ class Examiner:
             way = self._way_off_bounds(point, inside, curvature.unit, tolerance, tired)
         if way is None:
             way = Stop.CONVERGED if finding.settled else Stop.UNCERTIFIED
+            way = Stop.DRIFT if self._test.drifts(point, curvature) else way
             return Outcome(way, finding.lowest, curvature)
         return Outcome(way, finding.lowest)
 

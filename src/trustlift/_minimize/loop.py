@@ -124,14 +124,12 @@ class Loop:
                 way = self._examine(stalled, ending)
             else:
                 way = self._test.shortcut(self.model.point)
-            # Far enough out, the rounding of x hides any slope.
-            if (
-                way is Stop.CONVERGED
-                and self.model.g_norm > 1e-6 * self._first_slope > 0
-            ):
-                return Stop.UNBOUNDED if self._unbounded(True) else way
             if isinstance(way, Stop):
-                return way
+                # Far enough out, the rounding of x hides any slope.
+                steep = self.model.g_norm > 1e-6 * self._first_slope > 0
+                level = way in (Stop.CONVERGED, Stop.DRIFT)
+                hidden = level and steep and self._unbounded(True)
+                return Stop.UNBOUNDED if hidden else way
             self._way = way
         if stalled and self._way is None:
             return Stop.STALLED

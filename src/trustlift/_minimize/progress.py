@@ -18,7 +18,6 @@ STEP = 0.5  # of a step over x: 1.5e-8 in double precision
 _LOOSE_STEP = 0.3  # the same, once nothing better can be had
 _SHARE = 0.75  # of a decrease over the fall of f
 ROUNDINGS = 32
-RECENT = 5  # the steps that show a trend
 
 
 class Progress:
@@ -44,8 +43,8 @@ class Progress:
     @property
     def shrinking(self) -> bool:
         """Whether the steps have been getting shorter, as on the way to a point."""
-        lengths = self.lengths[-RECENT:]
-        return len(lengths) == RECENT and max(lengths[-2:]) < 0.8 * max(lengths[:2])
+        lengths = self.lengths[-5:]
+        return len(lengths) == 5 and max(lengths[-2:]) < 0.8 * max(lengths[:2])
 
     def is_small_share(self, point: Point, decrease: float) -> bool:
         return decrease <= math.pow(point.objective.eps, _SHARE) * self.fall

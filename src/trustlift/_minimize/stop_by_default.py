@@ -9,9 +9,9 @@ from .._engines.interface import Step
 from .._linalg.blas import norm
 from .._linalg.types import Array
 from .curvature import Curvature, DenseCurvature
-from .drift import drift
+from .drift import drift, falls_along_valley
 from .lookout import lower_along, nearer_zero, noise_along, rises_along
-from .progress import RECENT, ROUNDINGS, STEP, Progress
+from .progress import ROUNDINGS, STEP, Progress
 from .stopping import Stop
 
 # All empirical.
@@ -82,8 +82,7 @@ class NewtonTest:
         self._negligible, ended = 1e3 * decrease, decrease <= _ENDED * progress.fall
         if ended and self._worn_out(point, g_norm):
             return Stop.CONVERGED
-        arriving = ended and (progress.shrinking or len(progress.lengths) < RECENT)
-        loose = stalled or self._lingering > _LINGER or (self._ending and arriving)
+        loose = stalled or self._lingering > _LINGER or (self._ending and ended)
         excess = progress.excess(point, p, decrease, curvature.unit, loose)
         may_step = self._polish and not (loose or self._ending)
         if excess > 1 and self._at_a_hinge(point, p):
@@ -93,7 +92,7 @@ class NewtonTest:
             if may_step and excess < 1e4 and progress.is_small_share(point, decrease):
                 self._offered = _better(point, p, 0.01 * g_norm, last=False)
             return self._offered
-        way = drift(point, p, progress, outwards=False)
+        way = drift(point, p, progress, outwards=loose)
         if way is Stop.DRIFT or (way and not loose):
             return way
         if may_step and excess > _POLISHED and p.any():  # it still gains digits
@@ -109,10 +108,17 @@ class NewtonTest:
         return way or nearer_zero(point, progress.extent)
 
     def lower_along(self, point: Point, v: Array) -> Point | None:
-        progress = self._progress
-        lower = lower_along(point, v, progress.extent)
-        least = max(self._negligible, point.objective.eps**2.5 * progress.fall)
-        return lower if lower and point.f - lower.f > least else None
+        lower = lower_along(point, v, self._progress.extent)
+        return lower if lower and point.f - lower.f > self._least(point) else None
+
+    def drifts(self, point: Point, curvature: Curvature) -> bool:
+        return isinstance(curvature, DenseCurvature) and falls_along_valley(
+            curvature, self._progress.extent, self._least(point)
+        )
+
+    def _least(self, point: Point) -> float:
+        """The least decrease that matters."""
+        return max(self._negligible, point.objective.eps**2.5 * self._progress.fall)
 
     def negligible_dip(self, point: Point, v: Array) -> bool:
         with np.errstate(all="ignore"):

@@ -71,6 +71,9 @@ class GradientTest:
     def lower_along(self, point: Point, v: Array) -> Point | None:
         return lower_along(point, v, np.abs(point.x), abs(dot(point.g, v)))
 
+    def drifts(self, point: Point, curvature: Curvature) -> bool:
+        return False
+
     def negligible_dip(self, point: Point, v: Array) -> bool:
         return False
 
