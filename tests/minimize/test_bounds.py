@@ -310,3 +310,44 @@ def test_a_quasi_newton_model_sees_that_f_is_linear(strategy):
     result = run(linear | {"bounds": Bounds(0, 1)}, [0.5] * 3)
     assert result.success
     assert_array_equal(result.x, [0, 1, 0])
+
+
+@pytest.mark.parametrize("lower", [-np.inf, -1e-7, 0])
+@pytest.mark.parametrize("x0", [[0], [0, 0, 0], [0, 0.1, 0.2]])
+def test_no_differenced_slope_keeps_a_run_from_a_minimum_of_zero_at_zero(x0, lower):
+    result = run_within(
+        {"fun": lambda x: np.sum(np.expm1(x) ** 2)}, x0, lower, 1, "hess"
+    )
+    assert result.success
+    assert result.nit < 20
+    assert_allclose(result.x, 0, atol=1e-9)
+
+
+@forms
+@pytest.mark.parametrize("x0", [0, 1e-20, 1e-12])
+def test_a_maximum_on_or_beside_a_bound_is_left(x0, form):
+    wave = separable(np.cos, lambda x: -np.sin(x), lambda x: -np.cos(x))
+    result = run_within(wave, [x0], 0, 5, form)
+    assert result.success
+    assert result.fun == pytest.approx(-1)
+
+
+@pytest.mark.parametrize("form", ["hess", "hessp", "jac"])
+@pytest.mark.parametrize("n", [4, 120])
+def test_variables_a_rounding_off_their_bounds_offer_no_curvature(n, form):
+    H = np.ones((n, n)) - 0.5 * np.eye(n)  # indefinite, but positive where x ≥ 0
+    cone = {"fun": lambda x: 1 + x @ H @ x / 2, "jac": H.dot, "hess": lambda x: H}
+    x0 = np.nextafter(np.full(n, 7.0), 8)
+    result = run_within(in_units(cone, 1, 1, 7), x0, 7, np.inf, form, gtol=1e-8)
+    assert result.success
+    assert_array_equal(result.x, 7)
+
+
+def test_a_step_that_suited_a_straight_stretch_is_not_kept_on_a_bound():
+    def fun(v):
+        z = v[0] / 1e-6 - 2
+        return 1e4 + np.logaddexp(z, -z) + (v[1] - 1) ** 2
+
+    result = run_within({"fun": fun}, [2e-5, 0], np.array([1e-7, -1]), 9, "hess")
+    assert result.success
+    assert_allclose(result.x, [2e-6, 1], rtol=1e-4)

@@ -358,3 +358,8 @@ def test_separation_is_seen_through_the_cancellation_in_f(seed):
         {"fun": lambda w: np.sum(np.logaddexp(0, X @ w) - y * (X @ w))}, [0] * 3
     )
     assert result.status == 6
+
+
+@pytest.mark.parametrize("constant", [1, 1e4])
+def test_a_start_at_a_quartic_minimum_above_a_constant(constant):
+    assert run({"fun": lambda v: constant + (0.4 * v[0] + v[1]) ** 4}, [0, 0]).success

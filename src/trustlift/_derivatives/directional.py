@@ -10,7 +10,7 @@ from .._linalg.blas import median, norm
 from .._linalg.box import Box
 from .._linalg.checks import NonFiniteError, quiet
 from .._linalg.operators import Operator
-from .._linalg.types import Array, Index
+from .._linalg.types import EPS, Array, Index
 from .calls import Calls
 from .from_gradients import BOTH_SIDES, ONE_SIDE
 from .step_sizes import Reading, StepSizes, movable, moved, nodes
@@ -111,6 +111,8 @@ class JointSteps:
             (each - g)[index] / (column - x[index])
             for each, column in zip(self._calls.gradients(points), at.T, strict=True)
         )
-        rounding = 2 * self._calls.g_eps * np.abs(g[index]) / h
+        # A product's move is rounded as it is added to x.
+        rounding = self._calls.g_eps * np.abs(g[index]) + EPS * np.abs(near * x[index])
+        rounding *= 2 / h
         silent = (near == 0) & (far == 0)
         return Reading(near, g[index], np.abs(far - near), rounding, silent, h.copy())

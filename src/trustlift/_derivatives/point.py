@@ -99,6 +99,13 @@ class Point:
         self._nodes = values.stencil(self.x, f, self.careful, self._nodes)
         return self._nodes
 
+    def too_fine(self, step: Array) -> bool:
+        """Whether the error of a differenced gradient could be all that asks for it."""
+        if self.objective.calls.has_gradient:
+            return False
+        steps = self.objective.source(ValueDifferences, self.x).steps
+        return bool((np.abs(step) <= steps.relative * steps.h).all())
+
     def measure_noise(self) -> None:
         """Find the error of f here, if the gradient rests on it."""
         if not self.objective.calls.has_gradient:

@@ -55,6 +55,7 @@ class StepSizes:
     def __init__(self, sizes: Array, relative: float, order: int) -> None:
         self.h = relative * np.where(sizes > 1e-150, sizes, 1.0)
         self.relative, self._order = relative, order
+        self._largest = sizes
         self._size = np.zeros(sizes.size)
         self._curvature = np.full(sizes.size, math.nan)
         self._error = np.zeros(sizes.size)
@@ -62,14 +63,17 @@ class StepSizes:
     def follow(self, x: Array, afresh: bool = False) -> Array:
         """The steps, none of them lost in the rounding of x.
 
-        Seen from far enough, many a function is a parabola. So a step that has grown
-        long has to show its need `afresh` now and then.
+        Seen from far enough, many a function is a line or a parabola. So a step that
+        has grown long has to show its need `afresh` now and then.
         """
+        size = np.abs(x)
+        self._largest = largest = np.maximum(self._largest, size)
         if afresh:
+            modest = np.where(largest > 1e-150, np.minimum(largest, 1.0), 1.0)
             np.minimum(
-                self.h, 16 * self.relative * np.maximum(np.abs(x), 1.0), out=self.h
+                self.h, 16 * self.relative * np.maximum(size, modest), out=self.h
             )
-        return np.maximum(self.h, 64 * EPS * np.abs(x), out=self.h)
+        return np.maximum(self.h, 64 * EPS * size, out=self.h)
 
     def stale(self, x: Array, curvature: Array) -> Index:
         """The variables whose steps were checked in other circumstances, or never."""

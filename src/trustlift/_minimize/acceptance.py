@@ -60,7 +60,7 @@ class Referee:
             # The trapezoid rule needs no values of f, and is exact for a quadratic.
             actual = -0.5 * dot(here.g + there.g, there.x - here.x)
             ratio = reduction_ratio(actual, predicted)
-        if ratio > self._eta and _fails_on_a_bound(there):
+        if ratio > self._eta and fails_on_a_bound(there):
             ratio = -math.inf
         accepted = ratio > self._eta
         self.rejections = 0 if accepted else self.rejections + 1
@@ -85,7 +85,7 @@ class Referee:
             self._hidden = min(self._hidden, predicted / 4)
 
 
-def _fails_on_a_bound(point: Point) -> bool:
+def fails_on_a_bound(point: Point) -> bool:
     """Whether the gradient is not finite on a bound, as that of x·log x is at 0."""
     box = point.objective.box
     if box is None or box.inside(point.x)[box.lower < box.upper].all():

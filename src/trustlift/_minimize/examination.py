@@ -7,10 +7,12 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from .._derivatives.point import Point
-from .._linalg.blas import dot
+from .._linalg.blas import dot, norm
 from .._linalg.types import Array, Mask
+from .acceptance import fails_on_a_bound
 from .curvature import Curvature, DenseCurvature, Finding, KrylovCurvature, Tolerance
 from .memory import Memory
+from .progress import ROUNDINGS
 from .stopping import FirstOrderTest, Stop
 
 # All empirical. By default λ₁ ≥ −_CERTIFIED·‖H‖ is certified, at a cost that can grow
@@ -20,6 +22,7 @@ _SHALLOW_ESCAPES = 12
 _MOST_ESCAPES = 48  # after these, a lower point that only f can see ends the run
 _SEARCHED_UP_TO = 100  # the n up to which it is searched for too
 _CORNER_ROUNDS = 4
+_DUST = 0.7  # x is beside a bound within this power of the precision
 
 # A reason to stop, a direction of negative curvature, a lower point, or nothing yet.
 Way: TypeAlias = Stop | Array | Point | None
@@ -51,7 +54,7 @@ class Examiner:
     ) -> None:
         self._test, self._memory = test, memory
         self._gtol, self._curvature_tol = gtol, curvature_tol
-        self._escapes, self._refuted = 0, False
+        self._escapes, self._landings, self._refuted = 0, 0, False
 
     def examine(
         self, point: Point, g_norm: float, stalled: bool, tired: bool, refuted: bool
@@ -81,7 +84,10 @@ class Examiner:
         finding = Finding(math.inf)
         if inside is None or inside.any():
             finding = curvature.test(tolerance)
-        way = self._way_down(point, finding, tired)
+        way: Way = None
+        if box and (finding.negative or finding.doubtful):
+            way = self._onto_bounds(point, curvature.unit)
+        way = way or self._way_down(point, finding, tired)
         self._escapes += way is not None
         if way is None and inside is not None and finding.settled:
             way = self._way_off_bounds(point, inside, curvature.unit, tolerance, tired)
@@ -116,9 +122,9 @@ class Examiner:
         ask = not objective.calls.has_gradient
         ask |= self._refuted and (defaults or objective.differenced)
         for v in finding.negative:
-            if ask and test.lower_along(point, v) is None:
-                continue
-            if not (defaults and test.negligible_dip(point, v)):
+            if ask and (lower := test.lower_along(point, v)):
+                return lower
+            if not (ask or (defaults and test.negligible_dip(point, v))):
                 return v
         # Beside a minimum that is not isolated, a curvature of about −‖g‖ is usual.
         usual = self._gtol is not None and finding.lowest >= -self._gtol
@@ -132,6 +138,23 @@ class Examiner:
             if lower := test.lower_along(point, v):
                 return lower if self._escapes < _MOST_ESCAPES else Stop.UNCERTIFIED
         return None
+
+    def _onto_bounds(self, point: Point, unit: Array | None) -> Point | None:
+        """Put on its bound each variable that only rounding has left beside it.
+
+        Counted as free, it would offer curvature that no step can follow.
+        """
+        objective, x, box = point.objective, point.x, point.objective.box
+        assert box is not None
+        size = norm(x) if unit is None else unit * norm(x / unit)
+        nearest = np.where(x - box.lower < box.upper - x, box.lower, box.upper)
+        beside = np.abs(x - nearest) <= objective.eps**_DUST * size
+        if self._landings >= _CORNER_ROUNDS or (x == nearest)[beside].all():
+            return None
+        self._landings += 1
+        other = objective.at(np.where(beside, nearest, x))
+        level = other.f <= point.f + ROUNDINGS * objective.noise(point.f)
+        return other if level and not fails_on_a_bound(other) else None
 
     def _way_off_bounds(
         self,

@@ -39,9 +39,13 @@ def lower_along(
     """A point along ±v that is lower than the noise, and this `slope`, can explain."""
     with np.errstate(all="ignore"):
         reach = np.where(sizes > 0, sizes, 1.0) / np.abs(v)
+        # A tiny size may be an accident, so the look goes on for as long as f is level.
+        ordinary = float((np.maximum(sizes, 1.0) / np.abs(v)).min() / reach.min())
     nearest = int(reach.argmin())
     v, shortest = v * reach[nearest], _NEAREST * point.objective.calls.f_eps
-    farthest = _FARTHEST if sizes[nearest] else _FARTHEST_FROM_ZERO
+    farthest = (
+        _FARTHEST * min(ordinary, 1e30) if sizes[nearest] else _FARTHEST_FROM_ZERO
+    )
     noise = _ROUNDINGS * max(
         point.objective.noise(point.f), noise_along(point, shortest * v)
     )

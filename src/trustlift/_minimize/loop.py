@@ -152,6 +152,7 @@ class Loop:
             # Soon after another escape, the radius already suits this one.
             if stalled or self.nit >= self._reopen_at:
                 self.radius.reopen(model.length_of(way) / norm(way), widest=True)
+                self.radius.reopen(model.least_radius)
         return way
 
     def _improve_derivatives(self, stalled: bool) -> bool:

@@ -75,6 +75,14 @@ class Model:
             return norm(step) ** 2 / memory.metric(self.point.x).dual_norm(step)
         return norm(step if memory.unit is None else step / memory.unit)
 
+    @property
+    def least_radius(self) -> float:
+        """Where g is rounding, this lets a step along negative curvature be seen."""
+        x = self.point.x
+        return (
+            math.sqrt(self.point.objective.eps) * self.length_of(x) if x.any() else 0.0
+        )
+
     def review_units(self, last_step: Array | None) -> float:
         """Bring the units up to date. Returns the factor on the last step's length."""
         point, memory, old = self.point, self._memory, self._memory.unit
@@ -98,6 +106,7 @@ class Model:
             )
         size = np.maximum(np.abs(self.point.x), self.point.x.size**-0.5)
         natural = self.face.natural_radius()
+        natural = natural and max(natural, self.least_radius)
         if self._memory.by_size:
             return min(natural, _FIRST_CHANGE) or _FIRST_CHANGE
         return min(natural, _FARTHEST_FIRST * self.length_of(size)) or 1.0

@@ -71,8 +71,12 @@ class Progress:
         ):
             return by_f
         size, length = np.abs(point.x), factor * np.abs(p)
-        # The rounding of the larger variables reaches those that are at zero.
-        floor = self.extent + (0.0 if unit is None else unit * norm(size / unit))
+        # The rounding of the larger variables reaches those that are at zero, and that
+        # of their whole way reaches those that have never left it.
+        floor = self.extent
+        if unit is not None:
+            now, ever = (unit * norm(each / unit) for each in (size, floor))
+            floor = floor + np.where(floor < ROUNDINGS * eps * ever, ever, now)
         floor = floor * (eps**STEP if loose else ROUNDINGS * eps) + 1e-300
         size *= eps ** (_LOOSE_STEP if loose else STEP)
         with np.errstate(all="ignore"):

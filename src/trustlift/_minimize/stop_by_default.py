@@ -46,6 +46,7 @@ class NewtonTest:
             progress.add(point.x, step.x, fall)
             self._step = None if len(progress.lengths) % _LOOK_EVERY else step.x
         self._promising = progress.excess(point, step.x, decrease, factor=slowing) <= 1
+        self._promising |= not fall and point.too_fine(step.x)
         if progress.is_small_share(point, decrease):
             # Along a flat direction the steps stay as long as the radius allows.
             self._promising |= step.hits_boundary or not fall
@@ -85,7 +86,13 @@ class NewtonTest:
         loose = stalled or self._lingering > _LINGER or (self._ending and ended)
         excess = progress.excess(point, p, decrease, curvature.unit, loose)
         may_step = self._polish and not (loose or self._ending)
-        if excess > 1 and self._at_a_hinge(point, p):
+        # Where x and f are both 0, only f can show that a slope is a mere error.
+        refuted = (
+            excess > 1
+            and point.too_fine(p)
+            and point.objective.at(point.x + p).f >= point.f
+        )
+        if refuted or (excess > 1 and self._at_a_hinge(point, p)):
             return Stop.CONVERGED
         if excess > 1 and not (stalled and self._lost_in_noise(point, p, decrease)):
             # This step ignores the flat directions, in which the loop's own get lost.
@@ -192,9 +199,9 @@ class NewtonTest:
             return False
         stencil = point.stencil
         span = 0.03 * np.maximum(progress.extent[stencil.variables], 1.0)
-        change = np.abs(stencil.rise[:, :2]).max(axis=1)
+        offsets = stencil.at - point.x[stencil.variables, None]
         with np.errstate(all="ignore"):
-            change *= (span / stencil.steps(point.x)) ** 2
+            change = np.abs(stencil.rise * (span[:, None] / offsets) ** 2).max(axis=1)
         blurred = change < calls.f_eps * abs(point.f)
         return bool((blurred & stencil.rise.any(axis=1)).any())
 
