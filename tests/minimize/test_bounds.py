@@ -348,6 +348,18 @@ def test_a_step_that_suited_a_straight_stretch_is_not_kept_on_a_bound():
         z = v[0] / 1e-6 - 2
         return 1e4 + np.logaddexp(z, -z) + (v[1] - 1) ** 2
 
-    result = run_within({"fun": fun}, [2e-5, 0], np.array([1e-7, -1]), 9, "hess")
+    result = run_within({"fun": fun}, [1e-5, 0], np.array([1e-7, -1]), 9, "hess")
     assert result.success
     assert_allclose(result.x, [2e-6, 1], rtol=1e-4)
+
+
+@pytest.mark.parametrize("unit", [1, 1e-6, 1e-10])
+def test_a_tiny_constant_that_starts_on_its_bound_is_not_taken_for_noise(unit):
+    t = np.linspace(0.1, 3, 15)
+
+    def fun(v):
+        return np.sum((v[0] * t / (v[1] / unit + t) - 2 * t / (1.3 + t)) ** 2)
+
+    result = run_within({"fun": fun}, [1, 0], 0, np.inf, "hess")
+    assert result.success
+    assert_allclose(result.x, [2, 1.3 * unit], rtol=1e-6)

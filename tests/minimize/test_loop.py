@@ -393,3 +393,14 @@ def test_the_warm_start_saves_products(acceleration):
     assert counts[0].nhev / (rosen(x0) - counts[0].fun) < 0.8 * counts[1].nhev / (
         rosen(x0) - counts[1].fun
     )
+
+
+def test_a_kink_under_a_long_step_is_not_taken_for_noise():
+    huber = {
+        "fun": lambda x: np.sum(np.where(abs(x) < 1, x * x / 2, abs(x) - 0.5)),
+        "jac": lambda x: np.clip(x, -1, 1),
+        "hess": lambda x: np.diag(abs(x) < 1) * 1.0,
+    }
+    result = run(huber, [30, -70], initial_trust_radius=1e14)
+    assert result.success
+    assert result.fun < 1e-15

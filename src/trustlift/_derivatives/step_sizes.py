@@ -8,6 +8,7 @@ from the size of its variable, and walks down that V until the curvature is clea
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -21,6 +22,7 @@ V = TypeVar("V", bound=NDArray[Any])
 _STRIDE, _LEAP = 16.0, 1024.0
 _MOST_STRIDES = 14
 _ROUGH, _RUNGS = 0.03, 4  # above this relative error, so many other ranges are tried
+_QUIETER = 1e-4
 _LONGEST = 1e3  # no step exceeds this many times max(|x|, 1)
 _STALE = 30.0  # a step is checked again once x or the curvature changes this much
 
@@ -92,30 +94,28 @@ class StepSizes:
         """Improve the steps of `index`, and in place their reading `best`."""
         h, size = self.h[index], np.abs(x[index])
         start, reach = h.copy(), np.maximum(size, 1.0)
-        everyone = np.ones(index.size, bool)
-        self._walk(index, h, size, best, measure, tolerance, everyone)
+        walk = partial(self._walk, index, h, size, best, measure, tolerance)
+        noise = best.error * start**self._order
+        rough = ~self._clear(best, h, reach, _ROUGH) & (
+            best.error > _LEAP * best.rounding
+        )
+        walk(np.ones(index.size, bool))
         # A walk cannot leave a range where f looks like noise, a kink or a jump.
-        lost = ~best.silent & ~self._clear(best, h, reach, _ROUGH)
+        suspect = rough & (h > start)
+        lost = suspect | ~best.silent & ~self._clear(best, h, reach, _ROUGH)
         for rung in range(_RUNGS):
             trial = self.relative * reach / _LEAP**rung
             worth = lost & (trial > 16 * EPS * size) & (np.abs(np.log(trial / h)) > 1)
             if (at := np.flatnonzero(worth)).size:
                 new = measure(index[at], trial[at])
-                found = self._clear(new, trial[at], reach[at], _ROUGH)
+                # What it took for noise was detail, if a shorter step shows far less.
+                quieter = new.error * trial[at] ** self._order < _QUIETER * noise[at]
+                clear = self._clear(new, trial[at], reach[at], _ROUGH)
+                found = np.where(suspect[at], quieter & ~new.silent, clear)
                 best.adopt(new, at, found)
-                h[at[found]], lost[at[found | (new.silent & (rung > 0))]] = (
-                    trial[at[found]],
-                    False,
-                )
-                self._walk(
-                    index,
-                    h,
-                    size,
-                    best,
-                    measure,
-                    tolerance,
-                    moved(~everyone, at, found),
-                )
+                h[at[found]] = trial[at[found]]
+                lost[at[found | (new.silent & (rung > 0))]] = False
+                walk(moved(np.zeros(index.size, bool), at, found))
         self.h[index] = h = np.where(best.silent, start, h)
         self._size[index] = np.maximum(size, h / self.relative)
         self._curvature[index], self._error[index] = best.curvature, best.error

@@ -18,6 +18,7 @@ from .radius import reduction_ratio
 # noise is measured.
 _ROUNDINGS = 20
 _SUSPICIOUS_REJECTIONS = 4
+_EXPLAINED = 0.1  # it counts if it explains this share of the latest failure
 # Steps below the rounding of f that may fail to lower ‖g‖ before we give up.
 _PATIENCE = 15
 
@@ -78,6 +79,8 @@ class Referee:
         predicted = -step.value
         if self.rejections and self.rejections % _SUSPICIOUS_REJECTIONS == 0:
             noise = _ROUNDINGS * noise_along(here, step.x / 1024)
+            if noise < _EXPLAINED * abs(actual - predicted):
+                noise = 0.0  # a kink or a steep rise, at a scale soon left behind
             if actual == 0:  # f is coarser than this step, unless it is a plateau
                 noise = min(256 * predicted, 1e-7 * self._first_f + _ROUNDINGS * EPS)
             self._hidden = max(self._hidden, noise)
