@@ -127,14 +127,14 @@ def total(rows, solver, key):
     return sum(row[solver].get(key, 0) for row in rows.values() if solver in row)
 
 
-def ratio(rows, ours, theirs, key):
-    """The geometric mean over the problems that both solve."""
+def ratio(rows, ours, theirs, key, mean=gmean):
+    """The mean over the problems that both solve."""
     pairs = [
         row[ours][key] / row[theirs][key]
         for row in rows.values()
         if all(row.get(each, {}).get("solved") for each in (ours, theirs))
     ]
-    return f"{gmean(pairs):.2f}" if pairs else "–"
+    return f"{mean(pairs):.2f}" if pairs else "–"
 
 
 def tables(results):
@@ -159,12 +159,16 @@ def tables(results):
                 f"‖g‖ < 1e-5, of {sum(map(bool, few.values()))}",
                 "Success at a saddle",
                 "Calls ÷ BFGS",
+                "Median",
             ],
             [
                 [
                     f"`{each}`",
                     *(total(few, each, key) for key in ("solved", "saddle")),
-                    ratio(few, each, f"BFGS ({form})", "calls"),
+                    *(
+                        ratio(few, each, f"BFGS ({form})", "calls", mean)
+                        for mean in (gmean, np.median)
+                    ),
                 ]
                 for each, (_, form, _) in SETS["no Hessian"].items()
             ],

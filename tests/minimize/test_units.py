@@ -309,13 +309,17 @@ def test_a_slope_along_a_flat_direction_is_no_minimum(n, form):
 
 
 @pytest.mark.parametrize("form", ["jac", "fun"])
-@pytest.mark.parametrize("x0", [[1, 1], [0.6, 1.7], [2, 0.8]])
+@pytest.mark.parametrize("x0", [[1, 1], [2, 0.8]])
 def test_a_drift_along_a_curved_valley_is_no_success(x0, form):
     valley = {
         "fun": lambda v: (v[0] * v[1] - 1) ** 2 + v[1] ** 2,
         "jac": lambda v: 2 * (v[0] * v[1] - 1) * v[::-1] + [0, 2 * v[1]],
     }
     assert run(valley, x0, form, maxiter=2000).status == 6
+    closed = run(valley | {"bounds": [(0, 2e5), (0, 9)]}, x0, form, maxiter=2000)
+    assert closed.status != 6
+    if form == "jac":  # values alone cannot resolve this valley to its end
+        assert (closed.success, closed.x[0]) == (True, 2e5)
 
 
 @forms

@@ -86,10 +86,8 @@ class JointSteps:
             self._h = np.full(x.size, relative * typical)
             for index in np.array_split(movable(self._box, x), parts):
                 steps = StepSizes(np.maximum(np.abs(x[index]), typical), relative, 1)
-                rows, measure = (
-                    np.arange(index.size),
-                    partial(self._measure, x, g, index),
-                )
+                rows = np.arange(index.size)
+                measure = partial(self._measure, x, g, index)
                 if index.size:
                     steps.tune(
                         x[index], rows, measure(rows, steps.h), measure, relative**0.4

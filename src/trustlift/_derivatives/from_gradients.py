@@ -61,10 +61,8 @@ class GradientDifferences:
     def _read(
         self, x: Array, g: Array, index: Index, at: Array, near: Array
     ) -> Reading:
-        far, own = (
-            self._quotients(x, g, index, at[:, 1]),
-            (np.arange(index.size), index),
-        )
+        far = self._quotients(x, g, index, at[:, 1])
+        own = (np.arange(index.size), index)
         a, b = (at - x[index, None]).T[:, :, None]
         columns = (b * near - a * far) / (b - a)
         # A long step may spoil the rest of a column, though it suits the diagonal.

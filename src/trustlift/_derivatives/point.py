@@ -22,6 +22,8 @@ from .from_values import Stencil, ValueDifferences
 if TYPE_CHECKING:
     from .objective import Objective
 
+_LEAN_PARTS = 12  # where memory is short, the steps are checked in so many parts
+
 
 class Point:
     """f and its true derivatives at x. Nothing is evaluated early, or twice."""
@@ -142,12 +144,9 @@ class Point:
             return difference_products(
                 gradient, x, gradient(x), h, box, self.careful, eps
             )
-        h, eps = (
-            objective.source(JointSteps, x).at(
-                x, g, self.careful, 12 if objective.lean else 1
-            ),
-            calls.g_eps**0.5,
-        )
+        parts = _LEAN_PARTS if objective.lean else 1
+        h = objective.source(JointSteps, x).at(x, g, self.careful, parts)
+        eps = calls.g_eps**0.5
         if central := objective.scheme == "3-point":
             h, eps = h * calls.g_eps ** (-1 / 6), calls.g_eps ** (2 / 3)
         return difference_products(calls.gradient, x, g, h, box, central, eps)

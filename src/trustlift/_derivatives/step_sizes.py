@@ -154,11 +154,9 @@ class StepSizes:
             walking &= trial != h
             if not (at := np.flatnonzero(walking)).size:
                 return
-            new, old, silent = (
-                measure(index[at], trial[at]),
-                best.error[at],
-                best.silent[at],
-            )
+            new = measure(index[at], trial[at])
+            old = best.error[at]
+            silent = best.silent[at]
             # At a cusp the disagreement falls with a longer step too, but more slowly
             # than noise would, and no faster than the curvature.
             like_noise = new.error * (trial / h)[at] ** (0.65 * self._order) < old

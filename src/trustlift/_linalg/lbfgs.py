@@ -19,10 +19,8 @@ class Pairs:
 
     def __init__(self, n: int, capacity: int) -> None:
         self._S, self._Y = np.empty((capacity, n)), np.empty((capacity, n))
-        self._gram, self._squares = (
-            np.zeros((capacity, capacity)),
-            np.zeros((2, capacity)),
-        )
+        self._gram = np.zeros((capacity, capacity))
+        self._squares = np.zeros((2, capacity))
         self._added = self._measured = 0
         self._frame: Frame | None = None
 

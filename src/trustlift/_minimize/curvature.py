@@ -94,10 +94,8 @@ class DenseCurvature:
     @lazy
     def _rounding(self) -> float:
         """The slope that the rounding of x can cause."""
-        calls, size = (
-            self.point.objective.calls,
-            _bulk(self.frame.step_in(self.point.x)),
-        )
+        calls = self.point.objective.calls
+        size = _bulk(self.frame.step_in(self.point.x))
         eps: float = calls.g_eps if calls.has_gradient else calls.f_eps**0.75
         return _ROUNDINGS * eps * self._norm * size
 
@@ -110,9 +108,8 @@ class DenseCurvature:
         """Each curvature is taken as positive, and as no smaller than its error."""
         b = self.frame.gradient_in(self.point.g if g is None else g) @ self.vectors
         # Along a flat direction, a slope within rounding is none.
-        b[(np.abs(self.values) <= 4 * self.doubts) & (np.abs(b) <= self._rounding)] = (
-            0.0
-        )
+        flat = np.abs(self.values) <= 4 * self.doubts
+        b[flat & (np.abs(b) <= self._rounding)] = 0.0
         z = -b / np.maximum(np.maximum(np.abs(self.values), self.doubts), 1e-100)
         return self.frame.step_out(self.vectors @ z), -0.5 * float(b @ z)
 

@@ -1,5 +1,7 @@
 """Tell a run that drifts towards an infimum from one that is merely slow."""
 
+import math
+
 import numpy as np
 
 from .._derivatives.point import Point
@@ -35,19 +37,21 @@ def drift(
 
 
 @quiet
-def falls_along_valley(curvature: DenseCurvature, extent: Array, least: float) -> bool:
-    """Whether f keeps falling, by over `least`, outwards along a flat valley's floor.
+def along_valley(
+    curvature: DenseCurvature, extent: Array, least: float
+) -> Stop | Point | None:
+    """Follow a flat valley outwards, since a straight look climbs any wall that curves.
 
-    A straight look cannot tell, since it climbs the wall of any valley that curves.
+    If f keeps falling by over `least`, that is a drift, unless a bound lies ahead.
     """
     here, frame, values = curvature.point, curvature.frame, curvature.values
     objective, stiff = here.objective, values > 4 * curvature.doubts
     if stiff.all() or not (grown := 2 * np.abs(here.x) > extent).any():
-        return False
+        return None
     floor, walls = curvature.vectors[:, ~stiff], curvature.vectors[:, stiff]
     stride = frame.step_out(floor @ (frame.step_in(here.x * grown) @ floor))
     if not (share := np.abs(stride / here.x)[grown].max()) > _STRIDE:
-        return False
+        return None
     stride *= _STRIDE / share
     noise = max(objective.noise(here.f), noise_along(here, 1e-9 * stride))
     for _ in range(_STRIDES):
@@ -57,8 +61,10 @@ def falls_along_valley(curvature: DenseCurvature, extent: Array, least: float) -
                 z = walls @ (frame.gradient_in(other.g) @ walls / values[stiff])
                 other = objective.at(other.x - frame.step_out(z))
         except NonFiniteError:
-            return False
+            return None
         if not here.f - other.f > max(least, ROUNDINGS * noise):
-            return False
+            return None
         here, stride = other, other.x - here.x
-    return True
+    box, moving = objective.box, np.abs(stride) > _STRIDE / 2 * np.abs(here.x)
+    ends = box and (box.room(here.x, stride)[moving & grown] < math.inf).any()
+    return here if ends else Stop.DRIFT

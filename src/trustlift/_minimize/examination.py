@@ -92,10 +92,11 @@ class Examiner:
         if way is None and inside is not None and finding.settled:
             way = self._way_off_bounds(point, inside, curvature.unit, tolerance, tired)
         if way is None:
-            way = Stop.CONVERGED if finding.settled else Stop.UNCERTIFIED
-            way = Stop.DRIFT if self._test.drifts(point, curvature) else way
-            return Outcome(way, finding.lowest, curvature)
-        return Outcome(way, finding.lowest)
+            way = self._test.last_look(point, curvature)
+        if way is not None:
+            return Outcome(way, finding.lowest)
+        stop = Stop.CONVERGED if finding.settled else Stop.UNCERTIFIED
+        return Outcome(stop, finding.lowest, curvature)
 
     def _on(self, point: Point, free: Mask | None, review: bool = False) -> Curvature:
         memory = self._memory

@@ -62,11 +62,8 @@ def lower_along(
             change, other = rise(sign * t)
             if change > 1 or (best and other.f >= best.f):
                 break
-            level, t, best = (
-                t,
-                t * (4 if t > 1e-6 else 16),
-                other if change < -1 else None,
-            )
+            level, best = t, other if change < -1 else None
+            t *= 4 if t > 1e-6 else 16
         # A dip may lie between the last level point and the first higher one.
         for _ in range(_BISECTIONS if best is None and t <= farthest else 0):
             change, other = rise(sign * (middle := (level + t) / 2))

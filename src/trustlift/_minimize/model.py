@@ -113,15 +113,8 @@ class Model:
 
     def step(self, radius: float, longest: float) -> Move:
         point, face = self.point, self.face
-        arguments = (
-            point.objective.box,
-            point,
-            self.H,
-            face,
-            self._memory,
-            radius,
-            longest,
-        )
+        box, memory = point.objective.box, self._memory
+        arguments = box, point, self.H, face, memory, radius, longest
         move = step_within(*arguments)
         inside = not move.step.hits_boundary and face.forcing > self._finest
         if inside and norm(move.step.x) < _NEGLIGIBLE * norm(point.x):

@@ -9,7 +9,7 @@ from .._engines.interface import Step
 from .._linalg.blas import norm
 from .._linalg.types import Array
 from .curvature import Curvature, DenseCurvature
-from .drift import drift, falls_along_valley
+from .drift import along_valley, drift
 from .lookout import lower_along, nearer_zero, noise_along, rises_along
 from .progress import ROUNDINGS, STEP, Progress
 from .stopping import Stop
@@ -44,6 +44,8 @@ class NewtonTest:
         self._decrease, self._step, self._wait = decrease, None, self._wait - 1
         if fall:
             progress.add(point.x, step.x, fall)
+            if fall > _LATE * progress.fall:
+                self._slow_since = 0
             self._step = None if len(progress.lengths) % _LOOK_EVERY else step.x
         self._promising = progress.excess(point, step.x, decrease, factor=slowing) <= 1
         self._promising |= not fall and point.too_fine(step.x)
@@ -86,13 +88,7 @@ class NewtonTest:
         loose = stalled or self._lingering > _LINGER or (self._ending and ended)
         excess = progress.excess(point, p, decrease, curvature.unit, loose)
         may_step = self._polish and not (loose or self._ending)
-        # Where x and f are both 0, only f can show that a slope is a mere error.
-        refuted = (
-            excess > 1
-            and point.too_fine(p)
-            and point.objective.at(point.x + p).f >= point.f
-        )
-        if refuted or (excess > 1 and self._at_a_hinge(point, p)):
+        if excess > 1 and (_refuted(point, p) or self._at_a_hinge(point, p)):
             return Stop.CONVERGED
         if excess > 1 and not (stalled and self._lost_in_noise(point, p, decrease)):
             # This step ignores the flat directions, in which the loop's own get lost.
@@ -118,10 +114,10 @@ class NewtonTest:
         lower = lower_along(point, v, self._progress.extent)
         return lower if lower and point.f - lower.f > self._least(point) else None
 
-    def drifts(self, point: Point, curvature: Curvature) -> bool:
-        return isinstance(curvature, DenseCurvature) and falls_along_valley(
-            curvature, self._progress.extent, self._least(point)
-        )
+    def last_look(self, point: Point, curvature: Curvature) -> Stop | Point | None:
+        if not isinstance(curvature, DenseCurvature):
+            return None
+        return along_valley(curvature, self._progress.extent, self._least(point))
 
     def _least(self, point: Point) -> float:
         """The least decrease that matters."""
@@ -155,10 +151,8 @@ class NewtonTest:
         Its convergence is sublinear, and without a unit it cannot be told from a crawl
         after a far start. So this one test takes SciPy's gtol, in the user's units.
         """
-        calls, ended = (
-            point.objective.calls,
-            self._decrease <= _ENDED * self._progress.fall,
-        )
+        calls = point.objective.calls
+        ended = self._decrease <= _ENDED * self._progress.fall
         if not (ended and g_norm < _SCIPY_GTOL and point.x.size > _LARGE):
             return False
         work = calls.nfev + calls.njev + calls.nhev
@@ -212,3 +206,8 @@ def _better(point: Point, p: Array, goal: float, last: bool) -> Point | None:
     if not other.f <= point.f + ROUNDINGS * point.objective.noise(point.f):
         return None
     return other if norm(other.projected_gradient) < goal else None
+
+
+def _refuted(point: Point, p: Array) -> bool:
+    """Whether f shows a slope to be a mere error. At x = f = 0, nothing else can."""
+    return point.too_fine(p) and point.objective.at(point.x + p).f >= point.f

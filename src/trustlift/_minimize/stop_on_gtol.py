@@ -71,8 +71,8 @@ class GradientTest:
     def lower_along(self, point: Point, v: Array) -> Point | None:
         return lower_along(point, v, np.abs(point.x), abs(dot(point.g, v)))
 
-    def drifts(self, point: Point, curvature: Curvature) -> bool:
-        return False
+    def last_look(self, point: Point, curvature: Curvature) -> None:
+        return None
 
     def negligible_dip(self, point: Point, v: Array) -> bool:
         return False

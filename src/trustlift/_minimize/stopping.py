@@ -40,8 +40,8 @@ class FirstOrderTest(Protocol):
     def lower_along(self, point: Point, v: Array) -> Point | None:
         """A point along ±v that is lower by an amount that matters."""
 
-    def drifts(self, point: Point, curvature: Curvature) -> bool:
-        """Whether a point that has passed every other test lies on an endless slope."""
+    def last_look(self, point: Point, curvature: Curvature) -> Stop | Point | None:
+        """What f may still show of a point that has passed every other test."""
 
     def negligible_dip(self, point: Point, v: Array) -> bool:
         """Whether the negative curvature along v ends within the accuracy of x."""

@@ -52,10 +52,8 @@ class _Chain:
 
     def stepper(self, point: Point, H: Operator) -> Callable[[float], Step]:
         """A solver for the next subproblem, warm-started by the last."""
-        warm, self._latest = (
-            self._latest.hand_on() if self._latest else WarmStart(),
-            None,
-        )
+        warm = self._latest.hand_on() if self._latest else WarmStart()
+        self._latest = None
         problem = Problem(H, point.g, self._metric(point.x))
         self._latest = solver = Solver(problem, self._options, self._noise, warm)
         if not self._options.inexact:
