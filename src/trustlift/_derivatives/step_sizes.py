@@ -110,8 +110,11 @@ class StepSizes:
                 new = measure(index[at], trial[at])
                 # What it took for noise was detail, if a shorter step shows far less.
                 quieter = new.error * trial[at] ** self._order < _QUIETER * noise[at]
+                # Rounded values can agree by chance, but then on no curvature at all.
+                quieter &= 3 * new.error < np.abs(new.curvature)
+                quieter &= _STRIDE * trial[at] < start[at]
                 clear = self._clear(new, trial[at], reach[at], _ROUGH)
-                found = np.where(suspect[at], quieter & ~new.silent, clear)
+                found = np.where(suspect[at], quieter, clear)
                 best.adopt(new, at, found)
                 h[at[found]] = trial[at[found]]
                 lost[at[found | (new.silent & (rung > 0))]] = False
