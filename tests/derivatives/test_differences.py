@@ -40,6 +40,15 @@ def test_against_exact_derivatives(unit, shift, constant, at, with_gradient, car
     )
 
 
+@pytest.mark.parametrize("start", 1e-9 * np.linspace(1, 2, 12))
+def test_a_tiny_start_under_cancellation_finds_its_ordinary_step(start):
+    x = np.array([0, start, 0])
+    objective = Objective(
+        lambda x: SMOOTH["fun"](x) - 3, x, (), None, None, None, False
+    )
+    assert_allclose(objective.at(x).g, SMOOTH["jac"](x), atol=1e-7)
+
+
 @pytest.mark.parametrize(("form", "most"), [("jac", 6), ("fun", 6 * 5)])
 def test_a_small_hessian_takes_no_nested_differences(form, most):
     x, problem = np.full(6, 0.9), ROSENBROCK

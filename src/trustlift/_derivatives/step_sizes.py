@@ -101,8 +101,9 @@ class StepSizes:
         )
         walk(np.ones(index.size, bool))
         # A walk cannot leave a range where f looks like noise, a kink or a jump.
+        unclear = ~best.silent & ~self._clear(best, h, reach, _ROUGH)
         suspect = rough & (h > start)
-        lost = suspect | ~best.silent & ~self._clear(best, h, reach, _ROUGH)
+        lost = unclear | suspect
         for rung in range(_RUNGS):
             trial = self.relative * reach / _LEAP**rung
             worth = lost & (trial > 16 * EPS * size) & (np.abs(np.log(trial / h)) > 1)
@@ -114,7 +115,7 @@ class StepSizes:
                 quieter &= 3 * new.error < np.abs(new.curvature)
                 quieter &= _STRIDE * trial[at] < start[at]
                 clear = self._clear(new, trial[at], reach[at], _ROUGH)
-                found = np.where(suspect[at], quieter, clear)
+                found = (unclear[at] & clear) | (suspect[at] & quieter)
                 best.adopt(new, at, found)
                 h[at[found]] = trial[at[found]]
                 lost[at[found | (new.silent & (rung > 0))]] = False
