@@ -20,7 +20,6 @@ import numpy as np
 import page
 from optiprofiler.problem_libs.s2mpj.s2mpj_tools import s2mpj_load
 from scipy.optimize import Bounds, minimize
-from scipy.stats import gmean
 from suite.harness import TINY
 from threadpoolctl import threadpool_limits
 
@@ -29,7 +28,6 @@ from trustlift import trust_pg2
 HERE = Path(__file__).parent
 GTOL = 1e-5
 NEWTON = {"gtol": GTOL, "maxiter": 500}
-FEW_VARIABLES, MOST_CALLS = 10, 20_000
 # For each set: the method, the highest derivative that it is given, and its options.
 BOUNDED = {
     "trust_pg2": (trust_pg2, "hess", {"gtol": GTOL, "maxiter": 1000}),
@@ -46,22 +44,9 @@ SETS = {
         "trust-krylov": ("trust-krylov", "hessp", NEWTON),
         "trust-ncg": ("trust-ncg", "hessp", NEWTON),
     },
-    "no Hessian": {
-        f"{name} ({form})": (method, form, options)
-        for form in ("jac", "fun")
-        for name, method, options in [
-            ("trust_pg2", trust_pg2, {}),
-            ("trust_pg2, gtol", trust_pg2, {"gtol": GTOL}),
-            ("BFGS", "BFGS", {}),
-        ]
-    },
     "bounded": BOUNDED,
     "bounded, other starts": BOUNDED,
 }
-
-
-class OutOfCalls(Exception):
-    pass
 
 
 def run(problem, kind, solver):
@@ -73,13 +58,11 @@ def run(problem, kind, solver):
         def call(x, *p):
             row["calls"] += 1
             row["outside"] += bool((x < lower).any() or (x > upper).any())
-            if kind == "no Hessian" and row["calls"] > MOST_CALLS:
-                raise OutOfCalls
             return function(x, *p)
 
         return call
 
-    given = {} if form == "fun" else {"jac": watched(problem.grad)}
+    given = {"jac": watched(problem.grad)}
     if form == "hess":
         given["hess"] = watched(lambda x: hessian(x.tobytes()))
     elif form == "hessp":
@@ -96,8 +79,6 @@ def run(problem, kind, solver):
         result = minimize(
             watched(problem.fun), x0, method=method, options=options, **given
         )
-    except OutOfCalls:
-        return row | {"solved": False, "status": "out of calls"}
     except (ValueError, ArithmeticError) as error:
         return row | {"solved": False, "status": repr(error), "error": True}
     row |= {"time": time.perf_counter() - start, "status": int(result.status)}
@@ -117,8 +98,6 @@ def run_problem(name, kind, solvers):
     logging.disable()
     warnings.simplefilter("ignore")
     problem = s2mpj_load(name)
-    if kind == "no Hessian" and problem.n > FEW_VARIABLES:
-        return {}
     with threadpool_limits(1):
         return {solver: run(problem, kind, solver) for solver in solvers}
 
@@ -127,18 +106,8 @@ def total(rows, solver, key):
     return sum(row[solver].get(key, 0) for row in rows.values() if solver in row)
 
 
-def ratio(rows, ours, theirs, key, mean=gmean):
-    """The mean over the problems that both solve."""
-    pairs = [
-        row[ours][key] / row[theirs][key]
-        for row in rows.values()
-        if all(row.get(each, {}).get("solved") for each in (ours, theirs))
-    ]
-    return f"{mean(pairs):.2f}" if pairs else "–"
-
-
 def tables(results):
-    plain, few, bounded, moved = (results.get(kind, {}) for kind in SETS)
+    plain, bounded, moved = (results.get(kind, {}) for kind in SETS)
     return {
         "cutest": page.markdown(
             ["Solver", "‖g‖ < 1e-5", "Success at a saddle", "Calls ÷ `trust-krylov`"],
@@ -146,31 +115,11 @@ def tables(results):
                 [
                     f"`{each}`",
                     *(total(plain, each, key) for key in ("solved", "saddle")),
-                    ratio(plain, each, "trust-krylov", "calls")
+                    page.ratio(plain, each, "trust-krylov", "calls")
                     if form != "hess"
                     else "",
                 ]
                 for each, (_, form, _) in SETS["unconstrained"].items()
-            ],
-        ),
-        "no_hessian": page.markdown(
-            [
-                "Solver",
-                f"‖g‖ < 1e-5, of {sum(map(bool, few.values()))}",
-                "Success at a saddle",
-                "Calls ÷ BFGS",
-                "Median",
-            ],
-            [
-                [
-                    f"`{each}`",
-                    *(total(few, each, key) for key in ("solved", "saddle")),
-                    *(
-                        ratio(few, each, f"BFGS ({form})", "calls", mean)
-                        for mean in (gmean, np.median)
-                    ),
-                ]
-                for each, (_, form, _) in SETS["no Hessian"].items()
             ],
         ),
         "bounded": page.markdown(
@@ -192,7 +141,7 @@ def tables(results):
                         for key in ("saddle", "outside")
                     ),
                     *(
-                        ratio(bounded, each, "L-BFGS-B", key)
+                        page.ratio(bounded, each, "L-BFGS-B", key)
                         for key in ("calls", "time")
                     ),
                 ]

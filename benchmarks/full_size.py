@@ -7,7 +7,6 @@ is one gradient or one product. Rows that are not run are kept from the results 
 """
 
 import argparse
-import math
 import os
 import time
 import warnings
@@ -17,7 +16,6 @@ from types import SimpleNamespace
 import numpy as np
 import page
 from scipy.optimize import Bounds, minimize
-from scipy.stats import gmean
 from suite.harness import TINY
 from threadpoolctl import threadpool_limits
 
@@ -146,21 +144,6 @@ def compare(problem, solvers, rescaled):
     return rows
 
 
-def ratio(rows, ours, theirs, key):
-    """The geometric mean over the problems that both solve."""
-    both = [
-        max(row[ours][key], 1e-9) / max(row[theirs][key], 1e-9)
-        for row in rows.values()
-        if all(row.get(each, {}).get("solved") for each in (ours, theirs))
-    ]
-    return f"{gmean(both) if both else math.nan:.2f}"
-
-
-def solved(rows, solver):
-    count = sum(row.get(solver, {}).get("solved", False) for row in rows.values())
-    return f"{count} of {len(rows)}"
-
-
 def tables(results):
     plain, bounded, rescaled = (results.get(kind, {}) for kind in SETS)
     family = [name for name in plain if name.startswith("DIXMAAN")]
@@ -183,7 +166,7 @@ def tables(results):
                 [
                     label,
                     *(
-                        " / ".join(ratio(s, ours, each, key) for s in subsets)
+                        " / ".join(page.ratio(s, ours, each, key) for s in subsets)
                         for each in RIVALS
                     ),
                 ]
@@ -191,8 +174,8 @@ def tables(results):
             ]
             + [
                 [
-                    f"Solved (ours: {solved(plain, ours)})",
-                    *(solved(plain, each) for each in RIVALS),
+                    f"Solved (ours: {page.solved(plain, ours)})",
+                    *(page.solved(plain, each) for each in RIVALS),
                 ]
             ],
         ),
@@ -207,11 +190,11 @@ def tables(results):
             [
                 [
                     f"`{each}`",
-                    solved(plain, each),
+                    page.solved(plain, each),
                     *(
                         ""
                         if (each, key) == ("no hessp", "products")
-                        else ratio(plain, each, ours, key)
+                        else page.ratio(plain, each, ours, key)
                         for key in ("first passes", "products", "time")
                     ),
                 ]
@@ -223,9 +206,9 @@ def tables(results):
             [
                 [
                     f"`{each}`",
-                    solved(bounded, each),
+                    page.solved(bounded, each),
                     *(
-                        ratio(bounded, each, "L-BFGS-B", key)
+                        page.ratio(bounded, each, "L-BFGS-B", key)
                         for key in measures.values()
                     ),
                 ]
@@ -234,7 +217,10 @@ def tables(results):
         ),
         "rescaled": page.markdown(
             ["Solver", f"Stationary within {MOST_RESCALED:,} passes"],
-            [[f"`{each}`", solved(rescaled, each)] for each in SETS["rescaled"][1]],
+            [
+                [f"`{each}`", page.solved(rescaled, each)]
+                for each in SETS["rescaled"][1]
+            ],
         ),
     }
 

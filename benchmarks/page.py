@@ -3,25 +3,51 @@
 import json
 import re
 from pathlib import Path
+from statistics import geometric_mean
 
 DOCS = Path(__file__).parents[1] / "docs"
 RESULTS = Path(__file__).parent / "results"
 
 
+def load(name):
+    """A results file, as {kind: {problem: {solver: row}}}."""
+    path = RESULTS / f"{name}.json"
+    return json.loads(path.read_text()) if path.exists() else {}
+
+
 def store(name, kind, found):
     """Merge {problem: {solver: row}} into a results file, and return all of it."""
-    path = RESULTS / f"{name}.json"
-    results = json.loads(path.read_text()) if path.exists() else {}
+    results = load(name)
     for problem, rows in found.items():
         results.setdefault(kind, {}).setdefault(problem, {}).update(rows)
     RESULTS.mkdir(exist_ok=True)
-    path.write_text(json.dumps(results, indent=1))
+    (RESULTS / f"{name}.json").write_text(json.dumps(results, indent=1))
     return results
+
+
+def ratio(rows, ours, theirs, key):
+    """The geometric mean over the problems that both solve."""
+    both = [
+        max(row[ours][key], 1e-9) / max(row[theirs][key], 1e-9)
+        for row in rows.values()
+        if all(row.get(each, {}).get("solved") for each in (ours, theirs))
+    ]
+    return f"{geometric_mean(both):.2f}" if both else "–"
+
+
+def solved(rows, solver):
+    count = sum(row.get(solver, {}).get("solved", False) for row in rows.values())
+    return f"{count} of {len(rows)}"
 
 
 def markdown(header, rows):
     lines = [header, ["---"] + ["--:"] * (len(header) - 1), *rows]
     return "".join("| " + " | ".join(map(str, line)) + " |\n" for line in lines)
+
+
+def show(tables):
+    for name, table in tables.items():
+        print(f"\n{name}\n\n{table}", end="")
 
 
 def update(tables):
