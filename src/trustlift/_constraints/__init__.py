@@ -1,0 +1,1 @@
+"""General constraints, beyond the bounds on the variables."""
