@@ -198,7 +198,7 @@ def minimization(function, form, bounds=None):
 
 
 def subproblem(spectral, by_class):
-    H, g, radius, *_ = quadratics.build(spectral, "easy", radius=10.0)
+    H, g, radius, *_ = quadratics.build(spectral, "easy")
     if not by_class:
         return partial(solve_trs, H, g, radius)
     model = (np.zeros(g.size), lambda x: 0.0, lambda x: g, lambda x: H)
@@ -246,6 +246,7 @@ def measure_threads(args):
 
     for name in chosen(cases, args):
         solve = cases[name]()
+        solve()  # the first run pays for fresh memory
         runs = {"one": partial(run, solve, 1), "default": partial(run, solve, None)}
         yield name, compare(runs, None)
 
