@@ -2,7 +2,7 @@
 
 from . import baselines
 from ._derivatives.autodiff import from_jax, from_torch
-from ._minimize.trust_pg2 import trust_pg2
+from ._interface.trust_pg2 import trust_pg2
 from ._subproblem.classify import classify_trs
 from ._subproblem.pg2_subproblem import PG2Subproblem, TRSSubproblem
 from ._subproblem.result import TRSResult

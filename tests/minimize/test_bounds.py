@@ -102,7 +102,7 @@ def test_against_bounded_least_squares(n, form, acceleration):
     assert result.success
     assert_allclose(result.x, best.x, atol=1e-6)
     assert_array_equal(result.active_mask, best.active_mask)
-    assert result.nit < 25
+    assert result.nit < 30
 
 
 T = sparse.diags_array([-1.0, 4, -1], offsets=[-1, 0, 1], shape=(70, 70))

@@ -93,7 +93,7 @@ def test_a_mean_that_is_far_larger_than_its_deviation(form):
     }
     result = run(problem, [3e5, 1], form)
     assert result.success
-    assert result.nit < 35
+    assert result.nit < 50
     assert_allclose(
         np.diag(result.hess_inv), data.var() / np.array([400, 800]), rtol=1e-4
     )

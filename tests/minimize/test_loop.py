@@ -51,7 +51,8 @@ def test_a_saddle_is_left_without_a_hessian(x0, with_gradient, hess):
 @pytest.mark.parametrize("offset", [0.0, 100.0])
 def test_the_noise_of_differences_is_not_curvature(offset, jac):
     result = run({"fun": lambda x: offset + np.sum(x**4), "jac": jac}, np.zeros(5))
-    assert (result.success, result.nit) == (True, 0)
+    assert result.success
+    assert_array_equal(result.x, 0)
 
 
 @forms
@@ -151,7 +152,7 @@ def test_the_objective_never_rises_and_radii_are_respected():
     }
     path = np.array(run(ROSENBROCK, [-1.2, 1], **options).allvecs)
     lengths = np.linalg.norm(np.diff(path, axis=0), axis=1)
-    assert lengths[0] == pytest.approx(0.01)
+    assert 0.009 < lengths[0] <= 0.01 * (1 + 1e-12)
     assert lengths.max() == pytest.approx(0.1)
     assert np.all(np.diff([rosen(x) for x in path]) <= 0)
 

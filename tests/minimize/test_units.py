@@ -273,7 +273,7 @@ def test_a_well_scaled_problem_hardly_pays_for_automatic_units():
 
 def test_messages_fit_what_was_given():
     wrong = run(ROSENBROCK | {"jac": lambda x: -ROSENBROCK["jac"](x)}, [2, 2], "jac")
-    assert "Check jac against fun." in wrong.message
+    assert "jac disagrees with differences of fun" in wrong.message
     unreachable = run({"fun": lambda x: np.cos(x[0])}, [2.5], gtol=1e-30)
     assert "Check jac" not in unreachable.message
     assert "gtol" in unreachable.message

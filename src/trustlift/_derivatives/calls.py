@@ -1,29 +1,27 @@
 """The user's functions: count the calls, pass copies in, and check what comes out."""
 
 import math
-import multiprocessing
-import pickle
-import warnings
 from collections.abc import Callable, Iterable
-from contextlib import ExitStack
-from functools import partial
 from itertools import islice
 from typing import Any, TypeVar
 
 import numpy as np
-from scipy.optimize import OptimizeWarning
 
-from .._linalg.checks import flat, integer, precision, scalar
-from .._linalg.lazy import lazy
+from .._linalg.checks import numeric, precision, scalar
 from .._linalg.types import EPS, Array
+from .workers import Raised, Workers
 
 T = TypeVar("T")
 # `workers` is handed at most this many numbers at a time.
 _BATCH_ENTRIES = 2**22
 
 
+class OutOfCalls(Exception):
+    """Raised in the place of a call to `fun` that would exceed `maxfun`."""
+
+
 class Calls:
-    """`fun`, `jac`, `hess` and `hessp`. Close `resources` after the last call.
+    """`fun`, `jac`, `hess` and `hessp`. Close `workers` after the last call.
 
     Attributes
     ----------
@@ -40,28 +38,26 @@ class Calls:
         hess: Any,
         hessp: Any,
         workers: Any = None,
+        maxfun: float = math.inf,
     ) -> None:
         # `minimize` turns jac=True into a memoising object and a method of it, which
         # could not be shared among workers.
         if type(fun).__name__ == "MemoizeJac" and jac == getattr(fun, "derivative", 0):
             fun, jac = fun.fun, True
-        self.n, self._args, self._fun, self._joint = n, args, fun, jac is True
+        self.n, self._args, self._fun, self.joint = n, args, fun, jac is True
         self._jac: Any = fun if jac is True else jac
         self._hess, self._hessp = hess, hessp
         self.has_gradient, self.has_hess = callable(self._jac), callable(hess)
         self.has_hessp = callable(hessp) and not self.has_hess
-        if not (workers is None or callable(workers)):
-            workers = integer(workers, "workers", -1)
-        self._workers = workers
-        self.resources = ExitStack()
+        self.workers, self.maxfun = Workers(workers, (fun, self._jac, args)), maxfun
         self.nfev = self.njev = self.nhev = 0
         self.f_eps = self.g_eps = EPS
 
     def value(self, x: Array) -> tuple[float, Array | None]:
         """f, and the gradient too if it comes with f."""
-        self.nfev += 1
+        self._spend(1)
         result = self._fun(x.copy(), *self._args)
-        if not self._joint:
+        if not self.joint:
             return self._as_value(result), None
         f, g = _split(result)
         value = self._as_value(f)
@@ -69,16 +65,20 @@ class Calls:
 
     def gradient(self, x: Array, known: Array | None = None) -> Array:
         """The gradient. One that is `known` from `value` only counts as used."""
+        if known is None:
+            self._spend(self.joint)
+            known = self._as_gradient(self._unpack(self._jac(x.copy(), *self._args)))
         self.njev += 1
-        if known is not None:
-            return known
-        return self._as_gradient(self._unpack(self._jac(x.copy(), *self._args)))
+        return known
 
     def values(self, points: Iterable[Array]) -> Array:
-        """f at each of `points`, which are given away. Not for `jac=True`."""
-        results = self._map(self._fun, points, self._as_value)
-        self.nfev += len(results)
-        return np.array(results)
+        """f at each of `points`, which are given away."""
+
+        def first(result: Any) -> float:
+            return self._as_value(_split(result)[0])
+
+        read = first if self.joint else self._as_value
+        return np.array(self._map(self._fun, points, read, True))
 
     def gradients(self, points: Iterable[Any], imaginary: bool = False) -> list[Array]:
         """The gradient, or its `imaginary` part, at each of `points`."""
@@ -90,7 +90,7 @@ class Calls:
                 raise ValueError("hess='cs' needs a jac that is complex for complex x")
             return self._as_gradient(np.imag(g) if imaginary else g)
 
-        return self._map(self._jac, points, read)
+        return self._map(self._jac, points, read, self.joint)
 
     def hess(self, x: Array) -> Any:
         self.nhev += 1
@@ -100,52 +100,50 @@ class Calls:
         self.nhev += 1
         return self._hessp(x.copy(), p, *self._args)
 
+    def _spend(self, calls: int) -> None:
+        if self.nfev + calls > self.maxfun:
+            raise OutOfCalls
+        self.nfev += calls
+
     def _as_value(self, result: Any) -> float:
         if isinstance(result, float):
             return float(result)
-        value = scalar(result, "the value of fun")
-        self.f_eps = precision(flat(result, "the value of fun").dtype)
-        return value
+        array = numeric(result, "the value of fun", real_part=True)
+        self.f_eps = precision(array.dtype)
+        return scalar(array, "the value of fun")
 
     def _as_gradient(self, result: Any) -> Array:
-        vector = flat(result, "the value of jac", self.n)
-        self.g_eps = precision(vector.dtype)
-        return np.array(vector, dtype=np.float64)
+        n = self.n
+        if type(result) is np.ndarray and result.shape == (n,) and result.dtype == "d":
+            return result.copy()
+        array = numeric(result, "the value of jac", real_part=True)
+        if array.size != n:
+            raise ValueError(
+                f"the value of jac must have shape ({n},), got shape {array.shape}"
+            )
+        self.g_eps = precision(array.dtype)
+        return np.array(array, dtype=np.float64).reshape(n)
 
     def _unpack(self, result: Any) -> Any:
-        self.nfev += self._joint
-        return _split(result)[1] if self._joint else result
+        return _split(result)[1] if self.joint else result
 
     def _map(
-        self, function: Any, points: Iterable[Any], read: Callable[[Any], T]
+        self, function: Any, points: Iterable[Any], read: Callable[[Any], T], cost: int
     ) -> list[T]:
-        if self._mapper is None:
-            return [read(function(x, *self._args)) for x in points]
-        call, rest = partial(_call, function, self._args), iter(points)
         results: list[T] = []
+        if not self.workers.ready():
+            for x in points:
+                self._spend(cost)
+                results.append(read(function(x, *self._args)))
+            return results
+        rest = iter(points)
         while batch := list(islice(rest, max(_BATCH_ENTRIES // self.n, 16))):
-            results += map(read, self._mapper(call, batch))
+            self._spend(cost * len(batch))
+            for result in self.workers.map(function, self._args, batch):
+                if isinstance(result, Raised):
+                    raise result.error
+                results.append(read(result))
         return results
-
-    @lazy
-    def _mapper(self) -> Callable[..., Iterable[Any]] | None:
-        workers = self._workers
-        if callable(workers) or workers in (None, 0, 1):
-            return workers if callable(workers) else None
-        try:
-            pickle.dumps((self._fun, self._jac, self._args))
-        except (pickle.PicklingError, AttributeError, TypeError) as error:
-            message = f"workers is ignored, since fun cannot be pickled: {error}"
-            warnings.warn(message, OptimizeWarning, stacklevel=2)
-            return None
-        pool = multiprocessing.Pool(None if workers == -1 else workers)
-        return self.resources.enter_context(pool).map
-
-
-def _call(function: Callable[..., Any], args: tuple[Any, ...], x: Any) -> Any:
-    # Copied, since the function may write its next result over this one.
-    result = function(x, *args)
-    return result.copy() if isinstance(result, np.ndarray) else result
 
 
 def _split(result: Any) -> Any:

@@ -12,11 +12,13 @@ from .._linalg.checks import NonFiniteError, quiet
 from .._linalg.operators import Operator
 from .._linalg.types import EPS, Array, Index
 from .calls import Calls
-from .from_gradients import BOTH_SIDES, ONE_SIDE
-from .step_sizes import Reading, StepSizes, movable, moved, nodes
+from .from_gradients import PATTERN, gradient_noise
+from .intervals import Reading, Search, movable, moved
+from .noise import irregular
+from .sizes import Sizes
 
 _RETRIES = 6  # how often a step is shortened where it leaves the domain of f
-_TUNE_EVERY = 16  # iterates between two checks of the steps; empirical
+_TUNE_EVERY = 16  # iterates between two checks of the intervals; empirical
 
 
 def difference_products(
@@ -65,45 +67,48 @@ def difference_products(
     return Operator(product, x.size, "the differences of the gradient", eps)
 
 
-class JointSteps:
-    """Steps for `difference_products`, tuned by moving all of the variables at once.
+class JointIntervals:
+    """Intervals for `difference_products`, checked by moving all variables at once.
 
     Each variable answers for its own row of the gradient, so a check takes a few
     gradients whatever n is.
     """
 
-    def __init__(self, calls: Calls, x: Array, box: Box | None) -> None:
-        self._calls, self._box = calls, box
+    def __init__(self, calls: Calls, sizes: Sizes, box: Box | None) -> None:
+        self._calls, self._sizes, self._box = calls, sizes, box
         self._h, self._age = np.zeros(0), 0
 
     @quiet
     def at(self, x: Array, g: Array, careful: bool, parts: int) -> Array:
-        """The steps. A check in more `parts` takes more gradients and less memory."""
+        """A check in more `parts` takes more gradients and less memory."""
         relative = self._calls.g_eps**0.5
         if careful or self._age % _TUNE_EVERY == 0:
-            # Others' moves would mask a step that is too short, so start long.
+            # Others' moves would mask an interval that is too short, so start long.
             typical = median(np.abs(x[x != 0])) if x.any() else 1.0
-            self._h = np.full(x.size, relative * typical)
+            self._h = relative * np.maximum(np.abs(x), typical)
             for index in np.array_split(movable(self._box, x), parts):
-                steps = StepSizes(np.maximum(np.abs(x[index]), typical), relative, 1)
-                rows = np.arange(index.size)
-                measure = partial(self._measure, x, g, index)
                 if index.size:
-                    steps.tune(
-                        x[index], rows, measure(rows, steps.h), measure, relative**0.4
-                    )
-                self._h[index] = steps.h
+                    self._check(x, g, index, relative**0.4)
         self._age += 1
         h: Array = np.maximum(self._h, relative * 1e-6 * np.abs(x))
         return h
 
-    def _measure(
-        self, x: Array, g: Array, part: Index, rows: Index, h: Array
-    ) -> Reading:
-        index = part[rows]
-        # Uneven steps, since equal ones are a null vector of many Hessians.
-        uneven = h * (0.5 + index * 0.6180339887498949 % 1)
-        at = nodes(x, index, uneven, self._box, BOTH_SIDES, ONE_SIDE)
+    def _check(self, x: Array, g: Array, index: Index, tolerance: float) -> None:
+        calls, box = self._calls, self._box
+        search = Search(
+            lambda rows, h, side: self._read(x, g, index[rows], h, side),
+            lambda rows: gradient_noise(calls, x, g, index[rows], self._h, box),
+            np.abs(x[index]),
+            self._sizes.reach(x)[index],
+            1,
+        )
+        best = self._read(x, g, index, self._h[index], np.zeros(index.size))
+        search.improve(best, tolerance)
+        self._h[index] = np.where(best.curvature == 0, self._h[index], best.h)
+
+    def _read(self, x: Array, g: Array, index: Index, h: Array, side: Array) -> Reading:
+        # Uneven intervals, since equal ones are a null vector of many Hessians.
+        at = PATTERN.nodes(x, index, h * irregular(index.size), self._box, side)
         points = (moved(x, index, column) for column in at.T)
         near, far = (
             (each - g)[index] / (column - x[index])
@@ -111,6 +116,5 @@ class JointSteps:
         )
         # A product's move is rounded as it is added to x.
         rounding = self._calls.g_eps * np.abs(g[index]) + EPS * np.abs(near * x[index])
-        rounding *= 2 / h
-        silent = (near == 0) & (far == 0)
-        return Reading(near, g[index], np.abs(far - near), rounding, silent, h.copy())
+        nothing = np.zeros((index.size, 0))
+        return Reading(h, side, near, g[index], np.abs(far - near), rounding, nothing)

@@ -1,81 +1,95 @@
 """The Hessian of a small problem, column by column from differences of its gradient."""
 
-from functools import partial
+from collections.abc import Iterable
 
 import numpy as np
 
 from .._linalg.box import Box
 from .._linalg.checks import quiet
-from .._linalg.types import Array, Index
+from .._linalg.types import EPS, Array, Index
 from .calls import Calls
 from .formed import Formed, from_columns
-from .step_sizes import Reading, StepSizes, movable, moved, nodes
+from .intervals import Intervals, Pattern, Reading, Search, movable, moved
+from .noise import measure_noise
+from .sizes import Sizes
 
 # Not symmetric, so that the two nodes disagree about odd and even derivatives alike.
-BOTH_SIDES, ONE_SIDE = (1, -1.73), (1, 2.73)
+PATTERN = Pattern((1, -1.73), (1, 2.73))
+_HOLDS = 0.02  # a Hessian serves over this share of its intervals; empirical
 
 
 class GradientDifferences:
     """n gradients a Hessian, or 2n for a careful one, which is of second order."""
 
-    def __init__(self, calls: Calls, x: Array, box: Box | None) -> None:
-        self._calls, self._box = calls, box
-        self.steps = StepSizes(np.abs(x), calls.g_eps**0.5, 1)
-        self._diagonal = np.zeros(x.size)  # of the Hessian that is being formed
+    def __init__(self, calls: Calls, sizes: Sizes, box: Box | None) -> None:
+        self._calls, self._sizes, self._box = calls, sizes, box
+        self._intervals = Intervals(calls.n, calls.g_eps ** (1 / 3))
+        self._first_order_will_do = False
 
     @quiet
     def hessian(self, x: Array, g: Array, careful: bool) -> Formed:
-        index, steps, eps = movable(self._box, x), self.steps, self._calls.g_eps
-        if careful:
-            steps = StepSizes(steps.follow(x, True) / steps.relative, eps ** (1 / 3), 1)
-        at = nodes(x, index, steps.follow(x)[index], self._box, BOTH_SIDES, ONE_SIDE)
-        columns = np.zeros((x.size, x.size))
-        columns[index] = self._quotients(x, g, index, at[:, 0])
-        self._diagonal = np.abs(columns.diagonal())
-        error = steps.relative * self._diagonal
-        rows = np.isin(index, steps.stale(x, columns.diagonal()))
-        if (stale := index[rows]).size:
-            first = self._read(x, g, stale, at[rows], columns[stale])
-            tolerance = eps ** (1 / 4 if careful else 1 / 3)
-            best = steps.tune(x, stale, first, partial(self._measure, x, g), tolerance)
-            columns[stale] = best.samples
-        if careful and stale.size:
-            self.steps.h = steps.h * (self.steps.relative / steps.relative)
-            # Extrapolation squares the relative error.
-            share = best.disagreement / (np.abs(best.curvature) + best.error + 1e-300)
-            error[index] = best.rounding + best.disagreement * share
-            error[index] += 0.25 * steps.relative**2 * np.abs(best.curvature)
-        columns[:, np.setdiff1d(np.arange(x.size), index, assume_unique=True)] = 0.0
-        return from_columns(columns, error)
+        index, eps = movable(self._box, x), self._calls.g_eps
+        lengths, columns = self._sizes.lengths(x), np.zeros((x.size, x.size))
+        if self._first_order_will_do and not careful:
+            h = self._intervals.at(x, lengths)[index] * eps ** (1 / 6)
+            h = np.maximum(h, 16 * EPS * np.abs(x[index]))
+            at = PATTERN.nodes(x, index, h, self._box)[:, 0]
+            columns[np.ix_(index, index)] = self._quotients(x, g, index, at)[:, index]
+            formed = from_columns(columns, eps**0.5 * np.abs(columns.diagonal()))
+            stale = self._intervals.stale(x, columns.diagonal())[index].any()
+            if np.isfinite(columns).all() and not (stale or formed.blurred()):
+                return formed
+        h, error = self._intervals.at(x, lengths, True), np.zeros(x.size)
+        search = Search(
+            lambda rows, h, side: self._read(x, g, index[rows], h, side),
+            lambda rows: gradient_noise(self._calls, x, g, index[rows], h, self._box),
+            np.abs(x[index]),
+            self._sizes.reach(x)[index],
+            1,
+        )
+        best = self._read(x, g, index, h[index], np.zeros(index.size))
+        clear = search.improve(best, eps**0.25)
+        self._intervals.keep(x, index, best, search.error(best))
+        columns[np.ix_(index, index)] = best.samples[:, index]
+        # Extrapolation squares the relative error.
+        share = best.disagreement / (np.abs(best.curvature) + search.error(best))
+        error[index] = search.blur(best) + best.disagreement * np.nan_to_num(share)
+        holds = moved(np.zeros(x.size), index, _HOLDS * best.h * clear)
+        formed = from_columns(columns, error, holds)
+        self._first_order_will_do = not formed.blurred(eps ** (-1 / 6))
+        return formed
 
     def _quotients(self, x: Array, g: Array, index: Index, at: Array) -> Array:
-        points = (moved(x, i, t) for i, t in zip(index, at, strict=True))
-        gradients = np.reshape(self._calls.gradients(points), (-1, x.size))
-        quotients: Array = (gradients - g) / (at - x[index])[:, None]
+        rows = zip(index.tolist(), at.tolist(), strict=True)
+        gradients = self._calls.gradients(moved(x, i, t) for i, t in rows)
+        offset = (at - x[index])[:, None]
+        quotients: Array = (np.array(gradients).reshape(-1, x.size) - g) / offset
         return quotients
 
-    def _measure(self, x: Array, g: Array, index: Index, h: Array) -> Reading:
-        at = nodes(x, index, h, self._box, BOTH_SIDES, ONE_SIDE)
-        return self._read(x, g, index, at, self._quotients(x, g, index, at[:, 0]))
-
-    def _read(
-        self, x: Array, g: Array, index: Index, at: Array, near: Array
-    ) -> Reading:
-        far = self._quotients(x, g, index, at[:, 1])
+    def _read(self, x: Array, g: Array, index: Index, h: Array, side: Array) -> Reading:
+        at = PATTERN.nodes(x, index, h, self._box, side)
+        near, far = (self._quotients(x, g, index, column) for column in at.T)
         own = (np.arange(index.size), index)
         a, b = (at - x[index, None]).T[:, :, None]
         columns = (b * near - a * far) / (b - a)
-        # A long step may spoil the rest of a column, though it suits the diagonal.
-        share = np.abs(columns[own])[:, None] / self._diagonal
-        telling = (share < np.inf) & (
-            columns**2 * share < 100 * columns[own][:, None] ** 2
-        )
-        others = np.where(telling, np.abs(far - near) * np.sqrt(share), 0.0).max(axis=1)
         return Reading(
+            np.abs(a[:, 0]),
+            side,
             columns[own],
             g[index],
-            np.maximum(np.abs(far[own] - near[own]), 0.1 * others),
-            2 * self._calls.g_eps * np.abs(g[index] / a[:, 0]),
-            (near[own] == 0) & (far[own] == 0),
+            np.abs(far[own] - near[own]),
+            self._calls.g_eps * (np.abs(g[index]) + np.abs(near[own] * a[:, 0])),
             columns,
         )
+
+
+def gradient_noise(
+    calls: Calls, x: Array, g: Array, index: Index, h: Array, box: Box | None
+) -> Array:
+    """Of the entries `index` of the gradient, whose intervals are `h`."""
+
+    def entries(points: Iterable[Array]) -> list[Array]:
+        return [calls.gradient(point)[index] for point in points]
+
+    lengths = h * calls.g_eps ** (-1 / 3)
+    return measure_noise(entries, x, g[index], lengths, box, calls.g_eps)

@@ -1,30 +1,35 @@
-"""Choose where each derivative comes from, and how much care it is taken with."""
+"""The function to be minimised, and the sources of its derivatives."""
 
 import math
-from typing import Any, TypeVar
+from typing import Any
 
-import numpy as np
 from scipy.optimize import HessianUpdateStrategy
 
 from .._linalg.box import Box
-from .._linalg.frames import Frame
-from .._linalg.operators import MatrixOperator, Operator
-from .._linalg.types import EPS, Array
+from .._linalg.lazy import lazy
+from .._linalg.types import Array
 from .calls import Calls
+from .directional import JointIntervals
+from .from_gradients import GradientDifferences
 from .from_values import ValueDifferences
 from .point import Point
-from .quasi_newton import Secant, Strategy
+from .secant import Strategy
+from .sizes import Sizes
 
-T = TypeVar("T")
 SCHEMES = ("2-point", "3-point", "cs")
-# Both empirical. So many rejections in a row call for care, over so many points.
-_REJECTIONS, _CAREFUL_POINTS = 4, 3
 
 
 class Objective:
-    """The sources of the derivatives, and what they have learnt about the function.
+    """Makes `Point`s, and keeps what their differences learn about the function.
 
-    `lean` says that memory is short.
+    Attributes
+    ----------
+    differenced
+        Whether the Hessian has to come from differences.
+    exact
+        Whether nothing has to.
+    lean
+        Whether memory is short.
     """
 
     def __init__(
@@ -39,99 +44,40 @@ class Objective:
         box: Box | None = None,
         workers: Any = None,
         lean: bool = False,
+        maxfun: float = math.inf,
     ) -> None:
         _check_forms(fun, jac, hess, hessp)
-        self.calls = calls = Calls(fun, x.size, args, jac, hess, hessp, workers)
+        calls = Calls(fun, x.size, args, jac, hess, hessp, workers, maxfun)
+        self.calls, self.sizes = calls, Sizes(x)
         self.box, self.block, self.lean = box, block, lean
         self.differenced = not (calls.has_hess or calls.has_hessp)
+        self.exact = calls.has_gradient and not self.differenced
         given = hess if self.differenced else None
         self.scheme = given if isinstance(given, str) and calls.has_gradient else None
         self.strategy = None if isinstance(given, str | None) else Strategy(given)
-        self._care = 0.0
-        self._sources: dict[type, Any] = {}
-        self.secant: Secant | None = None
+        if start_run := getattr(fun, "start_run", None):  # see `autodiff`
+            start_run(*(box or (None, None)))
 
-    def at(self, x: Array) -> Point:
+    def at(self, x: Array, careful: bool = False) -> Point:
         """The point at x, which is moved into the box in place."""
-        return Point(self, self.box.clip(x) if self.box else x)
-
-    def source(self, kind: type[T], x: Array) -> T:
-        """The one instance of a kind of differences, which starts where first used."""
-        if kind not in self._sources:
-            self._sources[kind] = kind(self.calls, x, self.box)  # type: ignore[call-arg]
-        source: T = self._sources[kind]
-        return source
-
-    @property
-    def careful(self) -> bool:
-        """Whether differences are now of the higher order, with every step checked."""
-        return self._care > 0
+        return Point(self, self.box.clip(x) if self.box else x, careful)
 
     @property
     def eps(self) -> float:
         """The precision of the gradient, or of f where that is all there is."""
         return self.calls.g_eps if self.calls.has_gradient else self.calls.f_eps
 
-    @property
-    def exact(self) -> bool:
-        return self.calls.has_gradient and not self.differenced
+    @lazy
+    def values(self) -> ValueDifferences:
+        return ValueDifferences(self.calls, self.sizes, self.box)
 
-    def noise(self, f: float) -> float:
-        """The error of a value of f, as far as it is known."""
-        values: ValueDifferences | None = self._sources.get(ValueDifferences)
-        return values.noise(f) if values else self.calls.f_eps * abs(f)
+    @lazy
+    def gradients(self) -> GradientDifferences:
+        return GradientDifferences(self.calls, self.sizes, self.box)
 
-    def model_hessian(self, point: Point, small: bool) -> Operator:
-        """The H that the steps from `point` are to use."""
-        if self.strategy:
-            return self.strategy.at(point.x, point.g)
-        if not small:
-            return _past_rounding(point.hessian)
-        if not self.differenced and point.hessian.storage:
-            return _past_rounding(point.hessian)
-        x, secant = point.x, self.secant
-        formed = not self.differenced or "formed" in vars(point)
-        if formed or not (secant and secant.follow(x, point.g)):
-            if self.differenced and point.formed.blurred():
-                self.take_care()
-            self.secant = secant = Secant(point.formed.matrix, x, point.g)
-        eps = self.calls.g_eps if self.differenced else point.hessian.eps
-        return MatrixOperator(secant.matrix, "the Hessian", eps)
-
-    def advance(self) -> None:
-        """Count a step. Care lasts for a few of them."""
-        self._care = max(self._care - 1, 0)
-
-    def take_care(self, for_good: bool = False) -> None:
-        self._care = math.inf if for_good else max(self._care, _CAREFUL_POINTS)
-
-    def reconsider(self, point: Point, rejections: int) -> bool:
-        """After a rejected step, say whether better derivatives are to be taken."""
-        if self.secant and self.secant.age:
-            return not self.secant.bear(0.5) and self.drop_secant()
-        if rejections % _REJECTIONS or self.exact or point.careful or self.strategy:
-            return False
-        self.take_care()
-        self.drop_secant()
-        return True
-
-    def drop_secant(self) -> bool:
-        """Give up a Hessian that secant updates have carried; say if there was one."""
-        secant, self.secant = self.secant, None
-        return secant is not None and secant.age > 0
-
-    def drop_models(self) -> bool:
-        """The same, and the user's quasi-Newton strategy too."""
-        strategy, self.strategy = self.strategy, None
-        return self.drop_secant() or strategy is not None
-
-
-def _past_rounding(H: Operator) -> Operator:
-    """Lift entries of low precision, whose rounding looks like negative curvature."""
-    if H.eps == EPS or H.matrix is None:
-        return H
-    lift = H.eps * math.sqrt(H.n) * np.abs(H.matrix.diagonal())
-    return MatrixOperator(Frame(H.n, None, None).matrix(H.matrix, lift), H.name, H.eps)
+    @lazy
+    def joint_intervals(self) -> JointIntervals:
+        return JointIntervals(self.calls, self.sizes, self.box)
 
 
 def _check_forms(fun: Any, jac: Any, hess: Any, hessp: Any) -> None:

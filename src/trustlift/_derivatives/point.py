@@ -7,61 +7,100 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 from scipy import sparse
 
-from .._linalg.blas import norm
+from .._linalg.blas import dot, norm
 from .._linalg.checks import NonFiniteError
 from .._linalg.lazy import lazy
 from .._linalg.matrices import as_dense
 from .._linalg.operators import Operator, UserOperator, as_operator
 from .._linalg.types import Array, Mask
 from .calls import Calls
-from .directional import JointSteps, difference_products
+from .directional import difference_products
 from .formed import Formed, from_columns
-from .from_gradients import GradientDifferences
-from .from_values import Stencil, ValueDifferences
+from .from_values import Stencil
+from .noise import measure_noise
 
 if TYPE_CHECKING:
     from .objective import Objective
 
-_LEAN_PARTS = 12  # where memory is short, the steps are checked in so many parts
+# All empirical. A Hessian that was formed nearby serves if its relative change is below
+# the first, or leaves it definite by the second times its error.
+_UNMOVED, _CLEARLY = 1e-11, 100.0
+_SHRUNK = 1e3
+_LEAN_PARTS = 12  # where memory is short, the intervals are checked in so many parts
 
 
 class Point:
-    """f and its true derivatives at x. Nothing is evaluated early, or twice."""
+    """f and its true derivatives at x. Nothing is evaluated early, or twice.
 
-    def __init__(self, objective: "Objective", x: Array) -> None:
+    At a `careful` point, differences are of the higher order and every interval is
+    checked. Only such a point gets a verdict.
+    """
+
+    def __init__(self, objective: "Objective", x: Array, careful: bool = False) -> None:
         self.objective, self.x = objective, x
-        self.careful = objective.careful
+        self.careful = careful or objective.exact
         self._known_gradient: Array | None = None
         self._nodes: Stencil | None = None
 
-    def afresh(self) -> "Point":
+    def refined(self) -> "Point":
+        """The same point, taken with care."""
+        return self if self.careful else self.again(careful=True)
+
+    def again(self, careful: bool = False) -> "Point":
         """The same point, with its differences yet to be taken."""
-        other, calls = Point(self.objective, self.x), self.objective.calls
-        kept = ["f", *["g"] * calls.has_gradient, *["raw_hessian"] * calls.has_hess]
-        other._nodes = self._nodes
-        vars(other).update({key: vars(self)[key] for key in kept if key in vars(self)})
+        other = Point(self.objective, self.x, careful)
+        other.f, other._nodes = self.f, self._nodes
+        if self.objective.calls.has_gradient:
+            other.g = self.g
+        if self.objective.calls.has_hess:
+            other.raw_hessian = self.raw_hessian
         return other
 
-    def beside(self, x: Array, predict: bool) -> "Point":
-        """Another point, which shares a differenced Hessian if it is close enough.
+    def inherit(self, other: "Point") -> bool:
+        """Share the Hessian that was formed at a careful point, if it holds here."""
+        formed, distance = other.formed, np.abs(self.x - other.x)
+        if not (distance <= formed.holds).all():
+            return False
+        change = 4 * (distance / self.objective.sizes.lengths(self.x)).max()
+        error = formed.error + change * np.abs(formed.matrix.diagonal())
+        moved = Formed(formed.matrix, error, formed.holds - distance)
+        if holds := change < _UNMOVED or not moved.blurred(_CLEARLY):
+            self.formed = moved
+        return holds
 
-        With `predict`, a differenced gradient then comes from that Hessian too.
+    def after(self, step: Array) -> "Point":
+        """A careful point beside this one, whose Hessian has been formed.
+
+        Where that holds, it gives a differenced gradient as well as new values would.
         """
-        other = self.objective.at(x)
-        other.careful = self.careful
-        if self.objective.differenced and "formed" in vars(self):
-            source: Any = ValueDifferences if self._nodes else GradientDifferences
-            steps = self.objective.source(source, x).steps
-            if (np.abs(x - self.x) <= 1e-6 * steps.h / steps.relative).all():
-                other.formed = self.formed
-                if self._nodes and predict:  # as good as new differences would be
-                    other.g = self.g + self.formed.matrix @ (x - self.x)
+        other = self.objective.at(self.x + step, True)
+        if other.inherit(self) and not self.objective.calls.has_gradient:
+            other.g = self.g + self.formed.matrix @ (other.x - self.x)
+            other.stencil = self.stencil
         return other
 
     @lazy
     def f(self) -> float:
         f, self._known_gradient = self.objective.calls.value(self.x)
         return f
+
+    @property
+    def rounding(self) -> float:
+        """The least error of f: its own rounding, and what that of x causes."""
+        by_x = dot(np.abs(self.projected_gradient), np.abs(self.x))
+        return self.objective.calls.f_eps * (abs(self.f) + by_x)
+
+    @lazy
+    def noise(self) -> float:
+        """The error of f, measured here. Where that tells nothing, its rounding."""
+        objective, calls = self.objective, self.objective.calls
+        lengths, reach = objective.sizes.lengths(self.x), objective.sizes.reach(self.x)
+        noise = calls.f_eps * abs(self.f)
+        # A variable that has shrunk may still be added to something of its old size.
+        for span in [lengths] + [reach] * bool((reach > _SHRUNK * lengths).any()):
+            arguments = self.x, self.f, span, objective.box, calls.f_eps
+            noise = max(noise, float(measure_noise(calls.values, *arguments)))
+        return noise
 
     @lazy
     def g(self) -> Array:
@@ -82,37 +121,28 @@ class Point:
 
     @property
     def projected_gradient(self) -> Array:
-        return self.g if self.free is None else self.g * self.free
+        return self.g if self.objective.box is None else self.g * self.free
+
+    @lazy
+    def g_norm(self) -> float:
+        """Of the projected gradient."""
+        return norm(self.projected_gradient)
 
     def _differenced_gradient(self) -> Array:
-        if self.careful:
-            return self.stencil.gradient
-        f, secant = self.f, self.objective.secant  # f first, for its precision
-        values = self.objective.source(ValueDifferences, self.x)
-        g, self._nodes = values.gradient(
-            self.x, f, secant.matters if secant and secant.hopeful else None
-        )
-        return g
+        f, values = self.f, self.objective.values  # f first, for its precision
+        if values.order == 1 and not self.careful:
+            g = values.forward(self.x, f)
+            if norm(g) < math.inf:
+                return g
+        return self.stencil.gradient
 
     @lazy
     def stencil(self) -> Stencil:
-        f = self.f
-        values = self.objective.source(ValueDifferences, self.x)
-        self._nodes = values.stencil(self.x, f, self.careful, self._nodes)
-        return self._nodes
-
-    def too_fine(self, step: Array) -> bool:
-        """Whether the error of a differenced gradient could be all that asks for it."""
-        if self.objective.calls.has_gradient:
-            return False
-        steps = self.objective.source(ValueDifferences, self.x).steps
-        return bool((np.abs(step) <= steps.relative * steps.h).all())
-
-    def measure_noise(self) -> None:
-        """Find the error of f here, if the gradient rests on it."""
-        if not self.objective.calls.has_gradient:
-            values = self.objective.source(ValueDifferences, self.x)
-            values.measure_noise(self.x, self.f, self.stencil)
+        f, values = self.f, self.objective.values
+        careful = self.careful or values.order == 4
+        stencil = values.stencil(self.x, f, lambda: self.noise, careful, self._nodes)
+        self._nodes = stencil
+        return stencil
 
     @lazy
     def raw_hessian(self) -> Any:
@@ -136,17 +166,17 @@ class Point:
             return UserOperator(product, n, "hessp", product if block else None)
         if objective.scheme == "cs":
             return Operator(partial(_complex_step, calls, x), n, "jac", calls.g_eps)
-        g, box = self.g, objective.box
+        box = objective.box
         if not calls.has_gradient:
-            values = objective.source(ValueDifferences, x)
-            gradient, h = values.plain_gradient, values.steps.h.copy()
+            _ = self.stencil  # which checks the intervals
+            h = objective.values.intervals(x)
+            gradient = partial(objective.values.plain_gradient, h=h)
             eps = calls.f_eps ** (0.4 if self.careful else 0.25)
             return difference_products(
                 gradient, x, gradient(x), h, box, self.careful, eps
             )
-        parts = _LEAN_PARTS if objective.lean else 1
-        h = objective.source(JointSteps, x).at(x, g, self.careful, parts)
-        eps = calls.g_eps**0.5
+        g, parts = self.g, _LEAN_PARTS if objective.lean else 1
+        h, eps = objective.joint_intervals.at(x, g, self.careful, parts), calls.g_eps**0.5
         if central := objective.scheme == "3-point":
             h, eps = h * calls.g_eps ** (-1 / 6), calls.g_eps ** (2 / 3)
         return difference_products(calls.gradient, x, g, h, box, central, eps)
@@ -159,10 +189,10 @@ class Point:
             return self._formed_by_products(self.hessian)
         if objective.calls.has_gradient:
             careful = self.careful or objective.scheme == "3-point"
-            formed = objective.source(GradientDifferences, x).hessian(x, g, careful)
+            formed = objective.gradients.hessian(x, g, careful)
         else:
-            values = objective.source(ValueDifferences, x)
-            formed = values.hessian(x, self.f, self.stencil)
+            stencil = self.stencil
+            formed = objective.values.hessian(x, self.f, lambda: self.noise, stencil)
         if not np.isfinite(formed.matrix).all():
             raise NonFiniteError("the Hessian by differences")
         return formed

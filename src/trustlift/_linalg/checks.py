@@ -52,8 +52,11 @@ def quiet(function: Callable[P, T]) -> Callable[P, T]:
     return call
 
 
-def numeric(value: Any, name: str) -> NDArray[Any]:
-    """View `value` as a real array, keeping its precision and its memory."""
+def numeric(value: Any, name: str, real_part: bool = False) -> NDArray[Any]:
+    """View `value` as a real array, keeping its precision and its memory.
+
+    With `real_part`, complex numbers pass if their imaginary parts are zero.
+    """
     if hasattr(value, "detach"):  # a tensor that tracks gradients refuses asarray
         value = value.detach().cpu()
     try:
@@ -62,6 +65,8 @@ def numeric(value: Any, name: str) -> NDArray[Any]:
             array = array.astype(np.float64)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must hold real numbers: {error}") from None
+    if real_part and array.dtype.kind == "c":
+        array = array if array.imag[np.isfinite(array.real)].any() else array.real
     check_real(array.dtype, name, type(value))
     return array
 

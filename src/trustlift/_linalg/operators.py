@@ -1,5 +1,6 @@
 """Every form of H becomes one counted product."""
 
+import math
 from collections.abc import Callable
 from functools import wraps
 from typing import Any, Literal, ParamSpec, TypeVar
@@ -170,6 +171,18 @@ class View(Operator):
         if self._shift is not None:
             product += self._shift * v
         return product
+
+
+def lifted(H: Operator, least: float = 0.0) -> Operator:
+    """Raise the diagonal of entries by their rounding, and by a share of `least`.
+
+    Rounding looks like negative curvature, and a step would follow it for nothing.
+    """
+    share = max(least, H.eps * math.sqrt(H.n) * (H.eps > EPS))
+    if not share or H.matrix is None:
+        return H
+    lift = share * np.abs(H.matrix.diagonal())
+    return MatrixOperator(Frame(H.n, None, None).matrix(H.matrix, lift), H.name, H.eps)
 
 
 def passes_stop_iteration(function: Callable[P, T]) -> Callable[P, T]:

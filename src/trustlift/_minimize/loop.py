@@ -6,30 +6,21 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._derivatives.calls import OutOfCalls
 from .._derivatives.point import Point
-from .._engines.interface import Step
-from .._linalg.blas import dot, norm
+from .._linalg.blas import norm
 from .._linalg.checks import NonFiniteError
 from .._linalg.types import Array
-from .acceptance import Referee
-from .curvature import Curvature
-from .examination import Examiner, Way
-from .memory import Memory
-from .model import Model
-from .radius import Radius
 from .settings import Settings
-from .steps import Move
-from .stop_by_default import NewtonTest
-from .stop_on_gtol import GradientTest
-from .stopping import FirstOrderTest, Stop
-from .valleys import Valleys
+from .step.acceptance import Referee
+from .step.bounds import Move
+from .step.stepper import Stepper, StepFailed
+from .stop.outcomes import Continue, Escape, Finish, MoveTo, Outcome, Stop
+from .stop.progress import Progress
+from .stop.verdict import Circumstances, Verdict
 
-# All empirical. f counts as unbounded once it has fallen, or x has grown, this far.
-_UNBOUNDED_FALL = 1e100
-_UNBOUNDED_GROWTH = 1e30
-# Rounding can stop a runaway sooner, so less will do where the run ends anyway.
-_RAN_AWAY = 1e10
-_SETTLING = 4  # a saddle this few iterations after another keeps its radius
+_THOROUGH_ESCAPES = 12  # later ones need curvature beyond the tolerance; empirical
+_CONTINUE = Continue()
 
 
 class Iterate(NamedTuple):
@@ -41,20 +32,16 @@ class Iterate(NamedTuple):
 class Loop:
     """One minimisation. `watch` sees it after each iteration, and may end it.
 
-    `other_steps`, if given, takes the place of ours, except away from a saddle.
-
     Attributes
     ----------
-    model
-        The model at the latest accepted point.
+    point
+        The latest accepted point.
     iterate
-        That point, or the one before it if something there was NaN.
+        What is known of it; or of the one before, if something there was NaN.
     ratio, accepted
-        The verdict on the latest step.
-    lowest
-        The lowest curvature found at the point, if it was checked.
-    checked
-        The Hessian that the final test read, if there was one.
+        What became of the latest step.
+    verdict
+        The examination of the point, if there was one.
     fault
         What was not finite, if that ended the run.
     """
@@ -62,198 +49,158 @@ class Loop:
     def __init__(
         self,
         point: Point,
-        memory: Memory,
+        stepper: Stepper,
         settings: Settings,
-        other_steps: Callable[[Model, float], Move] | None,
         watch: Callable[["Loop"], bool],
     ) -> None:
-        self._objective, self._memory = point.objective, memory
-        self._settings = settings
-        self._other_steps, self._watch = other_steps, watch
-        gtol = settings.gtol
-        self._test: FirstOrderTest = (
-            NewtonTest(point.x, not other_steps) if gtol is None else GradientTest(gtol)
-        )
-        self._examiner = Examiner(self._test, memory, gtol, settings.curvature_tol)
-        self.model = Model(point, memory, gtol)
-        self._valleys = Valleys(memory, gtol)
-        self.iterate = Iterate(
-            point.x, point.f, np.broadcast_to(math.nan, point.x.size)
-        )
+        self.point, self.stepper = point, stepper
+        self._settings, self._watch = settings, watch
+        unknown = np.broadcast_to(math.nan, point.x.size)
+        self.iterate = Iterate(point.x, math.nan, unknown)
+        self.nit, self.ratio, self.accepted = 0, math.nan, False
+        self.verdict: Verdict | None = None
+        self.fault, self.factorized, self._escapes = "", False, 0
         self._before: Iterate | None = None
-        self._referee = Referee(point.f, settings.eta)
-        self._origin, self._first_slope = (point.f, norm(point.x)), math.nan
-        self._way: Array | Point | None = None  # out of a point that is no minimum
-        self._fresh = True  # whether the units have yet to see this model
-        self.radius = Radius(settings.initial_radius)
-        self.nit = self._reopen_at = 0
-        self.ratio, self.accepted, self.lowest = math.nan, False, math.nan
-        self.fault, self.factorized = "", False
-        self.checked: Curvature | None = None
+        self._escape: Escape | None = None  # kept until a step along it is accepted
+        self._formed_at: Point | None = None
 
     def run(self) -> Stop:
         try:
-            if not math.isfinite(self.iterate.f):
-                raise NonFiniteError("the value of fun")
-            self._stay(self.model.point)
-            self._first_slope = self.model.g_norm
-            while (stop := self._stop_reason() or self._step()) is None:
+            self._begin()
+            while True:
+                match self._examine():
+                    case Finish(stop):
+                        return stop
+                    case _ if self.nit >= self._settings.maxiter:
+                        return Stop.MAXITER
+                    case MoveTo(point):
+                        self._jump(point)
+                    case Escape(direction):
+                        self._try(self.stepper.escape(self.point, direction))
+                    case Continue():
+                        self._try(self.stepper.propose(self.point))
+                self.nit += 1
                 if self._watch(self):
                     return Stop.CALLBACK
+        except OutOfCalls:
+            return Stop.MAXFUN
+        except StepFailed:
+            return Stop.LINALG
         except NonFiniteError as error:
-            self.fault = str(error)
-            self.iterate, self.lowest = self._before or self.iterate, math.nan
+            self.fault, self.verdict = str(error), None
+            self.iterate = self._before or self.iterate
             return Stop.NON_FINITE
-        return stop
 
-    def _stay(self, point: Point) -> None:
-        """Model the current point anew."""
-        self.iterate = Iterate(point.x, point.f, point.g)
-        self.model = self.model.at(point)
-        self._fresh = True
+    def _begin(self) -> None:
+        point, settings = self.point, self._settings
+        self.iterate = self.iterate._replace(f=point.f)
+        if not math.isfinite(point.f):
+            raise NonFiniteError("the value of fun")
+        self._stand_at(point)
+        # To meet the user's own gtol, f may have to end a rounding above its start.
+        ceiling = point.f if settings.gtol is None else math.inf
+        self._referee = Referee(point.f, settings.eta, ceiling, self.stepper.units)
+        self._progress = Progress(point, settings.gtol)
 
-    def _stop_reason(self) -> Stop | None:
-        stalled = self._referee.stalled or self.radius.value == 0
-        if stalled and self._improve_derivatives(True):
-            stalled = False
-        spent = self.nit >= self._settings.maxiter
-        if self._unbounded(ending := stalled or spent):
-            return Stop.UNBOUNDED
-        if self._way is None or ending:
-            if self._test.near(self.model.point, self.model.g_norm, stalled, ending):
-                way = self._examine(stalled, ending)
-            else:
-                way = self._test.shortcut(self.model.point)
-            if isinstance(way, Stop):
-                # Far enough out, the rounding of x hides any slope.
-                steep = self.model.g_norm > 1e-6 * self._first_slope > 0
-                level = way in (Stop.CONVERGED, Stop.DRIFT)
-                hidden = level and steep and self._unbounded(True)
-                return Stop.UNBOUNDED if hidden else way
-            self._way = way
-        if stalled and self._way is None:
-            return Stop.STALLED
-        return Stop.MAXITER if spent else None
-
-    def _examine(self, stalled: bool, ending: bool) -> Way:
-        self._improve_derivatives(False)
-        self._memory.release()
-        self.model = model = self.model.at(self.model.point)  # without its solver
-        point, refuted = model.point, stalled and self._way is not None
-        way, self.lowest, self.checked = self._examiner.examine(
-            point, model.g_norm, stalled, ending, refuted
-        )
-        self.factorized |= self._memory.is_small(point)
-        if isinstance(way, np.ndarray):
-            if refuted:
-                return Stop.STALLED
-            self._memory.follow(way)
-            self._referee.restart(point.f)
-            # Soon after another escape, the radius already suits this one.
-            if stalled or self.nit >= self._reopen_at:
-                self.radius.reopen(model.length_of(way) / norm(way), widest=True)
-                self.radius.reopen(model.least_radius)
-        return way
-
-    def _improve_derivatives(self, stalled: bool) -> bool:
-        """Before stopping on approximate derivatives, try again with better ones."""
-        objective, point = self._objective, self.model.point
-        dropped = stalled and objective.drop_models()
-        if objective.exact or (point.careful and not dropped):
-            return False
-        objective.take_care(for_good=stalled)
-        self._stay(point := point.afresh())
-        if stalled:
-            point.measure_noise()
-        self._referee.forget_gradients()
-        self.radius.reopen()
-        return True
-
-    def _unbounded(self, ending: bool) -> bool:
-        (f0, x0_norm), (x, f, _) = self._origin, self.iterate
-        fall, growth = (f0 - f) / max(1.0, abs(f0)), norm(x) / max(1.0, x0_norm)
-        if ending and min(fall, growth) > _RAN_AWAY:
-            return True
-        return fall > _UNBOUNDED_FALL or growth > _UNBOUNDED_GROWTH
-
-    def _step(self) -> Stop | None:
-        way, point, longest = self._way, self.model.point, self._settings.max_radius
-        if isinstance(way, Point):
-            self._way = None
-            if norm(way.x - point.x) <= longest:
-                self._jump(way)
-                return None
-            way = way.x - point.x
-        if self.radius.untried:
-            longest = min(longest, self._settings.initial_radius or math.inf)
-        if way is not None:
-            self.radius.start(self.model.length_of(way) / norm(way))
-            move = self.model.escape(way, self.radius.value, longest)
-            self._reopen_at = self.nit + _SETTLING
-        elif self._other_steps:
-            self.radius.start(1.0)
-            try:
-                move = self._other_steps(self.model, min(self.radius.value, longest))
-            except np.linalg.LinAlgError:
-                return Stop.LINALG
+    def _examine(self) -> Outcome:
+        """The verdict, if the history of the run says that it is time for one."""
+        stalled = self._referee.stalled or self.stepper.radius.value == 0
+        spent, progress = self.nit >= self._settings.maxiter, self._progress
+        if stop := progress.runaway(self.point, stalled or spent):
+            return Finish(stop)
+        if self._escape and not (stalled or spent):
+            return self._escape
+        if (stalled and not spent) or progress.near(self.point, spent):
+            outcome = self._verdict(stalled, spent)
+        elif not spent and (lower := progress.shortcut(self.point)):
+            outcome = MoveTo(lower)
         else:
-            move = self._propose(longest)
-        self._before = None
-        self._judge(move)
-        return None
+            return _CONTINUE
+        return self._limited(outcome, stalled)
 
-    def _propose(self, longest: float) -> Move:
-        model, radius, given = self.model, self.radius, self._settings.initial_radius
-        if self._fresh and not (given and radius.untried):
-            self._fresh, before = False, self._before
-            radius.rescale(model.review_units(before and model.point.x - before.x))
-        if not self.nit or math.isnan(radius.value):
-            radius.value = model.first_radius(None if self.nit else given)
-        move = model.step(radius.value, longest)
-        return self._valleys.amend(model, move, self.nit, longest)
-
-    def _judge(self, move: Move) -> None:
-        model, step, objective = self.model, move.step, self._objective
-        point, unit = model.point, self._memory.unit
-        objective.advance()
-        trial = model.at(move.point or Point(objective, move.x))
-        self.ratio, self.accepted = self._referee.judge(model, trial, step)
-        self.nit, self.factorized = self.nit + 1, self.factorized or step.factorized
-        self._memory.note(step, self.ratio)
-        renewed = not self.accepted and objective.reconsider(
-            point, self._referee.rejections
+    def _verdict(self, stalled: bool, spent: bool) -> Outcome:
+        point, stepper, progress = self.point, self.stepper, self._progress
+        hessians, old_unit = stepper.hessians, stepper.units.unit
+        # A stall on lesser derivatives says nothing about f.
+        excused = stalled and (hessians.approximate or not point.careful)
+        hessians.renew(stalled)
+        stepper.forget_model()
+        self._stand_at(point := point.refined())
+        if excused:
+            self._reopen()
+        why = Circumstances(
+            stalled=stalled and not excused,
+            refuted=stalled and self._escape is not None,
+            slow=spent or stalled or progress.slow,
+            thorough=not spent and self._escapes < _THOROUGH_ESCAPES,
+            may_step=stepper.own_steps and not spent,
+            fall=progress.fall,
         )
-        if not renewed:  # else the derivatives were at fault, and not the radius
-            plain = step.length if unit is None else norm(step.x)
-            slope = dot(point.g, step.x)
-            self.radius.update(step, self.ratio, slope, plain, self._memory.by_size)
+        verdict = Verdict(point, why, self._settings, stepper.subproblems, self._referee)
+        if verdict.dense and point.objective.differenced:
+            if self._formed_at and self._formed_at is not point:
+                point.inherit(self._formed_at)
+            self._formed_at = point if self._settings.gtol is None else None
+        outcome, self.verdict = verdict.outcome(), verdict
+        self.factorized |= verdict.dense
+        if not isinstance(outcome, Finish):
+            stepper.restate(point, old_unit)
+            self._escapes += not math.isnan(verdict.lowest)
+            progress.looked(again=isinstance(outcome, MoveTo) and verdict.is_local(outcome.point))
+        return outcome
+
+    def _limited(self, outcome: Outcome, stalled: bool) -> Outcome:
+        """Turn a jump beyond `max_trust_radius` into steps, and prepare an escape."""
+        self._escape = None
+        if isinstance(outcome, MoveTo):
+            way = outcome.point.x - self.point.x
+            if norm(way) > self.stepper.longest:
+                outcome = Finish(Stop.STALLED) if stalled else Escape(way)
+        if isinstance(outcome, Escape):
+            self._escape = outcome
+            self._referee.restart(self.point.f)
+            self.stepper.open_for(self.point, outcome.direction, stalled)
+        return outcome
+
+    def _try(self, move: Move) -> None:
+        here, step, stepper = self.point, move.step, self.stepper
+        self._before, self.factorized = None, self.factorized or step.factorized
+        there = move.point or Point(here.objective, move.x, stepper.hessians.careful)
+        blurred = stepper.choose_order(here, step)
+        self.ratio, self.accepted = self._referee.judge(here, there, step)
         if self.accepted:
-            slope = model.scaled_g_norm(unit)
-            del model, point
-            self._arrive(
-                trial, step.x if move.point is None else move.x - self.iterate.x
-            )
-            slowing = min(trial.scaled_g_norm(unit) / slope, 1.0) if slope else 1.0
-            self._test.record(trial.point, step, -self.ratio * step.value, slowing)
+            self._move_to(there)
+            before = stepper.units.slope_of(here.projected_gradient)
+            after = stepper.units.slope_of(there.projected_gradient)
+            stepper.accept(here, there, step, self.ratio)
+            slowing = min(after / before, 1.0) if before else 1.0
+            self._progress.record(there, step, -self.ratio * step.value, slowing)
             return
-        self._test.record(point, step, 0.0, 1.0)
-        if trial.point.f == point.f and np.array_equal(move.x, point.x):
-            self.radius.value = 0.0
-        elif renewed:
-            self._stay(point.afresh() if objective.careful > point.careful else point)
+        self._progress.record(here, step, 0.0, 1.0)
+        point = stepper.reject(here, step, self.ratio, self._referee.rejections, blurred)
+        if point is not here:
+            self._stand_at(point)
+        if there.f == here.f and np.array_equal(there.x, here.x):
+            stepper.radius.value = 0.0
 
-    def _jump(self, lower: Point) -> None:
+    def _jump(self, there: Point) -> None:
         """Move to a point that a look at f has found."""
-        step = Step(lower.x - self.iterate.x, lower.f - self.iterate.f, 0.0, 0.0, False)
-        self._objective.drop_secant()
-        self._arrive(self.model.at(lower), step.x)
-        self._test.record(lower, step, -step.value, 1.0)
-        self._referee.restart(lower.f)
-        self.radius.reopen(self.model.length_of(step.x))
-        self.nit, self.ratio, self.accepted = self.nit + 1, math.nan, True
+        here, gain = self.point, max(self.point.f - there.f, 0.0)
+        self._move_to(there)
+        self.stepper.jump(here, there)
+        self._progress.jumped(gain)
+        self._referee.restart(there.f)
+        self.ratio, self.accepted = math.nan, True
 
-    def _arrive(self, model: Model, step: Array) -> None:
-        point = model.point
-        self._before, self.iterate = self.iterate, Iterate(point.x, point.f, point.g)
-        self.model, self._fresh, self._way, self.lowest = model, True, None, math.nan
-        self._memory.arrive(step, point.g, self._before.g)
+    def _move_to(self, point: Point) -> None:
+        before = self.iterate
+        self.verdict = self._escape = self._before = None
+        self._stand_at(point)
+        self._before = before
+
+    def _stand_at(self, point: Point) -> None:
+        self.point, self.iterate = point, Iterate(point.x, point.f, point.g)
+
+    def _reopen(self) -> None:
+        self._referee.restart(self.point.f)
+        self.stepper.radius.reopen()

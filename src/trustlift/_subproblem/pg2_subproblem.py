@@ -15,7 +15,7 @@ from .._engines.warm_start import Noise, WarmStart
 from .._linalg.blas import dot, norm
 from .._linalg.checks import finite_vector, positive
 from .._linalg.metrics import Metric, metric_source
-from .._linalg.operators import Operator
+from .._linalg.operators import Operator, lifted
 from .._linalg.types import Acceleration, Array, MatrixLike, Seed
 from .forcing import Forcing
 from .options import DEFAULT_TOL, Options, check_options
@@ -126,7 +126,9 @@ class PG2Subproblem:
         self._H: Operator | None = None
 
     def _hessian(self) -> Operator:
-        self._H = self._H or self._point.objective.model_hessian(self._point, False)
+        if self._H is None:
+            point, strategy = self._point, self._point.objective.strategy
+            self._H = strategy.at(point.x, point.g) if strategy else lifted(point.hessian)
         return self._H
 
     def at(self, x: ArrayLike) -> Self:

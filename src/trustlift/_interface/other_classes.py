@@ -9,8 +9,8 @@ from .._linalg.blas import norm
 from .._linalg.checks import NonFiniteError, finite_vector, scalar
 from .._linalg.matrices import as_dense
 from .._linalg.types import Array
-from .model import Model
-from .steps import Move
+from .._minimize.step.bounds import Move
+from .._minimize.step.model import Model
 
 # SciPy's classes that factorise. They are private, so they are known by name.
 _NEED_MATRIX = ("IterativeSubproblem", "DoglegSubproblem")

@@ -10,15 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._derivatives.point import Point
-from .._engines.interface import Step
-from .._linalg.blas import dot, norm
-from .._linalg.box import Box
-from .._linalg.checks import NonFiniteError
-from .._linalg.operators import Operator
-from .._linalg.types import Array, Mask
+from ..._derivatives.point import Point
+from ..._engines.interface import Step
+from ..._linalg.blas import dot, norm
+from ..._linalg.box import Box
+from ..._linalg.checks import NonFiniteError
+from ..._linalg.operators import Operator
+from ..._linalg.types import Array, Mask
 from .face import Face
-from .memory import Memory
+from .subproblems import Subproblems
 
 # All empirical.
 _SUFFICIENT = 0.01  # the share of its first-order decrease that a search must achieve
@@ -43,7 +43,7 @@ def step_within(
     point: Point,
     H: Operator,
     face: Face,
-    memory: Memory,
+    subproblems: Subproblems,
     radius: float,
     longest: float,
 ) -> Move:
@@ -67,7 +67,7 @@ def step_within(
         total.x, x = found - point.x, found
         total.value += value
         total.factorized |= step.factorized
-        if memory.metric is None:
+        if subproblems.metric is None:
             total.length = face.length_of(total.x, total.length)
         if image is None or not remaining or total.length >= 0.9 * radius:
             break
@@ -78,8 +78,8 @@ def step_within(
         free: Mask = face.free & box.free(x, residual) & (box.inside(x) | (step.x == 0))
         if not residual[free].any():
             break
-        face = Face(memory, point.x, H, residual, free, face.forcing)
-        left = longest - (norm(total.x) if memory.metric is None else total.length)
+        face = Face(subproblems, point.x, H, residual, free, face.forcing)
+        left = longest - (norm(total.x) if subproblems.metric is None else total.length)
         if not left > 0:
             break
         step = face.step(radius - total.length, left)

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from .._engines.warm_start import Noise
-from .._linalg.blas import median
-from .._linalg.checks import NonFiniteError
-from .._linalg.frames import Frame
-from .._linalg.operators import Operator, View, passes_stop_iteration
-from .._linalg.types import Array, Mask
+from ..._engines.warm_start import Noise
+from ..._linalg.blas import median
+from ..._linalg.checks import NonFiniteError
+from ..._linalg.frames import Frame
+from ..._linalg.operators import Operator, View, passes_stop_iteration
+from ..._linalg.types import Array, Mask
 
 # All empirical.
 _PROBES, _SWEEPS = 4, 8

@@ -2,12 +2,15 @@
 
 import math
 
-from .._engines.interface import Step
+from ..._engines.interface import Step
 
+FIRST_CHANGE = 0.5  # in units of size, so that the first step changes no sign
 _POOR = 0.25  # a ratio below this shrinks the region
 _TARGET_ERROR = 0.6  # the next step aims at this value of 1 − ratio
 _SHRINK_MOST, _SHRINK_LEAST = 0.25, 0.5
 _GROW_MOST = 100.0
+_SECANT_SHRINK = 0.1
+SEC_POOR, SEC_GOOD, SEC_GROW, SEC_MID, SEC_KEEP, SEC_CAP = 0.15, 0.6, 4.0, 1.5, 0.5, 1.0
 # A radius that bounds relative changes grows slowly, or a fit may jump its basin;
 # unless the next step's error should still be below this.
 _GROW_CAUTIOUSLY, _EXACT = 2.5, 1e-3
@@ -89,6 +92,25 @@ class Radius:
         self.value = min(wanted, self._ceiling)
         self._successes += 1
         self._ceiling *= 1 + _CEILING_GROWTH * self._successes
+
+    def update_for_secant(
+        self, step: Step, ratio: float, slope: float, plain: float, cap: float
+    ) -> None:
+        """A secant model learns from each step, so its last error says less about the
+        next. The radius then acts as a line search does, and lets most steps be whole.
+        """
+        length = min(self.value, step.length)
+        self._plain = plain / step.length if step.length else self._plain
+        actual = ratio * step.value
+        if ratio < SEC_POOR:
+            # The minimum of the parabola through f, its slope, and f at the step.
+            best = slope / (2 * (slope - actual)) if actual > slope else 0.0
+            self.value = min(max(best, _SECANT_SHRINK), _SHRINK_LEAST) * length
+            return
+        self.untried, self._good = False, length
+        self._widest = max(self._widest, length)
+        growth = SEC_GROW if ratio > SEC_GOOD else SEC_MID
+        self.value = min(max(growth * length, SEC_KEEP * self.value), max(cap * SEC_CAP, length))
 
     def reopen(self, length: float = 0.0, widest: bool = False) -> None:
         """Forget the failures so far, because the model has changed.

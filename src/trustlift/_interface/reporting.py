@@ -6,54 +6,28 @@ import sys
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from .._derivatives.calls import OutOfCalls
+from .._derivatives.noise import MARGIN
 from .._derivatives.objective import Objective
 from .._derivatives.point import Point
-from .._linalg.checks import NonFiniteError
+from .._linalg.checks import NonFiniteError, entry_point
 from .._linalg.operators import is_matrix_free
 from .._linalg.types import Array
+from .._minimize.loop import Loop
+from .._minimize.settings import Settings
+from .._minimize.stop.curvature import Curvature
+from .._minimize.stop.outcomes import Stop
 from .covariance import inverse_hessian
-from .loop import Loop
-from .settings import Settings
-from .stopping import Stop
+from .messages import describe
+from .results import CutShortResult, InverseHessian
 
-# The codes 0 to 3 and 99, and the first sentence of their messages, are SciPy's.
-_OUTCOMES = {
-    Stop.CONVERGED: (0, "Optimization terminated successfully."),
-    Stop.MAXITER: (1, "Maximum number of iterations has been exceeded."),
-    Stop.STALLED: (
-        2,
-        "A bad approximation caused failure to predict improvement. {advice}.",
-    ),
-    Stop.UNRESOLVED: (
-        2,
-        "The rounding of fun hides its slope and curvature, so this point cannot be "
-        "told from a minimum. Pass jac, or remove a large constant from fun{or_gtol}.",
-    ),
-    Stop.LINALG: (3, "A linalg error occurred, such as a non-psd Hessian."),
-    Stop.NON_FINITE: (3, "Stopped at the last good point, because {fault}."),
-    Stop.UNBOUNDED: (
-        4,
-        "The function appears to be unbounded below. If it cannot be, it falls for as "
-        "long as x grows.",
-    ),
-    Stop.UNCERTIFIED: (
-        5,
-        "The gradient is small, but the curvature check could not tell a minimum from "
-        "a saddle. Raise curvature_tol, or precondition with M or Minv.",
-    ),
-    Stop.DRIFT: (
-        6,
-        "The function levels off as x drifts away, so it appears to have an infimum "
-        "and no minimum in that direction. Add bounds or a penalty, or start "
-        "elsewhere.",
-    ),
-    Stop.CALLBACK: (99, "`callback` raised `StopIteration`."),
-}
+_CUT_SHORT = Stop.MAXITER, Stop.MAXFUN, Stop.CALLBACK
 
 
 class Reporter:
@@ -88,7 +62,7 @@ class Reporter:
             self._path.append(x.copy())
         if self._disp:
             print(
-                f"{loop.nit:5d} {f:16.8e} {loop.model.g_norm:10.2e} "
+                f"{loop.nit:5d} {f:16.8e} {loop.point.g_norm:10.2e} "
                 f"{self._radius(loop):10.2e} {loop.ratio:10.3g} "
                 f"{self._objective.calls.nhev:8d}  "
                 f"{'accepted' if loop.accepted else 'rejected'}",
@@ -98,8 +72,8 @@ class Reporter:
             return False
         try:
             if self._wants_result:
-                state = self._state(loop, loop.model.point)
-                state["optimality"] = loop.model.g_norm
+                state = self._state(loop, loop.point)
+                state["optimality"] = loop.point.g_norm
                 self._callback(intermediate_result=OptimizeResult(**state))
             else:
                 self._callback(x.copy())
@@ -107,17 +81,23 @@ class Reporter:
             return True
         return False
 
-    def result(self, loop: Loop, stop: Stop, hess_inv: bool) -> OptimizeResult:
-        status, message = _OUTCOMES[stop]
-        point, x = loop.model.point, loop.iterate.x
+    def result(self, loop: Loop, stop: Stop, hess_inv: bool, insisted: bool) -> OptimizeResult:
+        """Only a user who `insisted` pays for `hess_inv` after a run was cut short."""
+        point, x = loop.point, loop.iterate.x
         point = point if point.x is x else Point(self._objective, x)
-        inverse = _inverse(loop, point, stop) if hess_inv else None
+        status, message = describe(stop, loop, self._settings)
+        checked = loop.verdict.inner if loop.verdict and loop.verdict.dense else None
+        free = checked or (point.objective.exact and point.objective.calls.has_hess)
+        inverse = None
+        if hess_inv and (stop not in _CUT_SHORT or insisted or free):
+            with suppress(OutOfCalls):
+                inverse = _inverse(point, checked, stop is not Stop.NON_FINITE)
         result = self._state(loop, point)
         result.update(
             success=status == 0,
             status=status,
-            message=message.format(fault=loop.fault, **self._advice()),
-            min_curvature=loop.lowest,
+            message=message,
+            min_curvature=loop.verdict.lowest if loop.verdict else math.nan,
             factorized=loop.factorized and self._gave_entries(point),
             active_mask=np.zeros(x.size, int),
         )
@@ -130,24 +110,16 @@ class Reporter:
             result["allvecs"] = self._path
         if self._disp:
             _summarize(result)
+        if hess_inv and inverse is None:
+            buy = partial(_inverse_later, self._objective, x, loop.iterate.f)
+            return CutShortResult(result, buy, self._objective.calls.maxfun < math.inf)
         return OptimizeResult(**result)
 
     def _gave_entries(self, point: Point) -> bool:
         return self._objective.calls.has_hess and not is_matrix_free(point.raw_hessian)
 
-    def _advice(self) -> dict[str, str]:
-        """What to try, in terms of what the user gave."""
-        calls = self._objective.calls
-        given = ["jac"] * calls.has_gradient + ["hess"] * calls.has_hess
-        given += ["hessp"] * calls.has_hessp
-        advice = f"Check {' and '.join(given)} against fun"
-        if not given:
-            advice = "Check that fun is smooth and free of noise, or pass jac"
-        or_gtol = "" if self._settings.gtol is None else ", or raise gtol"
-        return {"advice": advice + or_gtol, "or_gtol": or_gtol}
-
     def _radius(self, loop: Loop) -> float:
-        radius = loop.radius.plain
+        radius = loop.stepper.radius.plain
         return min(1.0 if math.isnan(radius) else radius, self._settings.max_radius)
 
     def _state(self, loop: Loop, point: Point) -> dict[str, Any]:
@@ -160,15 +132,28 @@ class Reporter:
         return state | counts | {"trust_radius": self._radius(loop)}
 
 
-def _inverse(loop: Loop, point: Point, stop: Stop) -> Array:
+def _inverse(point: Point, checked: Curvature | None, sound: bool = True) -> Array:
     """`hess_inv`, which is NaN throughout if the Hessian is not finite."""
-    if not (point.careful or point.objective.exact):
-        point.objective.take_care()
-        point = point.afresh()
+    inverse = np.full((point.x.size, point.x.size), math.nan)
     with suppress(NonFiniteError):
-        if stop is not Stop.NON_FINITE:
-            return inverse_hessian(point, loop.checked)
-    return np.full((point.x.size, point.x.size), math.nan)
+        if sound:
+            inverse = inverse_hessian(point.refined(), checked)
+    return inverse.view(InverseHessian)
+
+
+@entry_point
+def _inverse_later(objective: Objective, x: Array, f: float) -> Array:
+    objective.calls.maxfun = math.inf
+    point = Point(objective, x)
+    if not (math.isnan(f) or abs(point.f - f) <= MARGIN * point.noise):
+        warnings.warn(
+            "hess_inv is NaN, because fun has changed since the run was cut short. "
+            "Read it sooner, or pass hess_inv=True.",
+            RuntimeWarning,
+            stacklevel=4,
+        )
+        return _inverse(point, None, sound=False)
+    return _inverse(point, None)
 
 
 def _takes_result(callback: Callable[..., object]) -> bool:

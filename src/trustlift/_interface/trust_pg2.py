@@ -14,17 +14,19 @@ from .._derivatives.objective import Objective
 from .._derivatives.point import Point
 from .._engines.warm_start import Noise
 from .._linalg.box import as_box
-from .._linalg.checks import entry_point, finite_vector
+from .._linalg.checks import entry_point, finite_vector, non_negative
 from .._linalg.metrics import metric_source
 from .._linalg.types import Acceleration, Array, MatrixLike, Seed
+from .._minimize.loop import Loop
+from .._minimize.step.stepper import Stepper
+from .._minimize.step.subproblems import Subproblems
+from .._minimize.stop.outcomes import Stop
+from .._minimize.units.units import Units
 from .._subproblem.options import DEFAULT_TOL, check_options
 from .._subproblem.pg2_subproblem import PG2Subproblem, TRSSubproblem
-from .loop import Loop
-from .memory import Memory
 from .other_classes import ForeignSteps
 from .reporting import Reporter
 from .settings import check_constraints, check_settings, check_x_scale
-from .stopping import Stop
 
 # Vectors of length n that the loop holds besides the solver's; a test counts them.
 _LOOP_VECTORS = 6
@@ -48,6 +50,7 @@ def trust_pg2(
     tol: float | None = None,
     curvature_tol: float | None = None,
     maxiter: int | None = None,
+    maxfun: int | None = None,
     initial_trust_radius: float | None = None,
     max_trust_radius: float = math.inf,
     eta: float = 0.15,
@@ -93,6 +96,8 @@ def trust_pg2(
         followed too where it is seen. Infinity skips the check.
     maxiter : int, default: ``200 * len(x0)``
         The most iterations, rejected steps included.
+    maxfun : int, optional
+        The most calls to `fun`, differences and checks included. It is never exceeded.
     initial_trust_radius : float, optional
         The first radius, in your units. By default it follows from the curvature.
     max_trust_radius : float, default: inf
@@ -132,7 +137,8 @@ def trust_pg2(
         ``"jac"`` also means ``"auto"``. 1.0 turns scaling off.
     hess_inv : bool, optional
         Whether to return the inverse Hessian. By default it is there up to n = 50, or
-        up to n = 100 if `hess` returns a matrix or there is no gradient.
+        up to n = 100 if `hess` returns a matrix or there is no gradient. A run that is
+        cut short computes it when it is first read, unless this is True.
     **unknown_options
         Ignored, with an `OptimizeWarning`.
 
@@ -194,23 +200,29 @@ def trust_pg2(
     options = check_options(
         acceleration, DEFAULT_TOL, None, max_vectors, "shift", _LOOP_VECTORS, inexact
     )
+    most_calls = math.inf if maxfun is None else non_negative(maxfun, "maxfun")
     lean = options.spare_vectors(n, True) < _CHECKING_VECTORS
     objective = Objective(
-        fun, x, args, jac, hess, hessp, bool(block), box, workers, lean
+        fun, x, args, jac, hess, hessp, bool(block), box, workers, lean, most_calls
     )
     if objective.differenced:
         options = replace(options, reserved=options.reserved + _DIFFERENCE_VECTORS)
     automatic = automatic and not (metric or other_steps)
-    memory = Memory(x, unit, automatic, metric, options, Noise(rng), bool(warm_start))
+    noise = Noise(rng)
+    units = Units(unit, automatic, noise)
+    subproblems = Subproblems(n, units, metric, options, noise, bool(warm_start))
     reporter = Reporter(objective, settings, callback, bool(disp), bool(return_all))
-    with objective.calls.resources:
-        loop = Loop(Point(objective, x), memory, settings, other_steps, reporter.watch)
-        del x  # the loop lets go of it after the first step
+    with objective.calls.workers:
+        point = Point(objective, x)
+        stepper = Stepper(point, subproblems, settings, other_steps)
+        loop = Loop(point, stepper, settings, reporter.watch)
+        del point  # the loop lets go of it after the first step
         reporter.begin(loop)
         stop = loop.run()
+        insisted = bool(hess_inv)
         if hess_inv is None:
             # A user who turns the check off is not made to pay for its Hessian.
             wanted = curvature_tol != math.inf or objective.calls.has_hess
             sound = stop is not Stop.NON_FINITE
-            hess_inv = wanted and sound and memory.is_small(loop.model.point)
-        return reporter.result(loop, stop, bool(hess_inv))
+            hess_inv = wanted and sound and subproblems.is_small(loop.point)
+        return reporter.result(loop, stop, bool(hess_inv), insisted)

@@ -11,27 +11,29 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy.linalg.lapack import dsyevd
 
-from .._derivatives.point import Point
-from .._engines.interface import Problem
-from .._engines.warm_start import WarmStart
-from .._linalg.blas import dot, median, norm
-from .._linalg.checks import quiet
-from .._linalg.frames import Frame
-from .._linalg.lazy import lazy
-from .._linalg.operators import View
-from .._linalg.types import EPS, Array, Mask
-from .._subproblem.solver import Solver
-from .face import Face
-from .memory import Memory
+from ..._derivatives.formed import roots
+from ..._derivatives.point import Point
+from ..._engines.interface import Problem
+from ..._engines.warm_start import WarmStart
+from ..._linalg.blas import dot, median, norm
+from ..._linalg.checks import quiet
+from ..._linalg.frames import Frame
+from ..._linalg.lazy import lazy
+from ..._linalg.operators import View
+from ..._linalg.types import EPS, Array, Mask
+from ..._subproblem.solver import Solver
+from ..step.face import Face
+from ..step.subproblems import Subproblems
 
 # All empirical.
 _DIRECTIONS = 6  # the most directions of one kind that a dense Hessian offers
 _NEWTON_RESIDUAL = 1e-4
 _ROUNDINGS = 32
+_SOFT = 1e-12  # a share of the largest curvature
 _SWEEPS = 4
 
 
-class Tolerance(NamedTuple):
+class Allowance(NamedTuple):
     """Curvature may be as low as −min(`absolute`, `relative`·‖H‖).
 
     `by_rows` puts each variable's own row in the place of ‖H‖, which needs no unit.
@@ -67,6 +69,8 @@ class Finding(NamedTuple):
 class Curvature(Protocol):
     """The Hessian at one point, on some of the variables."""
 
+    dense: bool
+
     @property
     def unit(self) -> Array | None:
         """The units in which its rows are alike."""
@@ -74,15 +78,27 @@ class Curvature(Protocol):
     def newton(self) -> tuple[Array, float]:
         """The Newton step, and the decrease that it predicts."""
 
-    def test(self, tolerance: Tolerance) -> Finding: ...
+    def test(self, allowance: Allowance) -> Finding: ...
+
+    def energy(self, v: Array) -> float:
+        """What v would add to f, were every variable on its own."""
+
+    def slope(self, point: Point) -> float:
+        """The length of any point's projected gradient, in these units."""
+
+    def flat_part(self, v: Array) -> Array:
+        """v without its parts along clear curvature, as far as those are known."""
 
 
 class DenseCurvature:
     """From an eigendecomposition of the formed Hessian, with a unit diagonal."""
 
+    dense = True
+
     def __init__(self, point: Point, free: Mask | None) -> None:
-        matrix, error = point.formed
-        self.point, self.unit = point, _unit_diagonal(matrix, error, point.x)
+        matrix, error, _ = point.formed
+        self._reach = reach = point.objective.sizes.reach(point.x)
+        self.point, self.unit = point, _unit_diagonal(matrix, error, reach)
         self.frame = frame = Frame(point.x.size, free, self.unit)
         self._scaled: Array = np.asarray(frame.matrix(matrix))
         self._error = frame.restrict(error * self.unit * self.unit)
@@ -90,30 +106,50 @@ class DenseCurvature:
         self._norm = float(np.abs(self.values).max(initial=0.0))
         self._error += 4 * EPS * self._norm * math.sqrt(frame.size)
         self.doubts: Array = self._error @ self.vectors**2
+        self.flat: Mask = np.abs(self.values) <= 4 * self.doubts
 
-    @lazy
-    def _rounding(self) -> float:
-        """The slope that the rounding of x can cause."""
-        calls = self.point.objective.calls
-        size = _bulk(self.frame.step_in(self.point.x))
-        eps: float = calls.g_eps if calls.has_gradient else calls.f_eps**0.75
-        return _ROUNDINGS * eps * self._norm * size
+    @quiet
+    def newton(self) -> tuple[Array, float]:
+        """Each curvature is taken as positive, and as no smaller than its error. No
+        eigenvector is followed beyond the reach.
+        """
+        frame, calls = self.frame, self.point.objective.calls
+        b = frame.gradient_in(self.point.g) @ self.vectors
+        if (soft := self.flat | (np.abs(self.values) < _SOFT * self._norm)).any():
+            # There, a slope that the rounding of x can cause is none
+            eps = calls.g_eps if calls.has_gradient else calls.f_eps**0.75
+            rounding = _ROUNDINGS * eps * self._norm * _bulk(frame.step_in(self.point.x))
+            b[soft & (np.abs(b) <= rounding)] = 0.0
+        curvature = np.maximum(np.abs(self.values), self.doubts)
+        shares = np.abs(self.vectors.T) / frame.step_in(self._reach)
+        z = np.fmin(np.abs(b) / curvature, 1 / shares.max(axis=1, initial=0.0))
+        z *= -np.sign(b)
+        return frame.step_out(self.vectors @ z), -float(z @ (b + 0.5 * curvature * z))
 
-    @property
-    def grain(self) -> float:
-        """The change in f that the rounding of x can cause."""
-        return self._rounding * self._rounding / (self._norm or 1.0)
+    def energy(self, v: Array) -> float:
+        z = self.frame.step_in(v)
+        return float(np.abs(self._scaled.diagonal()) @ (z * z))
 
-    def newton(self, g: Array | None = None) -> tuple[Array, float]:
-        """Each curvature is taken as positive, and as no smaller than its error."""
-        b = self.frame.gradient_in(self.point.g if g is None else g) @ self.vectors
-        # Along a flat direction, a slope within rounding is none.
-        flat = np.abs(self.values) <= 4 * self.doubts
-        b[flat & (np.abs(b) <= self._rounding)] = 0.0
-        z = -b / np.maximum(np.maximum(np.abs(self.values), self.doubts), 1e-100)
-        return self.frame.step_out(self.vectors @ z), -0.5 * float(b @ z)
+    def slope(self, point: Point) -> float:
+        return norm(point.projected_gradient * self.unit)
 
-    def test(self, tolerance: Tolerance) -> Finding:
+    def flat_part(self, v: Array) -> Array:
+        if self.flat.all():
+            return self.frame.extend(self.frame.restrict(v))
+        floor = self.vectors[:, self.flat]
+        return self.frame.step_out(floor @ (self.frame.step_in(v) @ floor))
+
+    @quiet
+    def idle_axes(self, least: float) -> tuple[Array, ...]:
+        """The variables on a plateau: their curvature is unknown, or worth under `least`."""
+        frame = self.frame
+        worth = np.abs(self._scaled.diagonal()) * frame.step_in(self._reach) ** 2
+        unknown = np.abs(self._scaled.diagonal()) <= self._error
+        axes = np.flatnonzero(unknown | (worth < least))[:_DIRECTIONS]
+        return tuple(frame.extend(np.eye(1, frame.size, i)[0]) for i in axes)
+
+    @quiet
+    def test(self, allowance: Allowance) -> Finding:
         values, frame = self.values, self.frame
         assert frame.unit is not None
         if (values > self.doubts).all():
@@ -121,12 +157,12 @@ class DenseCurvature:
             root = frame.unit[:, None] * self.vectors / np.sqrt(values)
             size = float(np.abs(root).max())
             root /= size
-            return Finding(size**-2 / float(_eigh(root.T @ root)[0][-1]))
-        allowed = tolerance.in_units(frame.unit, self._norm or 1.0)
+            return Finding(1 / size / size / float(_eigh(root.T @ root)[0][-1]))
+        allowed = allowance.in_units(frame.unit, self._norm or 1.0)
         shifted, vectors = _eigh(self._scaled + np.diag(allowed + self._error))
         plain = self._scaled / frame.unit / frame.unit[:, None]
         quotients = values / ((frame.unit[:, None] * self.vectors) ** 2).sum(axis=0)
-        rounded = _eigh(plain)[0][0] + 4 * EPS * np.abs(plain).max()
+        rounded = _eigh(np.nan_to_num(plain))[0][0] + 4 * EPS * np.abs(plain).max()
 
         def some(columns: Array) -> tuple[Array, ...]:
             return tuple(frame.step_out(each) for each in columns.T[:_DIRECTIONS])
@@ -147,20 +183,21 @@ def _eigh(matrix: Array) -> tuple[Array, Array]:
 
 
 @quiet
-def _unit_diagonal(matrix: Array, error: Array, x: Array) -> Array:
-    """A row with nothing on its diagonal takes its size from the others, or from x."""
+def _unit_diagonal(matrix: Array, error: Array, size: Array) -> Array:
+    """A row with nothing on its diagonal takes its unit from the others, or `size`."""
     d = np.maximum(np.abs(matrix.diagonal()), error)
     if (empty := d < 1e-280).any():
-        size = np.where(x == 0, 1.0, np.abs(x))
         coupled = (matrix[:, ~empty] ** 2 / d[~empty]).max(axis=1, initial=0.0)
         paired = (np.abs(matrix[:, empty]) * size[empty]).max(axis=1) / size
         d = np.where(empty, np.maximum(coupled, paired), d)
-        d = np.where(d < 1e-280, size**-2, d)
-    unit: Array = d**-0.5
+        d = np.where(d < 1e-280, ((d * size * size).max() or 1.0) / size / size, d)
+        d = np.clip(d, 1e-280, 1e280)
+    unit: Array = 1 / roots(d)
+    own = float((d * unit * unit).max())
     # Only an indefinite matrix can now have an entry above 1. Were that one huge, its
     # rounding would hide the curvature of all the other variables (Ruiz, 2001).
     for _ in range(_SWEEPS):
-        rows = np.abs(matrix * unit * unit[:, None]).max(axis=1)
+        rows = np.abs(matrix * unit * unit[:, None]).max(axis=1) / own
         if not rows.max() > 4:
             break
         unit /= np.sqrt(np.clip(rows, 1.0, 1e300))
@@ -176,12 +213,16 @@ def _bulk(x: Array) -> float:
 class KrylovCurvature:
     """From products, by the certificate of the lifted variable y."""
 
-    def __init__(self, point: Point, free: Mask | None, memory: Memory) -> None:
-        self._point, self._free, self._memory = point, free, memory
-        self.unit = memory.unit
+    dense = False
+
+    def __init__(self, point: Point, free: Mask | None, subproblems: Subproblems) -> None:
+        self._point, self._free, self._subproblems = point, free, subproblems
+        self.unit = subproblems.units.unit
 
     def newton(self) -> tuple[Array, float]:
         point, x = self._point, self._point.x
+        if not point.g_norm:
+            return np.zeros(x.size), 0.0
         g_norm = norm(self._frame.gradient_in(point.g))
         # No residual can be smaller than the gradient that the rounding of x causes.
         rounding = _ROUNDINGS * point.objective.calls.g_eps * self._row_size
@@ -189,21 +230,21 @@ class KrylovCurvature:
         if g_norm <= rounding:
             return np.zeros(x.size), 0.5 * g_norm * (g_norm / self._row_size)
         forcing = max(_NEWTON_RESIDUAL, min(rounding / g_norm, 0.1))
-        face = Face(self._memory, x, point.hessian, point.g, self._free, forcing, True)
+        face = Face(self._subproblems, x, point.hessian, point.g, self._free, forcing, True)
         reach = max(face.length_of(x, 0.0), 1e3 * face.natural_radius())
         step = face.step(reach if 0 < reach < math.inf else 1.0)
         return step.x, -step.value
 
-    def test(self, tolerance: Tolerance) -> Finding:
-        self._memory.release()
+    def test(self, allowance: Allowance) -> Finding:
+        self._subproblems.release()
         frame, H = self._frame, self._point.hessian
         solver = self._solver(None)
         solver.prove(-math.inf)  # the few products that estimate ‖H‖
         size, noise = solver.problem.H.norm, 4 * solver.problem.H.noise
-        most = tolerance.relative * size if size else math.inf
-        allowed, least = None, min(tolerance.absolute, most)
-        if frame.unit is not None and tolerance.absolute < math.inf:
-            allowed = tolerance.in_units(frame.unit, size or 1.0)
+        most = allowance.relative * size if size else math.inf
+        allowed, least = None, min(allowance.absolute, most)
+        if frame.unit is not None and allowance.absolute < math.inf:
+            allowed = allowance.in_units(frame.unit, size or 1.0)
             least = float(allowed.min())
             # The stricter, uniform bound needs no new start, if it is about as cheap.
             if float(allowed.max()) > max(
@@ -233,9 +274,20 @@ class KrylovCurvature:
             proved or refuted,
         )
 
+    def energy(self, v: Array) -> float:
+        size = _bulk(self._frame.step_in(v))
+        return self._row_size * size * size if size else 0.0
+
+    def slope(self, point: Point) -> float:
+        g = point.projected_gradient
+        return norm(g if self.unit is None else g * self.unit)
+
+    def flat_part(self, v: Array) -> Array:
+        return v
+
     @lazy
     def _row_size(self) -> float:
-        z = self._memory.noise.generator.random(self._frame.size) - 0.5
+        z = self._subproblems.noise.generator.random(self._frame.size) - 0.5
         return norm(View(self._point.hessian, self._frame)(z)) / norm(z)
 
     @lazy
@@ -243,13 +295,13 @@ class KrylovCurvature:
         return Frame(self._point.x.size, self._free, self.unit)
 
     def _solver(self, shift: Array | None) -> Solver:
-        memory, frame, point = self._memory, self._frame, self._point
-        H, metric = View(point.hessian, frame, shift), memory.metric_on(point.x, frame)
+        subproblems, frame, point = self._subproblems, self._frame, self._point
+        H, metric = View(point.hessian, frame, shift), subproblems.metric_on(point.x, frame)
         options = replace(
-            memory.options_for(frame), acceleration="subspace", inexact=False
+            subproblems.options_for(frame), acceleration="subspace", inexact=False
         )
         problem = Problem(H, np.broadcast_to(0.0, frame.size), metric)
-        return Solver(problem, options, memory.noise, WarmStart())
+        return Solver(problem, options, subproblems.noise, WarmStart())
 
     def _softest_axis(self) -> float:
         """The curvature along the variable with the largest unit."""

@@ -2,12 +2,12 @@
 
 import math
 
-from .._engines.interface import Step
-from .._linalg.blas import dot, norm
-from .._linalg.metrics import NotDefiniteError
-from .._linalg.operators import Operator
-from .._linalg.types import Array, Mask
-from .memory import Memory
+from ..._engines.interface import Step
+from ..._linalg.blas import dot, norm
+from ..._linalg.metrics import NotDefiniteError
+from ..._linalg.operators import Operator
+from ..._linalg.types import Array, Mask
+from .subproblems import Subproblems
 
 # A step this much too long is solved again, and not just shortened. Empirical.
 _REFIT = 1.5
@@ -22,7 +22,7 @@ class Face:
 
     def __init__(
         self,
-        memory: Memory,
+        subproblems: Subproblems,
         x: Array,
         H: Operator,
         g: Array,
@@ -30,14 +30,14 @@ class Face:
         forcing: float,
         exact: bool = False,
     ) -> None:
-        self._memory, self._arguments = memory, (x, H, g, free, exact)
+        self._subproblems, self._arguments = subproblems, (x, H, g, free, exact)
         self.free, self.forcing = free, forcing
         self._open()
 
     def _open(self) -> None:
-        self._solver, self.frame = self._memory.solver(*self._arguments)
+        self._solver, self.frame = self._subproblems.solver(*self._arguments)
         problem, self._stretch = self._solver.problem, 1.0
-        self._paired = not (problem.metric.euclidean or self._memory.metric)
+        self._paired = not (problem.metric.euclidean or self._subproblems.metric)
         if self._paired:
             z = problem.metric.primal(problem.g)
             square = dot(z, problem.g)
@@ -52,7 +52,7 @@ class Face:
 
     def length_of(self, step: Array, estimate: float) -> float:
         """The norm of any step; the `estimate`, where only M⁻¹ may be known."""
-        if self._memory.metric:
+        if self._subproblems.metric:
             return estimate
         return norm(step if self.frame.units is None else step / self.frame.units)
 
@@ -62,12 +62,12 @@ class Face:
         except NotDefiniteError:
             if not self._paired:
                 raise
-        self._memory.forget_pairs()  # rounding has spoilt them
+        self._subproblems.forget_pairs()  # rounding has spoilt them
         self._open()
         return self._fitted(radius, longest)
 
     def _fitted(self, radius: float, longest: float) -> Step:
-        solver, frame, options = self._solver, self.frame, self._memory.options
+        solver, frame, options = self._solver, self.frame, self._subproblems.options
         ball = (min(radius, longest) if frame.unit is None else radius) * self._stretch
         for attempts_left in (2, 1, 0):
             if options.inexact or self._arguments[-1]:

@@ -5,9 +5,10 @@ import numpy as np
 from .._derivatives.point import Point
 from .._linalg.checks import quiet
 from .._linalg.types import Array
-from .curvature import Curvature, DenseCurvature
+from .._minimize.stop.curvature import Curvature, DenseCurvature
 
 _INVOLVED = 1e-4  # the part in a singular direction that spoils a variable; empirical
+_OFF_FLOOR, _MOST_OFF = 8, 1e-5
 
 
 @quiet
@@ -23,7 +24,10 @@ def inverse_hessian(point: Point, checked: Curvature | None) -> Array:
         checked = DenseCurvature(point, box.inside(point.x) if box else None)
     frame, values, vectors = checked.frame, checked.values, checked.vectors
     assert frame.unit is not None
-    positive = values > checked.doubts
+    # Off a curved valley of minima by a rounding, the slope gives its floor a curvature.
+    slope = np.abs(point.g) / np.maximum(np.abs(point.x), 1e-3 * point.objective.sizes.lengths(point.x))
+    off_floor = _OFF_FLOOR * frame.restrict(slope * checked.unit**2) @ vectors**2
+    positive = values > checked.doubts + np.minimum(off_floor, _MOST_OFF)
     root = frame.unit[:, None] * vectors[:, positive] / np.sqrt(values[positive])
     part: Array = root @ root.T
     lost = np.flatnonzero(np.linalg.norm(vectors[:, ~positive], axis=1) > _INVOLVED)

@@ -1,0 +1,65 @@
+"""The one measurement of a function's noise (after Moré and Wild's ECnoise, 2011).
+
+Third differences over a tiny spacing hold nothing of the smooth part. They are noise
+only if most are alike in size and they change sign: a wall or a kink gives a few large
+ones, and then the measurement knows nothing.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from .._linalg.box import Box
+from .._linalg.checks import quiet
+from .._linalg.types import Array
+
+# A change of f counts once it is this many times the noise. Empirical, like the rest.
+MARGIN = 16
+_POINTS = 8
+# The first spacing is this power of the precision. While values repeat it is widened.
+_FINEST, _WIDER, _WIDEST = 0.7, 100.0, 3e-3
+_ALIKE = 30
+
+
+@quiet
+def measure_noise(
+    evaluate: Callable[[Iterable[Array]], Any],
+    x: Array,
+    value: Any,
+    lengths: Array,
+    box: Box | None,
+    eps: float,
+) -> Array:
+    """The deviation of each entry of a function that has this `value` at x.
+
+    It is 0 where it is not known. `evaluate` takes several points at once.
+    """
+    way = np.maximum(lengths, 1e-3 * np.abs(x)) * irregular(x.size)
+    if box:
+        way = np.where(box.room(x, way) >= box.room(x, -way), way, -way)
+    noise, repeats = np.zeros(np.shape(value)), np.ones(np.shape(value), bool)
+    spacing = eps**_FINEST
+
+    def along(multiples: Iterable[int]) -> Array:
+        points = (x + (k * spacing) * way for k in multiples)
+        return np.array(evaluate(box.clip(p) if box else p for p in points)) - value
+
+    while spacing < _WIDEST and repeats.any():
+        if (last := along([_POINTS])).any():
+            rises = np.concatenate([0 * last, along(range(1, _POINTS)), last])
+            third = np.diff(rises, 3, axis=0)
+            size = np.abs(third).max(axis=0)
+            alike = (_ALIKE * np.abs(third) > size).sum(axis=0) > 3
+            known = alike & (third.min(axis=0) < 0) & (third.max(axis=0) > 0)
+            # Errors of deviation σ give third differences of deviation √20·σ.
+            level = np.abs(third).mean(axis=0) / 3.5
+            noise = np.where(repeats & known, level, noise)
+            repeats &= ~known & (np.diff(rises, axis=0) == 0).any(axis=0)
+        spacing *= _WIDER
+    return noise
+
+
+def irregular(n: int) -> Array:
+    """Weights in [0.5, 1.5) with no pattern that a function could share."""
+    return 0.5 + np.arange(1.0, n + 1) * 0.6180339887498949 % 1

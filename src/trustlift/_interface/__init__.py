@@ -1,0 +1,1 @@
+"""`trust_pg2`: SciPy's conventions, in front of the loop."""

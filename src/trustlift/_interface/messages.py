@@ -1,0 +1,74 @@
+"""The status and the message of each way in which a run can end."""
+
+from contextlib import suppress
+
+from .._derivatives.calls import OutOfCalls
+from .._derivatives.mismatch import find_mismatch
+from .._derivatives.point import Point
+from .._linalg.checks import NonFiniteError
+from .._minimize.loop import Loop
+from .._minimize.settings import Settings
+from .._minimize.stop.outcomes import Stop
+
+_LONG_RUN = 200  # after so many iterations, a look at the derivatives costs nothing much
+# The codes 0 to 3 and 99, and the first sentence of their messages, are SciPy's.
+_OUTCOMES = {
+    Stop.CONVERGED: (0, "Optimization terminated successfully."),
+    Stop.MAXITER: (1, "Maximum number of iterations has been exceeded.{blame}"),
+    Stop.MAXFUN: (1, "Maximum number of function evaluations has been exceeded."),
+    Stop.STALLED: (
+        2,
+        "A bad approximation caused failure to predict improvement.{advice}",
+    ),
+    Stop.UNRESOLVED: (
+        2,
+        "The rounding of fun hides its slope and curvature, so this point cannot be "
+        "told from a minimum. Pass jac, or remove a large constant from fun{or_gtol}.",
+    ),
+    Stop.LINALG: (3, "A linalg error occurred, such as a non-psd Hessian."),
+    Stop.NON_FINITE: (3, "Stopped at the last good point, because {fault}."),
+    Stop.UNBOUNDED: (
+        4,
+        "The function appears to be unbounded below. If it cannot be, it falls for as "
+        "long as x grows.",
+    ),
+    Stop.UNCERTIFIED: (
+        5,
+        "The gradient is small, but the curvature check could not tell a minimum from "
+        "a saddle. Raise curvature_tol, or precondition with M or Minv.",
+    ),
+    Stop.DRIFT: (
+        6,
+        "The function levels off as x drifts away, so it appears to have an infimum "
+        "and no minimum in that direction. Add bounds or a penalty, or start "
+        "elsewhere.",
+    ),
+    Stop.CALLBACK: (99, "`callback` raised `StopIteration`."),
+}
+
+
+def describe(stop: Stop, loop: Loop, settings: Settings) -> tuple[int, str]:
+    status, message = _OUTCOMES[stop]
+    calls, blame = loop.point.objective.calls, ""
+    if stop is Stop.STALLED or (stop is Stop.MAXITER and loop.nit >= _LONG_RUN):
+        blame = _blame(loop.point)
+    given = ["jac"] * calls.has_gradient + ["hess"] * calls.has_hess
+    given += ["hessp"] * calls.has_hessp
+    or_gtol = "" if settings.gtol is None else ", or raise gtol"
+    check = f"Check {' and '.join(given)} against fun" if given else "Pass jac"
+    advice = blame or (
+        " There may be a wall, a kink or noise in fun at this point: state a wall or a "
+        f"kink as bounds or constraints. {check}{or_gtol}."
+    )
+    words = {"advice": advice, "blame": blame, "or_gtol": or_gtol, "fault": loop.fault}
+    return status, message.format(**words)
+
+
+def _blame(point: Point) -> str:
+    with suppress(OutOfCalls, NonFiniteError):
+        if found := find_mismatch(point):
+            return (
+                f" {found.given} disagrees with differences of {found.differenced} in "
+                f"variable {found.variable}. Correct it, or leave it out."
+            )
+    return ""

@@ -1,0 +1,101 @@
+"""Accept or reject a trial point. No other code lets f rise, or sees a stall."""
+
+import math
+
+from ..._derivatives.noise import MARGIN
+from ..._derivatives.point import Point
+from ..._engines.interface import Step
+from ..._linalg.blas import dot
+from ..._linalg.checks import NonFiniteError
+from ..units.units import Units
+from .radius import reduction_ratio
+
+# All empirical. f is taken to be right to its rounding, until this many rejections in a
+# row suggest otherwise, or as many poor predictions below this share of f. Then its noise is measured.
+_SUSPICIOUS, _SMALL = 4, 1e-6
+_LEFT_BEHIND = 1e3  # a measurement no longer counts once f is this many times it lower
+_PATIENCE = 15  # steps below the noise of f that may fail to lower ‖g‖
+
+
+class Referee:
+    """f never rises by more than its noise, nor ever above `ceiling`.
+
+    Below the noise, a step is judged by the gradients at its two ends.
+    """
+
+    def __init__(self, f: float, eta: float, ceiling: float, units: Units) -> None:
+        self._eta, self._ceiling, self._units = eta, ceiling, units
+        self._noise = self._measured_at = 0.0
+        self._surprises, self._tolerated = 0, _SUSPICIOUS
+        self.restart(f)
+
+    @property
+    def stalled(self) -> bool:
+        return self._idle > _PATIENCE
+
+    def restart(self, f: float) -> None:
+        """Forget the failures so far, because the point or its model has changed."""
+        self._lowest_f, self._lowest_slope = f, math.inf
+        self.rejections = self._idle = 0
+
+    def allows(self, here: Point, there: Point, noise: float) -> bool:
+        """Whether f is no higher `there`, but for this noise."""
+        most = min(self._lowest_f, here.f) + MARGIN * max(noise, here.rounding)
+        return -math.inf < there.f <= min(most, self._ceiling)
+
+    def judge(self, here: Point, there: Point, step: Step) -> tuple[float, bool]:
+        """The reduction ratio, and whether it accepts the trial point."""
+        actual, predicted = here.f - there.f, -step.value
+        ratio, blind = reduction_ratio(actual, predicted), False
+        if not 0.5 < ratio < 1.5:
+            noise = max(self._noise_at(here, predicted), here.rounding)
+            blind = max(predicted, actual) <= MARGIN * noise
+            if blind and self.allows(here, there, noise):
+                # The trapezoid rule needs no values of f, and is exact for a quadratic.
+                actual = -0.5 * dot(here.g + there.g, there.x - here.x)
+                ratio = reduction_ratio(actual, predicted)
+        if ratio > self._eta and fails_on_a_bound(there):
+            ratio = -math.inf
+        accepted = ratio > self._eta
+        self.rejections = 0 if accepted else self.rejections + 1
+        if accepted and not blind:
+            self._lowest_f = min(self._lowest_f, there.f)
+            self._lowest_slope, self._idle = math.inf, 0
+        elif blind:
+            # Differences of f see little more than f does.
+            cost = 1 if here.objective.calls.has_gradient else _PATIENCE // 3
+            self._idle = 0 if accepted and self._gains(there, step) else self._idle + cost
+        return ratio, accepted
+
+    def _gains(self, point: Point, step: Step) -> bool:
+        """Whether the gradient shows the progress that f cannot."""
+        slope = self._units.slope_of(point.projected_gradient)
+        calls = point.objective.calls
+        if lower := slope < (0.99 if calls.has_gradient else 0.3) * self._lowest_slope:
+            self._lowest_slope = slope
+        # So does a step to the boundary that is not lost in the rounding of x.
+        by_x = point.rounding - calls.f_eps * abs(point.f)
+        sighted = calls.has_gradient and -step.value > MARGIN * by_x
+        return lower or (sighted and step.hits_boundary)
+
+    def _noise_at(self, point: Point, predicted: float) -> float:
+        self._surprises += predicted < _SMALL * abs(point.f)
+        if self.rejections == _SUSPICIOUS - 1 or self._surprises >= self._tolerated:
+            self._noise, self._measured_at = point.noise, point.f
+            self._surprises = 0
+            # Where noise is not to blame, it is suspected ever more rarely.
+            self._tolerated += self._tolerated * (predicted > _LEFT_BEHIND * self._noise)
+        near = self._measured_at - point.f <= _LEFT_BEHIND * self._noise
+        return self._noise if near else 0.0
+
+
+def fails_on_a_bound(point: Point) -> bool:
+    """Whether the gradient is not finite on a bound, as that of x·log x is at 0."""
+    box = point.objective.box
+    if box is None or box.inside(point.x)[box.lower < box.upper].all():
+        return False
+    try:
+        _ = point.g
+    except NonFiniteError:
+        return True
+    return False

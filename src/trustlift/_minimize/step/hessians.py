@@ -1,0 +1,140 @@
+"""Which H the steps use. A run climbs one ladder, and never down it.
+
+1. A secant model that was guessed, or the user's own, for as long as it works.
+2. A Hessian by differences, which secant updates carry while they can.
+3. The same, from careful differences.
+
+The user's `hess` or `hessp` stands at the top from the start.
+"""
+
+import numpy as np
+
+from ..._derivatives.point import Point
+from ..._derivatives.secant import Carried, Guessed
+from ..._linalg.blas import norm
+from ..._linalg.operators import MatrixOperator, Operator, lifted
+from ..._linalg.types import EPS, Array
+from ..._subproblem.when_to_factorize import SMALL_ORDER
+from .radius import FIRST_CHANGE
+from .subproblems import Subproblems
+
+# All empirical.
+_TINY = 12  # up to here a Krylov space takes about as many products as the matrix does
+_CRAWL = 8  # so many steps for each variable show that it is worth forming anyway
+_STEPS, _STEPS_A_VARIABLE = 30, 10  # a guess has had its chance after these
+_RESERVED = 100  # iterations of `maxiter` that it leaves, with half of the others
+_REJECTIONS = 4  # so many in a row call for better derivatives
+_WORK = 0.3  # a secant step counts as so many products towards new units
+# Curvature below this share of the diagonal cannot be told from rounding, nor can the
+# slope along it. Without a floor there, steps would wander along flat directions.
+_FLAT = 500 * EPS
+
+
+class Hessians:
+    """`patience` bounds the iterations of the first rung; at 0 it is left out.
+
+    Attributes
+    ----------
+    guessed
+        Whether our own secant model, which has seen no true curvature, is in use.
+    careful
+        Whether every point is to be taken with care.
+    """
+
+    def __init__(self, point: Point, subproblems: Subproblems, maxiter: float) -> None:
+        objective, n = point.objective, point.x.size
+        self._subproblems, self._strategy = subproblems, objective.strategy
+        self._patience = min(_STEPS + _STEPS_A_VARIABLE * n, (maxiter - _RESERVED) / 2)
+        asked = objective.scheme or objective.strategy or subproblems.metric
+        self.guessed = objective.differenced and not asked and self._patience > 0
+        self._limited = self.guessed and not subproblems.is_small(point)
+        if self._limited:
+            self.guessed = self._limited = subproblems.start_model()
+        self._secant: Guessed | Carried | None = None
+        self.careful, self._arrivals = False, 0
+
+    @property
+    def approximate(self) -> bool:
+        """Whether H rests on secant updates."""
+        aged = self._secant is not None and self._secant.age > 0
+        return self.guessed or aged or self._strategy is not None
+
+    def at(self, point: Point) -> Operator:
+        if self._strategy:
+            return self._strategy.at(point.x, point.g)
+        if self._limited:
+            return self._limited_memory(point)
+        if self.guessed and self._secant is None:
+            self._secant = self._first_guess(point)
+        if self._secant:
+            eps = point.objective.calls.g_eps
+            return MatrixOperator(self._secant.matrix, "the Hessian", eps)
+        if not self._forms(point):
+            return lifted(point.hessian)
+        if not point.objective.differenced and point.hessian.storage:
+            return lifted(point.hessian, _FLAT)
+        matrix, error, _ = point.formed
+        lift = np.maximum(error, _FLAT * np.abs(matrix.diagonal()))
+        matrix = matrix + np.diag(lift).T
+        if not point.objective.differenced:
+            return MatrixOperator(matrix, "the Hessian", point.hessian.eps)
+        self._secant = Carried(matrix)
+        return self.at(point)
+
+    def arrive(self, step: Array, change: Array) -> None:
+        """Follow an accepted step, along which the gradient made this `change`."""
+        self._arrivals += 1
+        failed = self._secant and not self._secant.follow(step, change)
+        if failed or (self.guessed and self._arrivals >= self._patience):
+            self._drop_secant()
+
+    def doubt(self, point: Point, rejections: int) -> bool:
+        """After a rejected step, climb a rung if H is to blame, and say so."""
+        if isinstance(secant := self._secant, Carried) and secant.age:
+            if secant.bear(0.5):
+                return False
+        # The first step of a guess has no scale, so rejections are how it finds one.
+        elif rejections % (_REJECTIONS * (1 if self._arrivals else 2)):
+            return False
+        elif not self.guessed and (point.careful or self._strategy):
+            return False
+        self._drop_secant()
+        return True
+
+    def renew(self, stalled: bool) -> None:
+        """Go on from true curvature. After a stall, at the top of the ladder."""
+        self._drop_secant()
+        if stalled:
+            self._strategy, self.careful = None, True
+
+    def _drop_secant(self) -> None:
+        if self._limited:
+            self._subproblems.end_model()
+        self._secant, self.guessed, self._limited = None, False, False
+
+    def _forms(self, point: Point) -> bool:
+        objective, small = point.objective, self._subproblems.is_small(point)
+        if not small or objective.differenced or point.hessian.storage:
+            return small
+        crawled = min(self._arrivals // _CRAWL, SMALL_ORDER)
+        return not objective.block and point.x.size <= max(_TINY, crawled)
+
+    def _first_guess(self, point: Point) -> Guessed:
+        units, sizes, x = self._subproblems.units, point.objective.sizes, point.x
+        g = point.projected_gradient
+        if units.automatic and x.size <= SMALL_ORDER:
+            sizes.correct(x, g, None)
+            return Guessed(sizes.lengths(x), g, FIRST_CHANGE)
+        unit = np.ones(x.size) if units.unit is None else units.unit
+        return Guessed(unit, g, self._first_length(point))
+
+    def _limited_memory(self, point: Point) -> Operator:
+        units = self._subproblems.units
+        units.work += _WORK
+        slope = units.slope_of(point.projected_gradient)
+        return self._subproblems.model(lambda: slope / self._first_length(point))
+
+    def _first_length(self, point: Point) -> float:
+        """That of a typical variable."""
+        lengths, unit = point.objective.sizes.lengths(point.x), self._subproblems.units.unit
+        return norm(lengths if unit is None else lengths / unit) / point.x.size**0.5

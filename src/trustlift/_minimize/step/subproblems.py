@@ -1,0 +1,192 @@
+"""Pose each subproblem, warm-started by the last: its y, and the curvature pairs."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ..._derivatives.point import Point
+from ..._engines.interface import Problem
+from ..._engines.warm_start import Noise, WarmStart
+from ..._linalg.frames import Frame
+from ..._linalg.lbfgs import Pairs
+from ..._linalg.metrics import EUCLIDEAN, Metric, preconditioner
+from ..._linalg.operators import Operator, View
+from ..._linalg.types import Array, Mask
+from ..._subproblem.forcing import Forcing
+from ..._subproblem.options import Options
+from ..._subproblem.solver import Solver
+from ..units.units import Units
+
+# All empirical. Up to these orders a Hessian is handled as a dense matrix: where each
+# column costs a call, and where the entries are given or the gradient is not.
+_SMALL_BY_COLUMNS, _SMALL = 50, 100
+# The pairs of a preconditioner, where more save few products, and those of a model.
+_PAIRS, _MODEL_PAIRS = 6, 10
+_WITH_PAIRS = 8  # further vectors that a preconditioned solve holds
+_SHORT_SOLVE = 3  # a solve of so few products could gain nothing from units
+_LONG_SOLVE = 8  # pairs are used once a solve has taken more
+_LONGEST_SOLVE = 4  # a solve ends after this many times the work that renews the units
+
+
+class Subproblems:
+    """The one owner of what passes from solve to solve.
+
+    Attributes
+    ----------
+    metric
+        The user's norm as a function of x, if one was given.
+    """
+
+    def __init__(
+        self,
+        n: int,
+        units: Units,
+        metric: Callable[[Array], Metric] | None,
+        options: Options,
+        noise: Noise,
+        warm: bool,
+    ) -> None:
+        self.units, self.metric = units, metric
+        self.options, self.noise, self.forcing = options, noise, Forcing()
+        self._warm, self._long_solves = warm, False
+        self._start, self._frame = WarmStart(), Frame(n, None, units.unit)
+        self._whole = self._frame
+        self._latest: Solver | None = None
+        self._pairs: Pairs | None = None
+        self._model: Operator | None = None  # the pairs' own matrix, while it is H
+        # With all that they entail, pairs take about half of the spare vectors.
+        self._room = max(options.spare_vectors(n, False) - _WITH_PAIRS, 0) // 4 * warm
+        self._capacity = min(_PAIRS, self._room)
+        self._capped: dict[tuple[int, int], Options] = {}
+
+    def is_small(self, point: Point) -> bool:
+        """Whether the Hessian here is worth forming, for the verdict at least."""
+        objective, n = point.objective, point.x.size
+        if n > _SMALL or n > self.options.spare_vectors(n, True):
+            return False
+        if n <= _SMALL_BY_COLUMNS:
+            return True
+        if objective.differenced:
+            return not objective.calls.has_gradient
+        return point.hessian.storage is not None
+
+    def start_model(self) -> bool:
+        """Keep pairs as a model of H, if there is room for enough of them."""
+        if self._room < _PAIRS or self.metric or not self.options.inexact:
+            return False
+        self._capacity = min(_MODEL_PAIRS, self._room)
+        self._pairs = Pairs(self._frame.n, self._capacity, as_model=True)
+        return True
+
+    def model(self, first: Callable[[], float]) -> Operator:
+        """The limited-memory BFGS matrix; before any pair, `first()` times I."""
+        assert self._pairs is not None
+        if self._whole.units is not self.units.unit:
+            self._whole = Frame(self._frame.n, None, self.units.unit)
+        if (product := self._pairs.matrix(self._whole)) is None:
+            unit = 1.0 if self._whole.unit is None else self._whole.unit
+            product = partial(np.multiply, first() / unit**2)
+        self._model = Operator(product, self._frame.n, "the secant model")
+        return self._model
+
+    def end_model(self) -> None:
+        self.release()
+        self._pairs, self._model, self._capacity = None, None, min(_PAIRS, self._room)
+
+    def arrive(self, step: Array, change: Array) -> None:
+        """Learn from an accepted step, and the change of gradient along it."""
+        self.release()
+        if self._pairs:
+            self._pairs.add(step, change)
+
+    def solver(
+        self, x: Array, H: Operator, g: Array, free: Mask | None, exact: bool = False
+    ) -> tuple[Solver, Frame]:
+        """The subproblem on a face. `exact` overrides a slow acceleration."""
+        self.release()
+        frame, start = self._frame_on(free), self._start
+        options = self.options_for(frame)
+        slow = options.acceleration != "subspace"
+        if exact:
+            options = replace(options, acceleration="subspace")
+        elif self.units.automatic and options.inexact and not (H.storage or slow):
+            options = self.options_for(frame, _LONGEST_SOLVE * self.units.wait)
+        metric, g = self.metric_on(x, frame), frame.gradient_in(g)
+        dear = slow or not H.storage
+        if self._capacity and options.inexact and not self.metric and dear:
+            self._pairs = self._pairs or Pairs(x.size, self._capacity)
+            # Short solves have little to gain, unless a face keeps them short.
+            modelled = self._model is not None
+            wanted = self._long_solves or free is not None or modelled
+            if wanted and (inverse := self._pairs.inverse(frame, modelled)):
+                z = inverse(g)  # both the region and the Krylov space start from it
+                metric = preconditioner(
+                    g.size, lambda w: z.copy() if w is g else inverse(w)
+                )
+        y = start.y if self._warm else None
+        self._start = WarmStart(None, start.credit, start.lost_orthogonality)
+        start = WarmStart(None if y is None else frame.gradient_in(y), *start[1:])
+        problem = Problem(View(H, frame), g, metric)
+        # The rounding of our own preconditioner is not the user's asymmetry.
+        problem.H.trusted |= not (metric.euclidean or self.metric)
+        self._latest = Solver(problem, options, self.noise, start)
+        return self._latest, frame
+
+    def _frame_on(self, free: Mask | None) -> Frame:
+        frame, unit = self._frame, self.units.unit
+        same = frame.free is free or np.array_equal(frame.free, free)  # type: ignore[arg-type]
+        if frame.units is not unit and not (self.units.by_size or self._model):
+            self.forget_pairs()
+        if not same or frame.units is not unit:
+            shared = free is None and self._whole.units is unit
+            self._frame = self._whole if shared else Frame(frame.n, free, unit)
+            self._start = self._start._replace(factor=None)
+        return self._frame
+
+    def changes_of_face(self, free: Mask | None) -> Mask | None:
+        """The variables that were freed or fixed since the last subproblem."""
+        last = self._frame.free
+        return None if free is None or last is None else free ^ last
+
+    def options_for(self, frame: Frame, most: int = 0) -> Options:
+        """The options, less the vectors that are held here, for at `most` products."""
+        held = 2 * self._capacity + _WITH_PAIRS * bool(self._capacity)
+        held += 3 * (frame.unit is not None) + 8 * (frame.free is not None)
+        if (held, most) not in self._capped:
+            options = self.options
+            self._capped[held, most] = replace(
+                options,
+                reserved=options.reserved + held,
+                maxiter=min(options.maxiter, most or options.maxiter),
+            )
+        return self._capped[held, most]
+
+    def metric_on(self, x: Array, frame: Frame) -> Metric:
+        metric = self.metric(x) if self.metric else EUCLIDEAN
+        return metric if frame.index is None else metric.on(frame.index)
+
+    def follow(self, direction: Array) -> None:
+        """Let y start from a direction of negative curvature that was found apart."""
+        self.release()
+        unit = self.units.unit
+        y = direction if unit is None else direction / unit / unit
+        self._start = self._start._replace(y=y)
+
+    def forget_pairs(self) -> None:
+        self._latest = None
+        if self._pairs:
+            self._pairs.clear()
+
+    def release(self) -> None:
+        """Take from the latest solver what outlasts it, and free its memory."""
+        solver, frame, self._latest = self._latest, self._frame, None
+        if solver is None:
+            return
+        if self._model is None:
+            self._long_solves |= solver.problem.H.count > _LONG_SOLVE
+            self.units.work += max(solver.problem.H.count - _SHORT_SOLVE, 0)
+        start = solver.hand_on()
+        y = None if start.y is None else frame.gradient_out(start.y)
+        self._start = start._replace(y=y)

@@ -1,0 +1,1 @@
+"""When to look, what to ask of f, and the verdict."""

@@ -1,0 +1,84 @@
+"""When the Newton step p, with its predicted decrease δ, counts as negligible."""
+
+import numpy as np
+
+from ..._derivatives.point import Point
+from ..._linalg.blas import norm
+from ..._linalg.lazy import lazy
+from ..._linalg.types import Array
+from .curvature import Curvature
+
+# All empirical. Shares of a variable, as powers of the precision of the user's
+# functions: 2e-12 and 5e-7 in double precision.
+TIGHT, LOOSE = 0.75, 0.4
+UNSEEN = 1e-2  # the share of the rounding of f that a decrease may have
+_CLOSE, _MINOR = 1e-11, 1e-6  # shares of f
+_MOST = 0.01  # a decrease above this share of f may be on its way to f = 0
+_ROUNDINGS = 32
+
+
+class Tolerance:
+    """The named cases, all from evidence at x.
+
+    `fall`, the decrease of f so far, can only tighten them: with a gradient, a large
+    constant in f is no reason to stop early.
+    """
+
+    def __init__(self, point: Point, curvature: Curvature, fall: float) -> None:
+        self._point, self._curvature = point, curvature
+        self._eps, sighted = point.objective.eps, point.objective.calls.has_gradient
+        self._f = min(abs(point.f), fall) if sighted else abs(point.f)
+        self._fall = fall
+        self.step, self.decrease = curvature.newton()
+
+    @lazy
+    def converged(self) -> bool:
+        """f cannot show the decrease, or p leaves twelve digits of every variable."""
+        unseen = self.decrease <= UNSEEN * self._eps * self._f
+        return unseen or self._within(self._tight)
+
+    @lazy
+    def close(self) -> bool:
+        """p leaves six digits of every variable, or δ eleven digits of f."""
+        small = self.decrease <= _CLOSE * self._f
+        return small or self._within(self._allowed(LOOSE, self._eps**0.5))
+
+    @property
+    def singular(self) -> bool:
+        """Close; or, where H is not formed, δ is what eight digits of x are worth."""
+        if self._curvature.dense:
+            return self.close
+        x = self._point.x
+        return self.close or self.decrease <= self._eps * self._curvature.energy(x)
+
+    @property
+    def least(self) -> float:
+        """A decrease below this is one that these tolerances have let pass."""
+        return max(100 * self.decrease, self._curvature.energy(self._tight))
+
+    @lazy
+    def _tight(self) -> Array:
+        return self._allowed(TIGHT, _ROUNDINGS * self._eps)
+
+    def _allowed(self, power: float, of_others: float) -> Array:
+        """The error of the larger variables reaches those that are at zero."""
+        point, unit = self._point, self._curvature.unit
+        x, reach = point.x, point.objective.sizes.reach(point.x)
+        others = norm(x) if unit is None else unit * norm(x / unit)
+        allowed: Array = np.minimum(others, reach, out=reach)
+        allowed *= of_others
+        allowed += self._eps**power * np.abs(x)
+        return allowed
+
+    def _within(self, allowed: Array) -> bool:
+        """A short step says nothing if f still falls steeply along it, as log x does
+        near 0. So δ must be minor too: beside f, or beside the fall if f is vanishing,
+        or beside what twelve digits of x are worth.
+        """
+        point, decrease = self._point, self.decrease
+        if not (np.abs(self.step) <= allowed).all():
+            return False
+        f = abs(point.f)
+        if decrease <= _MINOR * (max(f, self._fall) if decrease > _MOST * f else f):
+            return True
+        return decrease <= self._curvature.energy(self._eps**TIGHT * point.x)

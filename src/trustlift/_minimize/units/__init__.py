@@ -1,0 +1,1 @@
+"""The unit of each variable, which shapes the region and conditions the solves."""

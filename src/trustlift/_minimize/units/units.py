@@ -1,0 +1,86 @@
+"""The one owner of the units: sizes for a small problem, and rows for a large one."""
+
+import numpy as np
+
+from ..._derivatives.point import Point
+from ..._engines.interface import Step
+from ..._engines.warm_start import Noise
+from ..._linalg.blas import norm
+from ..._linalg.operators import Operator
+from ..._linalg.types import Array, Mask
+from ..._subproblem.when_to_factorize import SMALL_ORDER
+from .rows import equilibrate
+
+# All empirical.
+_FIRST_WAIT = 8  # products, before the rows are looked at
+_AT_ONCE = 100  # up to this n, rows with entries are looked at in every iteration
+_MOSTLY, _FORGETTING = 0.6, 0.15  # a share of the recent steps, and the latest's weight
+_MILD = 2.0  # the deviation of log(unit), up to which units may be dropped
+_WAIT_AFTER_HARM = 4
+
+
+class Units:
+    """A small subproblem is solved outright, so only the shape of its region matters,
+    and a region of relative changes keeps a fit off its plateaus. A large one needs
+    the units in which the rows of H are alike, once its solves are long.
+
+    Attributes
+    ----------
+    unit
+        None stands for 1.
+    by_size
+        Whether they are the sizes of the variables.
+    work, wait
+        The products since the rows were looked at, and how many call for that again.
+    """
+
+    def __init__(self, x_scale: Array | None, automatic: bool, noise: Noise) -> None:
+        self.unit, self.automatic, self.by_size = x_scale, automatic, False
+        self.work, self.wait = 0.0, _FIRST_WAIT
+        self._noise, self._limited, self._corrected = noise, 0.0, False
+
+    def length_of(self, step: Array) -> float:
+        return norm(step if self.unit is None else step / self.unit)
+
+    def slope_of(self, g: Array) -> float:
+        return norm(g if self.unit is None else g * self.unit)
+
+    def update(self, point: Point, H: Operator, guessed: bool) -> None:
+        """Bring them up to date for a step on the model H, which may be `guessed`."""
+        if not self.automatic:
+            return
+        if H.n <= SMALL_ORDER and H.matrix is not None:
+            sizes, diagonal = point.objective.sizes, H.matrix.diagonal()
+            if not (guessed or self._corrected) and point.g_norm:
+                sizes.correct(point.x, point.g, diagonal)
+                self._corrected = True
+            self.unit, self.by_size = sizes.units(point.x, point.g, diagonal), True
+        elif self._do_harm():
+            self.unit, self.work, self._limited = None, 0.0, 0.0
+            self.wait *= _WAIT_AFTER_HARM
+        elif self.work >= self.wait or (H.storage and H.n <= _AT_ONCE and not guessed):
+            self.from_rows(point, point.hessian if guessed else H, point.free)
+
+    def from_rows(
+        self, point: Point, H: Operator, free: Mask | None, salt: bool = False
+    ) -> None:
+        unit = equilibrate(H, point.x, point.g, free, self.unit, self._noise, salt)
+        if unit is self.unit:
+            self.wait *= 2
+        else:
+            self.unit, self._limited = unit, 0.0
+        self.work = 0.0
+
+    def note(self, step: Step, ratio: float) -> None:
+        """Count the steps that the radius, and not the solve, has limited."""
+        limited = step.hits_boundary or ratio < 0.25
+        self._limited += (limited - self._limited) * _FORGETTING
+
+    def _do_harm(self) -> bool:
+        """Units shorten solves, but may misshape the region if curvature is fleeting.
+
+        So mild ones are dropped if it is mostly the radius that limits the steps.
+        """
+        if self.unit is None or self._limited < _MOSTLY:
+            return False
+        return bool(np.log(self.unit).std() < _MILD)
