@@ -1,0 +1,273 @@
+"""Values, gradients and products from JAX."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._linalg.types import Array
+from .backend import Audit, Call, Product, Result
+from .jax_traces import Fingerprint
+from .region import Region
+
+_KEPT = 16  # compiled programs, for runs that alternate between sets of data
+# How JAX says that an operation has no derivative of the kind that was asked for.
+_REFUSALS = (TypeError, ValueError, NotImplementedError, IndexError)
+# Operations whose derivatives need not be those of their values.
+_DOUBTFUL = ("custom_", "stop_gradient")
+# NumPy's letters for the kinds of number in `args` to trace, in the order tried.
+_TRACED = ("biufc", "fc", "")
+
+
+class _Layout:
+    """`args` without the leaves that are traced.
+
+    All layouts are equal to `jax.jit`: the fingerprint decides when to compile.
+    """
+
+    def __init__(self, tree: Any, leaves: list[Any], traced: list[bool]) -> None:
+        self._tree, self.traced = tree, traced
+        self._fixed = [None if t else a for a, t in zip(leaves, traced, strict=True)]
+
+    def __hash__(self) -> int:
+        return 0
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Layout)
+
+    def split(self, leaves: list[Any]) -> list[Any]:
+        return [a for a, t in zip(leaves, self.traced, strict=True) if t]
+
+    def join(self, traced: list[Any]) -> Any:
+        rest, pairs = iter(traced), zip(self._fixed, self.traced, strict=True)
+        return self._tree.unflatten([next(rest) if t else a for a, t in pairs])
+
+    def holds(self, tree: Any, leaves: list[Any]) -> bool:
+        triples = zip(leaves, self._fixed, self.traced, strict=True)
+        return tree == self._tree and all(t or a is b for a, b, t in triples)
+
+
+class _Program:
+    """f and its derivatives for one trace. With no trace, nothing is compiled.
+
+    Their `inputs` are a layout, x and the traced leaves.
+    """
+
+    def __init__(self, jax: Any, f: Any, trace: Fingerprint | None) -> None:
+        self._jax, self._f, self.trace = jax, f, trace
+        self._modes: list[Any] = []
+        self.uses: set[str] = set()
+        doubtful = not trace or any(op.startswith(_DOUBTFUL) for op in trace.operations)
+        self.audit = Audit.SOMETIMES if doubtful else Audit.NEVER
+        self._compiled = trace is not None
+        self.value = self._compile(partial(_value, jax, f))
+        self._build_derivatives()
+
+    def gradient(self, *inputs: Any) -> Any:
+        """The value and the gradient."""
+        try:
+            return self._gradient(*inputs)
+        except _REFUSALS as error:
+            if self._compiled:  # a derivative rule may need values, as NumPy does
+                self._compiled = False
+                self._build_derivatives()
+                return self.gradient(*inputs)
+            self.value(*inputs)  # an error of f's own leaves as it is
+            raise ValueError(
+                "JAX cannot take the gradient of f. Compute f from x with jax.numpy, "
+                "give any callback or while_loop a rule with jax.custom_vjp, or pass f "
+                f"to minimize without from_jax, to use differences. The cause: {error}"
+            ) from error
+
+    def products(self, *inputs: Any) -> Product:
+        linear = None
+
+        def product(p: Array) -> Result | None:
+            nonlocal linear
+            while self._modes:
+                with suppress(*_REFUSALS):
+                    linear = linear or self._modes[0](*inputs)
+                    return np.asarray(self._apply(linear, p.astype(inputs[1].dtype)))
+                if p.ndim == 2:  # perhaps it is only `vmap` that is refused
+                    columns: list[Any] = [product(each) for each in p.T]
+                    return np.column_stack(columns) if self._modes else None
+                linear, self._modes = None, self._modes[1:]
+            return None
+
+        return product
+
+    def _build_derivatives(self) -> None:
+        jax = self._jax
+        gradient, apply = partial(_gradient, jax, self._f), partial(_apply, jax)
+        self._gradient = self._compile(gradient)
+        self._apply = jax.jit(apply) if self._compiled else apply
+        # H is symmetric, so where forward mode is refused, reverse mode gives H @ p.
+        modes = (partial(_linearize, m, gradient) for m in (jax.linearize, jax.vjp))
+        self._modes = [self._compile(each) for each in modes]
+
+    def _compile(self, function: Any) -> Any:
+        if self._compiled:
+            return self._jax.jit(function, static_argnums=0)
+        asarray = self._jax.numpy.asarray
+        return lambda layout, x, traced: function(layout, asarray(x), traced)
+
+
+class _Binding(NamedTuple):
+    """The program for one layout of `args`, and for these types of x and the rest."""
+
+    program: _Program
+    layout: _Layout
+    types: list[Any]
+
+
+class Jax:
+    """A compiled program stands for f only as long as f gives the same trace."""
+
+    def __init__(self, jax: Any, f: Callable[..., Any], region: Region) -> None:
+        self._jax, self._f, self._region = jax, f, region
+        self._programs: list[_Program] = []
+        self._binding: _Binding | None = None
+
+    def forget(self) -> None:
+        self._binding = None
+
+    def refresh(self, call: Call) -> bool:
+        old = self._binding
+        if old is None or old.program.trace is None:
+            return False
+        return self._bind(call, strict=False).program is not old.program
+
+    def value(self, call: Call) -> Result:
+        program, inputs = self._prepare(call, "value")
+        return np.asarray(program.value(*inputs))
+
+    def gradient(self, call: Call) -> Result:
+        return self.probe(call)[1]
+
+    def probe(self, call: Call) -> tuple[Result, Result]:
+        program, inputs = self._prepare(call, "gradient")
+        value, g = program.gradient(*inputs)
+        return value, np.asarray(g)
+
+    def linearize(self, call: Call) -> tuple[Product, Audit]:
+        program, inputs = self._prepare(call, "products")
+        return program.products(*inputs), program.audit
+
+    def _vector(self, call: Call) -> Result:
+        return self._region.cast(call.x, self._jax.dtypes.canonicalize_dtype(float))
+
+    def _prepare(self, call: Call, use: str) -> tuple[_Program, tuple[Any, ...]]:
+        x, binding = self._vector(call), self._binding
+        leaves, tree = self._jax.tree.flatten(call.args)
+        if (
+            binding is None
+            or not binding.layout.holds(tree, leaves)
+            or binding.types != _types([x, *binding.layout.split(leaves)])
+        ):
+            binding = self._bind(call, strict=True)
+        elif binding.program.trace and use not in binding.program.uses:
+            # `jax.jit` is about to read f again, and must find what the trace holds.
+            binding = self._bind(call, strict=False)
+        binding.program.uses.add(use)
+        return binding.program, (binding.layout, x, binding.layout.split(leaves))
+
+    def _bind(self, call: Call, strict: bool) -> _Binding:
+        """Trace as much of `args` as f allows: a slice or a shape needs its value."""
+        x, (leaves, tree) = self._vector(call), self._jax.tree.flatten(call.args)
+        kinds, trace = [self._kind(each) for each in leaves], None
+        masks = (tuple(kind in allowed for kind in kinds) for allowed in _TRACED)
+        for mask in dict.fromkeys(masks):
+            layout = _Layout(tree, leaves, list(mask))
+            with suppress(Exception):  # if the fault is f's own, it recurs uncompiled
+                trace = self._trace(layout, x, layout.split(leaves))
+                break
+        else:
+            layout = _Layout(tree, leaves, [True] * len(leaves))
+        types = _types([x, *layout.split(leaves)])
+        self._binding = binding = _Binding(self._program(trace, strict), layout, types)
+        return binding
+
+    def _program(self, trace: Fingerprint | None, strict: bool) -> _Program:
+        if trace is None:
+            return _Program(self._jax, _linked(self._jax, self._f), None)
+        same = (each for each in self._programs if trace.matches(each.trace, strict))
+        program = next(same, None) or _Program(self._jax, self._f, trace)
+        others = [each for each in self._programs if each is not program]
+        self._programs = [program, *others][:_KEPT]
+        return program
+
+    def _trace(self, layout: _Layout, *rest: Any) -> Fingerprint:
+        def jaxpr(function: Any) -> Any:
+            # JAX keeps traces by the identity of the function, so this one must be new.
+            return jax.make_jaxpr(partial(function, jax, self._f, layout))(*rest)
+
+        jax = self._jax
+        trace = Fingerprint(jax, [layout.traced, value := jaxpr(_value)])
+        if trace.operations & {"pure_callback", "io_callback"}:
+            # The trace hides the data that a callback reads, but its rule may hold it.
+            with suppress(*_REFUSALS):
+                return Fingerprint(jax, [layout.traced, value, jaxpr(_gradient)])
+        return trace
+
+    def _kind(self, leaf: Any) -> str:
+        """NumPy's letter for an array or a float, and "O" for anything else."""
+        if isinstance(leaf, self._jax.Array | np.ndarray):
+            # A random key has no kind, and bfloat16 has "V".
+            return str(getattr(leaf.dtype, "kind", "u")).replace("V", "f")
+        return "f" if isinstance(leaf, float | np.floating) else "O"
+
+
+def _types(leaves: list[Any]) -> list[Any]:
+    return [
+        (type(each), getattr(each, "shape", ()), getattr(each, "dtype", None))
+        for each in leaves
+    ]
+
+
+def _linked(jax: Any, f: Any) -> Any:
+    """f, which may return a finite constant only once a value has depended on x."""
+    linked = False
+
+    def checked(x: Any, *args: Any) -> Any:
+        nonlocal linked
+        result = f(x, *args)
+        linked = linked or isinstance(result, jax.core.Tracer)
+        if isinstance(x, jax.core.Tracer) and not linked and np.isfinite(result).all():
+            raise TypeError("the value of f is not linked to x, as after item()")
+        return result
+
+    return checked
+
+
+def _value(jax: Any, f: Any, layout: _Layout, x: Any, traced: list[Any]) -> Any:
+    result = f(x, *layout.join(traced))
+    if isinstance(result, tuple | list | None) or np.size(result) != 1:
+        got = getattr(result, "shape", type(result).__name__)
+        raise ValueError(f"f must return a scalar, got {got}")
+    return jax.numpy.reshape(result, ())
+
+
+def _gradient(jax: Any, f: Any, *inputs: Any) -> Any:
+    value, g = jax.value_and_grad(partial(_value, jax, f), 1)(*inputs)
+    return value, g.astype(value.dtype)  # as precise as f, whatever x is
+
+
+def _linearize(mode: Any, gradient: Any, layout: _Layout, x: Any, traced: Any) -> Any:
+    """The linear map, and an empty array in the precision of f."""
+
+    def slope(x: Any) -> Any:
+        g = gradient(layout, x, traced)[1]
+        return g.astype(x.dtype), g[:0]
+
+    return mode(slope, x, has_aux=True)[1:]
+
+
+def _apply(jax: Any, linearized: Any, p: Any) -> Any:
+    linear, like = linearized
+
+    def product(v: Any) -> Any:
+        return jax.tree.leaves(linear(v))[0].astype(like.dtype)
+
+    return product(p) if p.ndim == 1 else jax.vmap(product, 1, 1)(p)
