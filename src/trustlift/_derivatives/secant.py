@@ -12,7 +12,8 @@ from .._linalg.operators import Operator, UserOperator
 from .._linalg.types import Array
 from .formed import roots
 
-# Both empirical.
+# All empirical.
+_SOFTEST, _STIFFEST = 0.3, 20.0  # the most that one step rescales a guess
 _ALLOWANCE = 0.25  # the share of a new Hessian's cost that an old one may waste
 _DAMPED = 0.2  # no update leaves less than this share of the curvature along a step
 
@@ -53,18 +54,21 @@ class Guessed:
             return False
         # BFGS is slow to correct a matrix that is too large, so that is sized first.
         share = rise / expected
-        if share > 0 and (not self.age or share < SIZE_BELOW):
-            share = share if not self.age else max(share, SIZE_MIN)**SIZE_POW
+        if share > 0 and (share < 1 or not self.age):
+            share = max(share, _SOFTEST) if self.age else share
             B, image, expected = B * share, image * share, expected * share
-        if rise < _DAMPED * expected:  # Powell (1978)
-            weight = (1 - _DAMPED) * expected / (expected - rise)
-            change, rise = weight * change + (1 - weight) * image, _DAMPED * expected
+        if rise < _DAMPED * expected:
+            change, rise = damped(step, change, image), _DAMPED * expected
         self.matrix = _bfgs(B, change, rise, image, expected)
         self.age += 1
         return norm(self.matrix.diagonal()) < math.inf
 
-
-SIZE_BELOW, SIZE_MIN, SIZE_POW = 1.0, 0.2, 1.0
+    def stiffen(self, step: Array, curvature: float) -> None:
+        """Raise sᵀBs towards `curvature`, which shortens the step but keeps its way."""
+        image = self.matrix.dot(step)
+        if 0 < (expected := dot(image, step)) < curvature:
+            factor = min(curvature / expected, _STIFFEST) - 1
+            self.matrix = self.matrix + np.outer(image, image * (factor / expected)).T
 
 
 class Carried:
@@ -107,6 +111,13 @@ class Carried:
         self.matrix = np.asfortranarray(0.5 * (H + H.T))
         self.age += 1
         return bool(np.isfinite(H).all())
+
+
+def damped(s: Array, y: Array, Bs: Array) -> Array:
+    """y, moved towards Bs until it shows a share of that curvature (Powell, 1978)."""
+    expected = dot(s, Bs)
+    weight = (1 - _DAMPED) * expected / (expected - dot(s, y) or 1.0)
+    return weight * y + (1 - weight) * Bs
 
 
 def _bfgs(B: Array, y: Array, ys: float, Bs: Array, sBs: float) -> Array:

@@ -11,6 +11,7 @@ from .._linalg.checks import quiet
 from .._linalg.types import Array
 
 # All empirical.
+_KEPT = 1000  # up to this n, time matters more than one vector of memory
 _UNSHOWN = 5e-7  # a start below this may stand for 0, unless f responds at its scale
 _FLOOR = 0.1  # as a rule, a unit is at least this share of the variable's first size
 # A start below 1/_VANISHING of a variable's length, or above _OFFSET, is not its size.
@@ -28,13 +29,17 @@ class Sizes:
         self.x0, self._first_norm = x0, max(norm(x0), 1.0)
         self._first: Array | None = None  # the sizes of the start, once corrected
         self._lowered: Array | None = None
+        self._least_reach: Array | None = None
         self._share: Array | float = 1.0  # the part of |x| that is no offset
 
     def reach(self, x: Array) -> Array:
         """How far from x a difference or a probe may go."""
-        start = np.abs(self.x0)
-        start[start < _UNSHOWN] = 1.0
-        return np.maximum(np.abs(x), start, out=start)
+        if (start := self._least_reach) is None:
+            start = np.abs(self.x0)
+            start[start < _UNSHOWN] = 1.0
+            self._least_reach = start if start.size <= _KEPT else None
+        reach: Array = np.maximum(np.abs(x), start)
+        return reach
 
     def growth(self, x: Array) -> float:
         """How many times further out x is than the start, or than 1."""

@@ -86,7 +86,8 @@ class Reporter:
         point, x = loop.point, loop.iterate.x
         point = point if point.x is x else Point(self._objective, x)
         status, message = describe(stop, loop, self._settings)
-        checked = loop.verdict.inner if loop.verdict and loop.verdict.dense else None
+        verdict = loop.verdict
+        checked = verdict.inner if hess_inv and verdict and verdict.dense else None
         free = checked or (point.objective.exact and point.objective.calls.has_hess)
         inverse = None
         if hess_inv and (stop not in _CUT_SHORT or insisted or free):

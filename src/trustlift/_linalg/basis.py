@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .blas import gemv, norm
+from .blas import add_columns, norm, overlaps
 from .types import Array
 
 # Slabs double from 2 MiB to 64 MiB. Memory first touched in small pieces costs more in
@@ -42,7 +42,7 @@ class Basis:
         for block in (*self._full, self._slab[: self._used].T):
             count = min(block.shape[1], u.size)
             if count:
-                gemv(1.0, block[:, :count], u[:count], 1.0, total, overwrite_y=1)
+                add_columns(total, 1.0, block[:, :count], u[:count])
             u = u[count:]
         return total
 
@@ -50,9 +50,7 @@ class Basis:
         """Remove from `w` its part in the basis, and return that part's size."""
         removed = 0.0
         for block in (*self._full, self._slab[: self._used].T):
-            overlap = gemv(
-                1.0, block, primal, 0.0, None, 0, 1, 0, 1, 1
-            )  # blockᵀ·primal
-            gemv(-1.0, block, overlap, 1.0, w, 0, 1, 0, 1, 0, 1)  # in place
+            overlap = overlaps(block, primal)
+            add_columns(w, -1.0, block, overlap)
             removed += norm(overlap)
         return removed

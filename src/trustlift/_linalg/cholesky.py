@@ -1,5 +1,6 @@
 """Factorise a positive definite matrix, dense or sparse, and price doing so."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -7,12 +8,15 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 from scipy.linalg.blas import dtrmv, dtrsv
-from scipy.linalg.lapack import dpotrf
+from scipy.linalg.lapack import dposv, dpotrf, dtrtri
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
+from .blas import THREADED_ORDER
 from .matrices import Matrix, submatrix
 from .types import Array
+
+_BLOCK = 60  # below the order at which LAPACK starts threads
 
 
 class Factor(NamedTuple):
@@ -33,13 +37,40 @@ def factorize(matrix: Matrix, overwrite: bool = False) -> Factor | None:
     """The factor, or None where the matrix is not positive definite."""
     if not isinstance(matrix, np.ndarray):
         return _factorize_sparse(matrix)
-    lower, failed = dpotrf(matrix, lower=1, clean=0, overwrite_a=overwrite)
-    if failed:
+    if (lower := _factorize_dense(matrix, overwrite)) is None:
         return None
     return Factor(
         lambda v: dtrsv(lower, dtrsv(lower, v, lower=1), lower=1, trans=1),
         lambda v: dtrmv(lower, v, lower=1),
     )
+
+
+def solve_if_definite(matrix: Array, b: Array) -> Array | None:
+    """For a small matrix. No scaling by a power of two changes the rounding."""
+    if math.frexp(matrix[0, 0])[1] % 2:
+        matrix, b = 0.5 * matrix, 0.5 * b
+    _, x, failed = dposv(matrix, b, lower=1)
+    return None if failed else x
+
+
+def _factorize_dense(matrix: Array, overwrite: bool) -> Array | None:
+    if len(matrix) < THREADED_ORDER:
+        lower, failed = dpotrf(matrix, lower=1, clean=0, overwrite_a=overwrite)
+        return None if failed else lower
+    # By blocks, so that NumPy's pool does the work, in place, and a failure comes early.
+    work = matrix if overwrite and matrix.flags.f_contiguous else matrix.copy("F")
+    with np.errstate(all="ignore"):
+        for j in range(0, len(work), _BLOCK):
+            panel = work[j:, j : j + _BLOCK]
+            panel -= (work[j : j + _BLOCK, :j] @ work[j:, :j].T).T
+            corner, failed = dpotrf(panel[:_BLOCK], lower=1)
+            if failed:
+                return None
+            inverse, below = dtrtri(corner, lower=1)[0], panel[_BLOCK:].T
+            rows = inverse @ below
+            rows += inverse @ (below - corner @ rows)  # an inverse alone loses digits
+            panel[:_BLOCK], panel[_BLOCK:] = corner, rows.T
+    return work
 
 
 def _factorize_sparse(matrix: "sparse.csr_array[np.float64]") -> Factor | None:

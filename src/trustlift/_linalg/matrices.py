@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg.blas import dsymv
 
-from .blas import norm
+from .blas import THREADED_ORDER, norm, overlaps
 from .checks import NonFiniteError, check_real, numeric
 from .types import EPS, Array, Index
 
@@ -35,10 +35,12 @@ def symmetric_matrix(value: Any, name: str, n: int) -> Matrix:
 
 
 def product_with(matrix: Matrix) -> Callable[[Array], Array]:
-    """The product with `matrix`. A dense one is read by one triangle only."""
-    if isinstance(matrix, np.ndarray):
+    """The product with `matrix`."""
+    if not isinstance(matrix, np.ndarray):
+        return partial(operator.matmul, matrix)
+    if len(matrix) < THREADED_ORDER:
         return partial(dsymv, 1.0, matrix, lower=1)
-    return partial(operator.matmul, matrix)
+    return partial(overlaps, matrix)
 
 
 def as_dense(matrix: Matrix) -> Array:
@@ -86,11 +88,7 @@ def _is_symmetric(matrix: Matrix) -> bool:
     # The golden-ratio sequence has no zero and no period that a matrix could share.
     probe = np.arange(1.0, n + 1.0) * 0.6180339887498949
     probe -= np.floor(probe) - 0.5
-    left: Array
-    right: Array
-    if isinstance(matrix, np.ndarray):
-        left, right = dsymv(1.0, matrix, probe), dsymv(1.0, matrix, probe, lower=1)
-    else:
+    with np.errstate(all="ignore"):
         left, right = matrix.T @ probe, matrix @ probe
     size = norm(left) + norm(right)
     return size < math.inf and norm(left - right) <= 16 * EPS * size

@@ -14,6 +14,7 @@ from .radius import reduction_ratio
 # row suggest otherwise, or as many poor predictions below this share of f. Then its noise is measured.
 _SUSPICIOUS, _SMALL = 4, 1e-6
 _LEFT_BEHIND = 1e3  # a measurement no longer counts once f is this many times it lower
+_HOPELESS = 60  # rejections in a row; at x = 0 no step is ever lost in rounding
 _PATIENCE = 15  # steps below the noise of f that may fail to lower ‖g‖
 
 
@@ -31,7 +32,7 @@ class Referee:
 
     @property
     def stalled(self) -> bool:
-        return self._idle > _PATIENCE
+        return self._idle > _PATIENCE or self.rejections > _HOPELESS
 
     def restart(self, f: float) -> None:
         """Forget the failures so far, because the point or its model has changed."""

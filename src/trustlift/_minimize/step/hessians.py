@@ -11,7 +11,8 @@ import numpy as np
 
 from ..._derivatives.point import Point
 from ..._derivatives.secant import Carried, Guessed
-from ..._linalg.blas import norm
+from ..._engines.interface import Step
+from ..._linalg.blas import dot, norm
 from ..._linalg.operators import MatrixOperator, Operator, lifted
 from ..._linalg.types import EPS, Array
 from ..._subproblem.when_to_factorize import SMALL_ORDER
@@ -22,8 +23,10 @@ from .subproblems import Subproblems
 _TINY = 12  # up to here a Krylov space takes about as many products as the matrix does
 _CRAWL = 8  # so many steps for each variable show that it is worth forming anyway
 _STEPS, _STEPS_A_VARIABLE = 30, 10  # a guess has had its chance after these
+_LIMITED_STEPS = 500  # or after these, if its memory is limited
 _RESERVED = 100  # iterations of `maxiter` that it leaves, with half of the others
 _REJECTIONS = 4  # so many in a row call for better derivatives
+_TOO_STIFF = 1.25  # a reduction ratio
 _WORK = 0.3  # a secant step counts as so many products towards new units
 # Curvature below this share of the diagonal cannot be told from rounding, nor can the
 # slope along it. Without a floor there, steps would wander along flat directions.
@@ -50,8 +53,10 @@ class Hessians:
         self._limited = self.guessed and not subproblems.is_small(point)
         if self._limited:
             self.guessed = self._limited = subproblems.start_model()
+            self._patience = min(self._patience, _LIMITED_STEPS)
         self._secant: Guessed | Carried | None = None
         self.careful, self._arrivals = False, 0
+        self._lift = 1.0  # the share of its error by which a formed H is raised
 
     @property
     def approximate(self) -> bool:
@@ -74,7 +79,7 @@ class Hessians:
         if not point.objective.differenced and point.hessian.storage:
             return lifted(point.hessian, _FLAT)
         matrix, error, _ = point.formed
-        lift = np.maximum(error, _FLAT * np.abs(matrix.diagonal()))
+        lift = np.maximum(self._lift * error, _FLAT * np.abs(matrix.diagonal()))
         matrix = matrix + np.diag(lift).T
         if not point.objective.differenced:
             return MatrixOperator(matrix, "the Hessian", point.hessian.eps)
@@ -87,6 +92,20 @@ class Hessians:
         failed = self._secant and not self._secant.follow(step, change)
         if failed or (self.guessed and self._arrivals >= self._patience):
             self._drop_secant()
+
+    def calibrate(self, step: Step, ratio: float) -> None:
+        """An error is only an estimate. Where f finds the model too stiff, it is less."""
+        if ratio > _TOO_STIFF and not self.guessed:
+            self._lift = max(self._lift / 10, 1e-6)
+        elif ratio < 0.25 and not step.hits_boundary:
+            self._lift = min(10 * self._lift, 1.0)
+
+    def stiffen(self, point: Point, step: Step, ratio: float) -> bool:
+        """Let a guess learn from the value of f at a rejected step, and say so."""
+        if not (isinstance(self._secant, Guessed) and self._secant.age):
+            return False
+        self._secant.stiffen(step.x, 2 * (ratio * step.value - dot(point.g, step.x)))
+        return True
 
     def doubt(self, point: Point, rejections: int) -> bool:
         """After a rejected step, climb a rung if H is to blame, and say so."""

@@ -5,10 +5,13 @@ import math
 import numpy as np
 
 from ..._derivatives.point import Point
-from ..._linalg.blas import norm
+from ..._engines.interface import Step
+from ..._linalg.blas import dot, norm
+from ..._linalg.cholesky import solve_if_definite
 from ..._linalg.lazy import lazy
 from ..._linalg.operators import MatrixOperator, Operator
 from ..._linalg.types import Array
+from ..._subproblem.when_to_factorize import SMALL_ORDER
 from .bounds import Move, step_along, step_within
 from .face import Face
 from .radius import FIRST_CHANGE
@@ -79,6 +82,8 @@ class Model:
         return min(natural, _FARTHEST_FIRST * self.length_of(size)) or 1.0
 
     def step(self, radius: float, longest: float) -> Move:
+        if move := self._interior(radius, longest):
+            return move
         point, face = self.point, self.face
         box = point.objective.box
         arguments = box, point, self.H, face, self._subproblems, radius, longest
@@ -89,6 +94,21 @@ class Model:
             face.forcing = self._finest
             move = step_within(*arguments)
         return move
+
+    def _interior(self, radius: float, longest: float) -> Move | None:
+        """The Newton point of a small definite model, if nothing is in its way."""
+        point, H, subproblems = self.point, self.H, self._subproblems
+        box, matrix = point.objective.box, H.matrix
+        if H.n > SMALL_ORDER or not isinstance(matrix, np.ndarray) or subproblems.metric:
+            return None
+        if subproblems.options.acceleration != "subspace" or (box and not np.all(point.free)):
+            return None
+        if (p := solve_if_definite(matrix, -point.g)) is None:
+            return None
+        length, x = self.length_of(p), point.x + p
+        if not (length <= radius and norm(p) <= longest) or (box and not box.inside(x).all()):
+            return None
+        return Move(x, Step(p, 0.5 * dot(point.g, p), length, 0.0, False, factorized=True))
 
     def escape(self, direction: Array, radius: float, longest: float) -> Move:
         """Along negative curvature; or by the true Hessian, if that is formed."""

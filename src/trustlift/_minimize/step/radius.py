@@ -9,8 +9,9 @@ _POOR = 0.25  # a ratio below this shrinks the region
 _TARGET_ERROR = 0.6  # the next step aims at this value of 1 − ratio
 _SHRINK_MOST, _SHRINK_LEAST = 0.25, 0.5
 _GROW_MOST = 100.0
-_SECANT_SHRINK = 0.1
-SEC_POOR, SEC_GOOD, SEC_GROW, SEC_MID, SEC_KEEP, SEC_CAP = 0.15, 0.6, 4.0, 1.5, 0.5, 1.0
+_SECANT_SHRINK = 0.2
+_SECANT_POOR, _SECANT_GOOD = 0.15, 0.6  # ratios, with the growth above each
+_SECANT_GROWTH = 1.5, 4.0
 # A radius that bounds relative changes grows slowly, or a fit may jump its basin;
 # unless the next step's error should still be below this.
 _GROW_CAUTIOUSLY, _EXACT = 2.5, 1e-3
@@ -102,15 +103,15 @@ class Radius:
         length = min(self.value, step.length)
         self._plain = plain / step.length if step.length else self._plain
         actual = ratio * step.value
-        if ratio < SEC_POOR:
+        if ratio < _SECANT_POOR:
             # The minimum of the parabola through f, its slope, and f at the step.
             best = slope / (2 * (slope - actual)) if actual > slope else 0.0
             self.value = min(max(best, _SECANT_SHRINK), _SHRINK_LEAST) * length
             return
         self.untried, self._good = False, length
         self._widest = max(self._widest, length)
-        growth = SEC_GROW if ratio > SEC_GOOD else SEC_MID
-        self.value = min(max(growth * length, SEC_KEEP * self.value), max(cap * SEC_CAP, length))
+        growth = _SECANT_GROWTH[bool(ratio > _SECANT_GOOD)]
+        self.value = min(max(growth * length, self.value / 2), max(cap, length))
 
     def reopen(self, length: float = 0.0, widest: bool = False) -> None:
         """Forget the failures so far, because the model has changed.

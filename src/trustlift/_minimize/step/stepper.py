@@ -57,7 +57,8 @@ class Stepper:
                 raise StepFailed from None
         if not self._steps or math.isnan(radius.value):
             given = None if self._steps else self._settings.initial_radius
-            radius.value = model.first_radius(given)
+            guessed = self.hessians.guessed and self.units.by_size and not given
+            radius.value = FIRST_CHANGE if guessed else model.first_radius(given)
         move = model.step(radius.value, longest)
         self._true_steps += not self.hessians.guessed
         small = model.H.storage and model.H.n <= SMALL_ORDER
@@ -90,6 +91,7 @@ class Stepper:
         if gtol and step.hits_boundary and self._true_steps > _CRAWL:
             if -step.value < _FLATTER * gtol * norm(step.x) and there.g_norm > gtol:
                 self.radius.value = min(self.radius.value, step.length / 2)
+        self.hessians.calibrate(step, ratio)
         self._arrive(here, there)
 
     def choose_order(self, here: Point, step: Step) -> bool:
@@ -111,12 +113,13 @@ class Stepper:
             self.forget_model()
             return here.again()
         approximate = self.hessians.approximate
+        self.hessians.calibrate(step, ratio)
         doubted = self.hessians.doubt(here, rejections)
         if doubted and approximate and rejections < 2:
             self._steps += 1
         else:
             self._resize(here, step, ratio)
-        if doubted:
+        if doubted or self.hessians.stiffen(here, step, ratio):
             self.forget_model()
         return here.refined() if doubted and rejections > 2 else here
 
@@ -149,7 +152,8 @@ class Stepper:
                 units.update(point, H, self.hessians.guessed)
                 if units.unit is not old and not H.storage and self.hessians.guessed:
                     H = self.hessians.at(point)  # which starts from the units
-                self.restate(point, old)
+                if not (units.by_size and self.hessians.guessed):
+                    self.restate(point, old)
             self._model = Model(point, H, self.subproblems, self._settings.gtol or 0.0)
         return self._model
 
@@ -174,7 +178,7 @@ class Stepper:
         plain = step.length if units.unit is None else norm(step.x)
         slope = dot(here.g, step.x)
         if self.hessians.guessed:
-            self.radius.update_for_secant(step, ratio, slope, plain, self._cap)
+            self.radius.update_for_secant(step, ratio, slope, plain, self._cap * here.x.size**0.5)
         else:
             self.radius.update(step, ratio, slope, plain, units.by_size)
 

@@ -7,8 +7,10 @@ from functools import partial
 import numpy as np
 
 from ..._derivatives.point import Point
+from ..._derivatives.secant import damped
 from ..._engines.interface import Problem
 from ..._engines.warm_start import Noise, WarmStart
+from ..._linalg.blas import dot
 from ..._linalg.frames import Frame
 from ..._linalg.lbfgs import Pairs
 from ..._linalg.metrics import EUCLIDEAN, Metric, preconditioner
@@ -98,6 +100,8 @@ class Subproblems:
     def arrive(self, step: Array, change: Array) -> None:
         """Learn from an accepted step, and the change of gradient along it."""
         self.release()
+        if self._model and dot(step, change) <= 0:  # which only damping lets it learn
+            change = damped(step, change, self._model(step))
         if self._pairs:
             self._pairs.add(step, change)
 

@@ -22,6 +22,7 @@ from ..._linalg.lazy import lazy
 from ..._linalg.operators import View
 from ..._linalg.types import EPS, Array, Mask
 from ..._subproblem.solver import Solver
+from ..._subproblem.when_to_factorize import SMALL_ORDER
 from ..step.face import Face
 from ..step.subproblems import Subproblems
 
@@ -117,7 +118,7 @@ class DenseCurvature:
         b = frame.gradient_in(self.point.g) @ self.vectors
         if (soft := self.flat | (np.abs(self.values) < _SOFT * self._norm)).any():
             # There, a slope that the rounding of x can cause is none
-            eps = calls.g_eps if calls.has_gradient else calls.f_eps**0.75
+            eps = calls.g_eps if calls.has_gradient else calls.f_eps**0.9
             rounding = _ROUNDINGS * eps * self._norm * _bulk(frame.step_in(self.point.x))
             b[soft & (np.abs(b) <= rounding)] = 0.0
         curvature = np.maximum(np.abs(self.values), self.doubts)
@@ -178,6 +179,9 @@ class DenseCurvature:
 def _eigh(matrix: Array) -> tuple[Array, Array]:
     if not matrix.size:
         return np.zeros(0), matrix
+    if len(matrix) > SMALL_ORDER and np.isfinite(matrix).all():  # on NumPy's threads
+        values, vectors = np.linalg.eigh(matrix)
+        return values, vectors
     values, vectors, _ = dsyevd(matrix, lower=1)
     return values, vectors
 

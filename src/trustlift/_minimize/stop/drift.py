@@ -10,8 +10,10 @@ from ..._linalg.types import Array
 from .curvature import DenseCurvature
 from .outcomes import Finish, MoveTo, Stop
 from .probe import probe, ray
+from .tolerance import TINY
 
 # All empirical.
+FAR = 10.0  # x has come far once it is this many times the start
 _MOVING = 1e-3  # a variable takes part in a direction from this share of the largest
 _BISECTIONS, _GENTLE, _CLEAR = 14, 16, 1e3  # the last two are multiples of the noise
 # So many strides along a valley, each this share of x, and each brought back to the
@@ -20,7 +22,7 @@ _STRIDES, _STRIDE, _CORRECTIONS = 3, 0.02, 5
 
 
 @quiet
-def on_a_tail(point: Point, direction: Array, least: float) -> Finish | MoveTo | None:
+def on_a_tail(point: Point, direction: Array, least: float, fall: float) -> Finish | MoveTo | None:
     """A drift, if f is level ahead without end, and rises gently towards the start.
 
     A floor that f drops on to, as a hinge does, is a minimum.
@@ -31,7 +33,9 @@ def on_a_tail(point: Point, direction: Array, least: float) -> Finish | MoveTo |
     if not 0 < (back := (point.x - sizes.x0)[lead] / direction[lead]) < math.inf:
         return None
     direction = back * direction * (shares > point.objective.eps**0.5 * shares[lead])
-    ahead = probe(point, ray(point, direction), 1 / 32, 2.0, least)
+    # Where f has underflowed, no noise can be measured, but what cancels still has some.
+    unseen = point.objective.eps * fall * (abs(point.f) < TINY and sizes.growth(point.x) > FAR)
+    ahead = probe(point, ray(point, direction), 1 / 32, 2.0, max(least, unseen))
     if ahead.lower:
         return MoveTo(ahead.lower)
     moving = shares > _MOVING * shares[lead]

@@ -11,7 +11,7 @@ from ..._engines.interface import Step
 from ..._linalg.types import Array
 from .outcomes import Stop
 from .probe import probe, ray, towards_zero, within_reach
-from .tolerance import LOOSE, TIGHT, UNSEEN
+from .tolerance import LOOSE, TIGHT, UNSEEN, has_underflowed
 
 # All empirical. Below these shares of the fall of f, a run is late, and all but ended.
 _LATE, _ENDED = 1e-6, 1e-9
@@ -94,6 +94,8 @@ class Progress:
         """Whether a verdict is worth its price. `spent` says that it is now or never."""
         if self._gtol is not None:
             return point.g_norm < self._gtol or point.g_norm == 0
+        if has_underflowed(point, self.fall):
+            return True
         if point.g_norm == 0 or (spent and self._decrease <= _ENDED * self.fall):
             return True
         return (self._promising or self.slow) and (self._wait <= 0 or spent)

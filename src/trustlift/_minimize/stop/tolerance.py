@@ -12,9 +12,14 @@ from .curvature import Curvature
 # functions: 2e-12 and 5e-7 in double precision.
 TIGHT, LOOSE = 0.75, 0.4
 UNSEEN = 1e-2  # the share of the rounding of f that a decrease may have
-_CLOSE, _MINOR = 1e-11, 1e-6  # shares of f
+_CLOSE, _MINOR = 1e-11, 1e-8  # shares of f
 _MOST = 0.01  # a decrease above this share of f may be on its way to f = 0
 _ROUNDINGS = 32
+TINY = 1e-200  # f has all but underflowed
+
+
+def has_underflowed(point: Point, fall: float) -> bool:
+    return abs(point.f) < min(TINY, 1e-100 * fall)
 
 
 class Tolerance:
@@ -35,13 +40,14 @@ class Tolerance:
     def converged(self) -> bool:
         """f cannot show the decrease, or p leaves twelve digits of every variable."""
         unseen = self.decrease <= UNSEEN * self._eps * self._f
-        return unseen or self._within(self._tight)
+        unseen |= has_underflowed(self._point, self._fall)
+        return unseen or self._within(self._tight, _CLOSE)
 
     @lazy
     def close(self) -> bool:
         """p leaves six digits of every variable, or δ eleven digits of f."""
         small = self.decrease <= _CLOSE * self._f
-        return small or self._within(self._allowed(LOOSE, self._eps**0.5))
+        return small or self._within(self._allowed(LOOSE, self._eps**0.5), _MINOR)
 
     @property
     def singular(self) -> bool:
@@ -54,7 +60,18 @@ class Tolerance:
     @property
     def least(self) -> float:
         """A decrease below this is one that these tolerances have let pass."""
-        return max(100 * self.decrease, self._curvature.energy(self._tight))
+        worth = min(self._curvature.energy(self._tight), self._minor)
+        return max(10 * self.decrease, worth)
+
+    @property
+    def pulled(self) -> Array:
+        """The entries of x whose way to 0 is steep, whatever the curvature says."""
+        x = self._point.x
+        return np.where(self._point.projected_gradient * x > self._minor, x, 0.0)
+
+    @property
+    def _minor(self) -> float:
+        return _MINOR * max(abs(self._point.f), self._fall)
 
     @lazy
     def _tight(self) -> Array:
@@ -70,15 +87,15 @@ class Tolerance:
         allowed += self._eps**power * np.abs(x)
         return allowed
 
-    def _within(self, allowed: Array) -> bool:
+    def _within(self, allowed: Array, minor: float) -> bool:
         """A short step says nothing if f still falls steeply along it, as log x does
-        near 0. So δ must be minor too: beside f, or beside the fall if f is vanishing,
-        or beside what twelve digits of x are worth.
+        near 0. So δ must be a `minor` share too: of f, or of the fall if f is vanishing
+        or δ is what twelve digits of x are worth.
         """
-        point, decrease = self._point, self.decrease
+        f, decrease = abs(self._point.f), self.decrease
         if not (np.abs(self.step) <= allowed).all():
             return False
-        f = abs(point.f)
-        if decrease <= _MINOR * (max(f, self._fall) if decrease > _MOST * f else f):
+        if decrease <= minor * f:
             return True
-        return decrease <= self._curvature.energy(self._eps**TIGHT * point.x)
+        worth = self._curvature.energy(self._eps**TIGHT * self._point.x)
+        return decrease <= minor * self._fall and not worth < decrease < _MOST * f

@@ -14,10 +14,11 @@ from ..step.acceptance import Referee, fails_on_a_bound
 from ..step.subproblems import Subproblems
 from .corners import onto_bounds, sides
 from .curvature import Allowance, Curvature, DenseCurvature, Finding, KrylovCurvature
-from .drift import along_valley, on_a_tail
+from .drift import FAR, along_valley, on_a_tail
 from .outcomes import Continue, Escape, Finish, MoveTo, Outcome, Stop
 from .probe import Look, both_ways, probe, ray, towards_zero, within_reach
-from .tolerance import LOOSE, TIGHT, Tolerance
+from .resolution import is_swamped, slope_is_artefact
+from .tolerance import LOOSE, TIGHT, Tolerance, has_underflowed
 
 # All empirical. By default λ₁ ≥ −_CERTIFIED·‖H‖ is certified, at a cost that can grow
 # like 1/√_CERTIFIED. With `gtol`, shallower curvature is searched for up to this n.
@@ -26,7 +27,6 @@ _CORNER_ROUNDS = 4
 _LOCAL = 1e-3  # the verdict takes a Newton step itself up to this share of the reach
 _UNDERSHOT = 1.6  # a step that gains this many times its promise is prolonged
 _CONSTANT = 10.0  # f holds a constant if it is this many times its fall
-_VISIBLE = 0.03  # over this share of its reach, some variable has to change f
 
 
 class Circumstances(NamedTuple):
@@ -104,10 +104,12 @@ class Verdict:
                 return None
             return (why.stalled and self._newton_step()) or self._give_up()
         tolerance = self._tolerance
-        if tolerance.converged or (why.slow and tolerance.singular):
-            return None
-        if lower := towards_zero(point, tolerance.step, MARGIN * point.rounding):
+        done = tolerance.converged or (why.slow and tolerance.singular)
+        moving = tolerance.pulled if done else tolerance.step
+        if lower := towards_zero(point, moving, MARGIN * point.rounding):
             return MoveTo(lower)
+        if done:
+            return None
         local = tolerance.close or within_reach(point, tolerance.step) * _LOCAL > 1
         if why.slow and not why.stalled and (valley := self._valley(self._noise)):
             return valley
@@ -142,22 +144,20 @@ class Verdict:
         return MoveTo(other) if after < 0.5 * before else None
 
     def _give_up(self) -> Outcome | None:
-        """After a stall, only f can still show a way."""
-        if not self._why.stalled:
-            return Continue()
-        if self._gtol is None:
+        """The model has failed, so only f can still show a way."""
+        point, stalled = self.point, self._why.stalled
+        excusable = self._gtol is None and slope_is_artefact(point)
+        if self._gtol is None and (stalled or excusable):
             if outcome := self._valley(self._noise):
                 return outcome
-            least = max(self._noise, 1e-3 * self._tolerance.decrease)
-            point, step = self.point, self._tolerance.step
+            step = self._tolerance.step
+            least = max(self._noise, 1e-3 * self._tolerance.decrease * (not excusable))
             way = ray(point, step * within_reach(point, step))
-            look = probe(point, way, 1e-9, 1.0, least)
-            if look.lower:
-                return MoveTo(look.lower)
-            # On the edge of a floor, as of a hinge, differences invent a slope.
-            if look.level >= _LOCAL and not point.objective.calls.has_gradient:
-                return None
-        return self._unresolved() or Finish(Stop.STALLED)
+            if lower := probe(point, way, 1e-9, 1.0, least).lower:
+                return MoveTo(lower) if stalled else Continue()
+        if excusable:
+            return None
+        return (self._unresolved() or Finish(Stop.STALLED)) if stalled else Continue()
 
     def _saddle(self) -> Outcome | None:
         point, box = self.point, self.point.objective.box
@@ -268,8 +268,10 @@ class Verdict:
             way = point.x - sizes.x0
             directions.append(self.inner.flat_part(way))
             directions += [way * axis for axis in self._idle_axes]
+        if has_underflowed(point, self._why.fall) and sizes.growth(point.x) > FAR:
+            directions.append(point.x - sizes.x0)
         for direction in directions:
-            if outcome := on_a_tail(point, direction, self._least):
+            if outcome := on_a_tail(point, direction, self._least, self._why.fall):
                 return outcome
         return None
 
@@ -278,23 +280,7 @@ class Verdict:
         return along_valley(inner, least) if isinstance(inner, DenseCurvature) else None
 
     def _unresolved(self) -> Finish | None:
-        """Whether the rounding of f swamps its differences, so that they show nothing."""
-        point, objective = self.point, self.point.objective
-        if objective.calls.has_gradient or not (stencil := point.stencil).variables.size:
-            return None
-        rounding, index = objective.calls.f_eps * abs(point.f), stencil.variables
-        if self._gtol is not None:
-            h = stencil.steps(point.x)
-            h = h[objective.box.inside(point.x)[index]] if objective.box else h
-            hidden = 0.25 * rounding > self._gtol * h.min(initial=math.inf)
-        else:
-            span = _VISIBLE * objective.sizes.reach(point.x)[index]
-            change = span * (np.abs(stencil.gradient[index]) + span * np.abs(stencil.curvature))
-            change = np.maximum(change, np.abs(stencil.rise).max(axis=1) / MARGIN)
-            # A constant function cannot be told from one that is all rounding. Only
-            # the size of f is left to go by.
-            responds = stencil.rise.any() or rounding > _VISIBLE
-            hidden = change.max() < rounding and responds and self._why.fall < 1e-4 * abs(point.f)
+        hidden = is_swamped(self.point, self._gtol, self._why.fall)
         return Finish(Stop.UNRESOLVED) if hidden else None
 
     @lazy

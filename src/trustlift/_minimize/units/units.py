@@ -51,7 +51,10 @@ class Units:
             return
         if H.n <= SMALL_ORDER and H.matrix is not None:
             sizes, diagonal = point.objective.sizes, H.matrix.diagonal()
-            if not (guessed or self._corrected) and point.g_norm:
+            if guessed:
+                self.unit, self.by_size = sizes.lengths(point.x), True
+                return
+            if not self._corrected and point.g_norm:
                 sizes.correct(point.x, point.g, diagonal)
                 self._corrected = True
             self.unit, self.by_size = sizes.units(point.x, point.g, diagonal), True

@@ -1,0 +1,45 @@
+"""What differences of f can resolve, where there is no gradient."""
+
+import math
+
+import numpy as np
+
+from ..._derivatives.noise import irregular
+from ..._derivatives.point import Point
+
+# All empirical.
+_VISIBLE = 0.03  # over this share of its reach, some variable has to change f
+_INSIDE = 1e-3  # a share of an interval
+_SLIGHT = 1e-4  # a fall of this share of f is too slight to show that f can be seen
+
+
+def slope_is_artefact(point: Point) -> bool:
+    """Whether f is smooth along each axis, with its minimum well inside the stencil."""
+    if point.objective.calls.has_gradient:
+        return False
+    stencil = point.stencil
+    slopes = np.abs(point.projected_gradient[stencil.variables])
+    most = _INSIDE * stencil.steps(point.x) * stencil.curvature
+    return bool(((slopes == 0) | (stencil.clear & (slopes <= most))).all())
+
+
+def is_swamped(point: Point, gtol: float | None, fall: float) -> bool:
+    """Whether the rounding of f swamps its differences, so that they show nothing."""
+    objective, x = point.objective, point.x
+    if objective.calls.has_gradient or not (stencil := point.stencil).variables.size:
+        return False
+    rounding, index = objective.calls.f_eps * abs(point.f), stencil.variables
+    if gtol is not None:
+        h = stencil.steps(x)
+        h = h[objective.box.inside(x)[index]] if objective.box else h
+        return bool(0.25 * rounding > gtol * h.min(initial=math.inf))
+    span = _VISIBLE * objective.sizes.reach(x)
+    slopes = np.abs(stencil.gradient[index]) + span[index] * np.abs(stencil.curvature)
+    if (span[index] * slopes).max() >= rounding or fall >= _SLIGHT * abs(point.f):
+        return False
+    # A constant function cannot be told from one that is all rounding. Only the size
+    # of f is left to go by.
+    if not (stencil.rise.any() or rounding > _VISIBLE):
+        return False
+    span *= irregular(x.size)
+    return all(abs(objective.at(x + d).f - point.f) <= 100 * rounding for d in (span, -span))
