@@ -19,7 +19,8 @@ SIGNATURES = {
     trustlift.trust_pg2: (
         "fun, x0, args=(), *, jac=None, hess=None, hessp=None, bounds=None, "
         "constraints=(), callback=None, gtol=None, tol=None, curvature_tol=None, "
-        "maxiter=None, initial_trust_radius=None, max_trust_radius=inf, eta=0.15, "
+        "maxiter=None, maxfun=None, initial_trust_radius=None, "
+        "max_trust_radius=inf, eta=0.15, "
         "inexact=True, disp=False, return_all=False, acceleration='subspace', M=None, "
         "Minv=None, max_vectors=None, block=False, warm_start=True, rng=None, "
         "subproblem=None, subproblem_maxiter=None, workers=None, "

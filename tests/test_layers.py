@@ -15,8 +15,10 @@ MAY_IMPORT = {
     "_derivatives": {"_linalg"},
     "_subproblem": {"_derivatives", "_engines", "_linalg"},
     "_minimize": {"_subproblem", "_derivatives", "_engines", "_linalg"},
+    "_constraints": {"_minimize", "_subproblem", "_derivatives", "_engines", "_linalg"},
     "baselines.py": {"_subproblem", "_engines", "_linalg"},
 }
+MAY_IMPORT["_interface"] = {"_constraints", *MAY_IMPORT["_constraints"]}
 modules = pytest.mark.parametrize(
     "path",
     [p.relative_to(ROOT) for p in sorted(ROOT.rglob("*.py")) if p.stem != "__init__"],

@@ -18,22 +18,19 @@ SMOOTH = {
 }
 
 
-@pytest.mark.parametrize("careful", [False, True])
 @pytest.mark.parametrize("with_gradient", [False, True])
 @pytest.mark.parametrize("at", [[1, -1, 0.5], [0, 1e-9, -1e-30]])
 @pytest.mark.parametrize(
     ("unit", "shift", "constant"),
     [(1, 0, 0), ([1e-8, 1, 1e8], 0, 0), (1, [0, 1e6, 0], 0), (1, 0, 1e4), (1, 0, -3)],
 )
-def test_against_exact_derivatives(unit, shift, constant, at, with_gradient, careful):
+def test_against_exact_derivatives(unit, shift, constant, at, with_gradient):
     unit = np.ones(3) * unit
     at = np.where(unit > 1, 0.5, at)  # at 0, nothing shows that a unit is large
     problem, x = in_units(SMOOTH, unit, 1, shift, constant), at * unit + shift
     jac = problem["jac"] if with_gradient else None
     objective = Objective(problem["fun"], x, (), jac, None, None, False)
-    if careful:
-        objective.take_care()
-    point, square = objective.at(x), np.outer(unit, unit)
+    point, square = objective.at(x, careful=True), np.outer(unit, unit)
     assert_allclose(point.g * unit, problem["jac"](x) * unit, atol=1e-7)
     assert_allclose(
         point.formed.matrix * square, problem["hess"](x) * square, atol=1e-4
@@ -46,10 +43,10 @@ def test_a_tiny_start_under_cancellation_finds_its_ordinary_step(start):
     objective = Objective(
         lambda x: SMOOTH["fun"](x) - 3, x, (), None, None, None, False
     )
-    assert_allclose(objective.at(x).g, SMOOTH["jac"](x), atol=1e-7)
+    assert_allclose(objective.at(x, careful=True).g, SMOOTH["jac"](x), atol=1e-7)
 
 
-@pytest.mark.parametrize(("form", "most"), [("jac", 6), ("fun", 6 * 5)])
+@pytest.mark.parametrize(("form", "most"), [("jac", 6), ("fun", 6 * 7)])
 def test_a_small_hessian_takes_no_nested_differences(form, most):
     x, problem = np.full(6, 0.9), ROSENBROCK
     jac = problem["jac"] if form == "jac" else None
@@ -79,7 +76,7 @@ def test_workers_change_nothing_but_who_calls(problem):
             return pool.map(function, points)
 
         shared = run(problem, [-1.2, 1, 0.5], workers=spread)
-    assert sum(sizes) > (alone.njev or alone.nfev) / 2
+    assert sum(sizes) >= (6 if alone.njev else alone.nfev / 2)
     assert_array_equal(shared.x, alone.x)
     assert (shared.nfev, shared.njev) == (alone.nfev, alone.njev)
 

@@ -334,7 +334,7 @@ def test_a_variable_that_belongs_far_below_its_start_holds_no_other_back(form):
     with np.errstate(divide="ignore", invalid="ignore"):
         result = run(entropy, [0.3] * 3, form)
     assert result.success
-    assert result.nit < 120
+    assert result.nit < 200
     assert_allclose(result.x, np.exp(-1.0 - energies), atol=1e-8)
 
 

@@ -65,7 +65,7 @@ def test_other_classes_in_our_loop(subproblem, form):
     result = run(ROSENBROCK, [-1.2, 1], form, subproblem=build)
     assert result.success
     assert_allclose(result.x, 1, atol=1e-3)
-    assert len(built) == result.njev - 1
+    assert result.njev - 2 <= len(built) < result.njev  # the verdict may take one step
     assert isinstance(built[0], TRSSubproblem)
 
 

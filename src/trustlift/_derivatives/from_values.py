@@ -229,7 +229,7 @@ class ValueDifferences:
             curvature,
             slope - bias,
             np.abs(far_curvature - curvature) + _THIRD * 6 * np.abs(bias) / h,
-            self._calls.f_eps * (abs(f) + np.abs(rise[:, 0])),
+            self._calls.f_eps * (abs(f) + np.abs(rise[:, 0]) * (1 + np.minimum(np.abs(x) / h, 1e4))),
             np.concatenate([at, rise], axis=1),
         )
 

@@ -19,6 +19,7 @@ V = TypeVar("V", bound=NDArray[Any])
 # All empirical.
 _ROUNDS, _LEAP = 10, 1024.0  # the most trials, and the widest stride between two
 _LONGEST, _SHORTEST = 0.1, 64 * EPS  # shares of a variable's reach, and of its value
+_WAKING = 1e-9  # the share of its reach that a variable is moved by if f ignores less
 _EXPLAINED = 4  # noise explains a disagreement of up to this many times its own effect
 _ROUGH = 0.03  # the relative error that calls for a stencil on one side
 _STALE = 30.0  # an interval is checked again once x or the curvature changes this much
@@ -58,7 +59,7 @@ class Search:
     ) -> None:
         self._read, self._measure, self._order = read, measure, order
         self._size, self._reach = size, reach
-        self._noise = np.zeros(size.size)
+        self._noise, self._measured = np.zeros(size.size), np.zeros(size.size, bool)
 
     def blur(self, reading: Reading) -> Array:
         """The error that noise causes in each curvature."""
@@ -74,9 +75,7 @@ class Search:
         """Improve a reading of every row in place, and say where it ended up clear."""
         if (clear := self._clear(best, tolerance)).all():
             return clear
-        if (rows := np.flatnonzero(~clear & self._too_long(best))).size:
-            self._noise[rows] = self._measure(rows)
-        first, broken = best.h.copy(), ~clear & self._too_long(best)
+        first, broken = best.h.copy(), self._despite_noise(best, ~clear)
         self._bisect(best, tolerance)
         # No interval helps where a wall or a kink passes through x itself.
         for side in (1.0, -1.0):
@@ -101,18 +100,31 @@ class Search:
     def _too_long(self, reading: Reading) -> Mask:
         return ~(reading.disagreement <= _EXPLAINED * self.blur(reading))
 
+    def _despite_noise(self, reading: Reading, asked: Mask) -> Mask:
+        """Which intervals are too long, once the noise has been measured for them."""
+        rows = np.flatnonzero(asked & ~self._measured & self._too_long(reading))
+        if rows.size:
+            self._noise[rows], self._measured[rows] = self._measure(rows), True
+        return asked & self._too_long(reading)
+
     def _bisect(self, best: Reading, tolerance: float) -> None:
         shortest, longest = _SHORTEST * self._size + 1e-150, _LONGEST * self._reach
         low, high = np.zeros(shortest.size), np.full(shortest.size, math.inf)
         first, seen = best.h.copy(), np.zeros(shortest.size)
+        shape = np.full(shortest.size, math.nan)
         for _ in range(_ROUNDS):
-            h, error, down = best.h, self.error(best), self._too_long(best)
+            down = self._despite_noise(best, ~self._clear(best, tolerance))
+            h, error, signal = best.h, self.error(best), self._signal(best)
             # A curvature that vanishes with the interval is zero, and never clear.
-            seen = np.fmax(seen, np.where(down & (error < math.inf), error, 0.0))
-            excess = error / (tolerance * np.fmax(self._signal(best), seen))
+            shape, before = np.abs(best.curvature) / error, shape
+            vanishes = down & (np.abs(shape - before) < 0.1 * (before + 0.01))
+            seen = np.where(vanishes, seen, error)
+            excess = error / (tolerance * np.fmax(signal, seen * vanishes))
             low, high = np.where(down, low, h), np.where(down, h, high)
             stride = np.fmin(2 * excess ** (1 / self._order), _LEAP)
             trial = np.where(down, h / stride, h * stride)
+            ignored = (best.curvature == 0) & (best.slope == 0) & ~down
+            trial = np.where(ignored, np.maximum(trial, _WAKING * self._reach), trial)
             inside = (trial > 2 * low) & (2 * trial < high)
             trial = np.where(inside, trial, low * np.sqrt(high / low))
             trial = np.fmax(np.fmin(trial, np.maximum(longest, first)), shortest)

@@ -16,10 +16,22 @@ from .._linalg.types import Array
 
 # A change of f counts once it is this many times the noise. Empirical, like the rest.
 MARGIN = 16
-_POINTS = 8
+# Uneven, since the rounding of a straight line repeats itself over even steps.
+_NODES = np.array([0, 1.13, 1.91, 3.07, 4.23, 4.89, 6.17, 7.03, 8.0])
 # The first spacing is this power of the precision. While values repeat it is widened.
 _FINEST, _WIDER, _WIDEST = 0.7, 100.0, 3e-3
 _ALIKE = 30
+
+
+def _third_differences() -> Array:
+    """Each row has length 1, so that it keeps the deviation of independent errors."""
+    rows = np.eye(_NODES.size)
+    for k in (1, 2, 3):
+        rows = np.diff(rows, axis=0) / (_NODES[k:] - _NODES[:-k])[:, None]
+    return rows / np.sqrt((rows * rows).sum(axis=1, keepdims=True))
+
+
+_THIRD = _third_differences()
 
 
 @quiet
@@ -33,27 +45,28 @@ def measure_noise(
 ) -> Array:
     """The deviation of each entry of a function that has this `value` at x.
 
-    It is 0 where it is not known. `evaluate` takes several points at once.
+    It is 0 where it is not known. `evaluate` takes several points at once, and
+    `lengths` is overwritten.
     """
-    way = np.maximum(lengths, 1e-3 * np.abs(x)) * irregular(x.size)
+    way = np.maximum(lengths, 1e-3 * np.abs(x), out=lengths)
+    way *= irregular(x.size)
     if box:
         way = np.where(box.room(x, way) >= box.room(x, -way), way, -way)
     noise, repeats = np.zeros(np.shape(value)), np.ones(np.shape(value), bool)
     spacing = eps**_FINEST
 
-    def along(multiples: Iterable[int]) -> Array:
+    def along(multiples: Iterable[float]) -> Array:
         points = (x + (k * spacing) * way for k in multiples)
         return np.array(evaluate(box.clip(p) if box else p for p in points)) - value
 
     while spacing < _WIDEST and repeats.any():
-        if (last := along([_POINTS])).any():
-            rises = np.concatenate([0 * last, along(range(1, _POINTS)), last])
-            third = np.diff(rises, 3, axis=0)
+        if (last := along(_NODES[-1:])).any():
+            rises = np.concatenate([0 * last, along(_NODES[1:-1]), last])
+            third = _THIRD @ rises
             size = np.abs(third).max(axis=0)
             alike = (_ALIKE * np.abs(third) > size).sum(axis=0) > 3
             known = alike & (third.min(axis=0) < 0) & (third.max(axis=0) > 0)
-            # Errors of deviation σ give third differences of deviation √20·σ.
-            level = np.abs(third).mean(axis=0) / 3.5
+            level = 1.25 * np.abs(third).mean(axis=0)  # as for a normal distribution
             noise = np.where(repeats & known, level, noise)
             repeats &= ~known & (np.diff(rises, axis=0) == 0).any(axis=0)
         spacing *= _WIDER

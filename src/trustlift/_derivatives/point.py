@@ -94,11 +94,11 @@ class Point:
     def noise(self) -> float:
         """The error of f, measured here. Where that tells nothing, its rounding."""
         objective, calls = self.objective, self.objective.calls
-        lengths, reach = objective.sizes.lengths(self.x), objective.sizes.reach(self.x)
-        noise = calls.f_eps * abs(self.f)
+        sizes, x, noise = objective.sizes, self.x, calls.f_eps * abs(self.f)
         # A variable that has shrunk may still be added to something of its old size.
-        for span in [lengths] + [reach] * bool((reach > _SHRUNK * lengths).any()):
-            arguments = self.x, self.f, span, objective.box, calls.f_eps
+        shrunk = bool((sizes.reach(x) > _SHRUNK * sizes.lengths(x)).any())
+        for span in [sizes.lengths] + [sizes.reach] * shrunk:
+            arguments = x, self.f, span(x), objective.box, calls.f_eps
             noise = max(noise, float(measure_noise(calls.values, *arguments)))
         return noise
 

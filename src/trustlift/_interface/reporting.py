@@ -86,8 +86,7 @@ class Reporter:
         point, x = loop.point, loop.iterate.x
         point = point if point.x is x else Point(self._objective, x)
         status, message = describe(stop, loop, self._settings)
-        verdict = loop.verdict
-        checked = verdict.inner if hess_inv and verdict and verdict.dense else None
+        checked = loop.checked
         free = checked or (point.objective.exact and point.objective.calls.has_hess)
         inverse = None
         if hess_inv and (stop not in _CUT_SHORT or insisted or free):
@@ -98,7 +97,7 @@ class Reporter:
             success=status == 0,
             status=status,
             message=message,
-            min_curvature=loop.verdict.lowest if loop.verdict else math.nan,
+            min_curvature=loop.lowest,
             factorized=loop.factorized and self._gave_entries(point),
             active_mask=np.zeros(x.size, int),
         )

@@ -15,6 +15,7 @@ from .settings import Settings
 from .step.acceptance import Referee
 from .step.bounds import Move
 from .step.stepper import Stepper, StepFailed
+from .stop.curvature import Curvature
 from .stop.outcomes import Continue, Escape, Finish, MoveTo, Outcome, Stop
 from .stop.progress import Progress
 from .stop.verdict import Circumstances, Verdict
@@ -40,8 +41,8 @@ class Loop:
         What is known of it; or of the one before, if something there was NaN.
     ratio, accepted
         What became of the latest step.
-    verdict
-        The examination of the point, if there was one.
+    lowest, checked
+        The lowest curvature found at the point, and the dense Hessian that ended the run.
     fault
         What was not finite, if that ended the run.
     """
@@ -58,7 +59,8 @@ class Loop:
         unknown = np.broadcast_to(math.nan, point.x.size)
         self.iterate = Iterate(point.x, math.nan, unknown)
         self.nit, self.ratio, self.accepted = 0, math.nan, False
-        self.verdict: Verdict | None = None
+        self.lowest = math.nan
+        self.checked: Curvature | None = None
         self.fault, self.factorized, self._escapes = "", False, 0
         self._before: Iterate | None = None
         self._escape: Escape | None = None  # kept until a step along it is accepted
@@ -67,29 +69,33 @@ class Loop:
     def run(self) -> Stop:
         try:
             self._begin()
-            while True:
-                match self._examine():
-                    case Finish(stop):
-                        return stop
-                    case _ if self.nit >= self._settings.maxiter:
-                        return Stop.MAXITER
-                    case MoveTo(point):
-                        self._jump(point)
-                    case Escape(direction):
-                        self._try(self.stepper.escape(self.point, direction))
-                    case Continue():
-                        self._try(self.stepper.propose(self.point))
+            while (stop := self._iterate()) is None:
                 self.nit += 1
                 if self._watch(self):
                     return Stop.CALLBACK
+            return stop
         except OutOfCalls:
             return Stop.MAXFUN
         except StepFailed:
             return Stop.LINALG
         except NonFiniteError as error:
-            self.fault, self.verdict = str(error), None
+            self.fault, self.lowest = str(error), math.nan
             self.iterate = self._before or self.iterate
             return Stop.NON_FINITE
+
+    def _iterate(self) -> Stop | None:
+        match self._examine():
+            case Finish(stop):
+                return stop
+            case _ if self.nit >= self._settings.maxiter:
+                return Stop.MAXITER
+            case MoveTo(point):
+                self._jump(point)
+            case Escape(direction):
+                self._try(self.stepper.escape(self.point, direction))
+            case Continue():
+                self._try(self.stepper.propose(self.point))
+        return None
 
     def _begin(self) -> None:
         point, settings = self.point, self._settings
@@ -124,6 +130,7 @@ class Loop:
         # A stall on lesser derivatives says nothing about f.
         excused = stalled and (hessians.approximate or not point.careful)
         hessians.renew(stalled)
+        self._before = None if point.objective.lean else self._before
         stepper.forget_model()
         self._stand_at(point := point.refined())
         if excused:
@@ -133,7 +140,7 @@ class Loop:
             refuted=stalled and self._escape is not None,
             slow=spent or stalled or progress.slow,
             thorough=not spent and self._escapes < _THOROUGH_ESCAPES,
-            may_step=stepper.own_steps and not spent,
+            may_step=not spent,
             fall=progress.fall,
         )
         verdict = Verdict(point, why, self._settings, stepper.subproblems, self._referee)
@@ -141,7 +148,10 @@ class Loop:
             if self._formed_at and self._formed_at is not point:
                 point.inherit(self._formed_at)
             self._formed_at = point if self._settings.gtol is None else None
-        outcome, self.verdict = verdict.outcome(), verdict
+        outcome = verdict.outcome()
+        self.lowest, self.checked = verdict.lowest, None
+        if verdict.dense and isinstance(outcome, Finish) and not math.isnan(self.lowest):
+            self.checked = verdict.inner
         self.factorized |= verdict.dense
         if not isinstance(outcome, Finish):
             stepper.restate(point, old_unit)
@@ -194,7 +204,7 @@ class Loop:
 
     def _move_to(self, point: Point) -> None:
         before = self.iterate
-        self.verdict = self._escape = self._before = None
+        self.lowest, self._escape, self._before = math.nan, None, None
         self._stand_at(point)
         self._before = before
 

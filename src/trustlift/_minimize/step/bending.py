@@ -12,7 +12,8 @@ from ..._linalg.matrices import as_dense
 from .bounds import Move
 from .model import Model
 
-# Both empirical.
+# All empirical.
+_TIGHTEST = 300.0  # the curvature of a valley, where lengths are relative changes
 _BENDS = 2  # the most corrections of one step
 _GOOD = 0.9  # a step with this reduction ratio needs none
 
@@ -38,7 +39,9 @@ def bend(model: Model, move: Move, longest: float, careful: bool) -> Move:
             values, vectors = np.linalg.eigh(as_dense(frame.matrix(H.matrix)))
             damping = step.multiplier + 2 * norm(miss) / step.length + 1e-300
             z = vectors @ (miss @ vectors / (np.abs(values) + damping))
-            other = objective.at(best.x - frame.step_out(z))
+            # A valley calls for a correction of second order, and a kink of first.
+            if norm(z) <= _TIGHTEST * step.length * step.length or not model.relative:
+                other = objective.at(best.x - frame.step_out(z))
         if not (norm(other.x - here.x) <= longest and other.f < best.f):
             break
         best = other

@@ -32,7 +32,13 @@ class Face:
     ) -> None:
         self._subproblems, self._arguments = subproblems, (x, H, g, free, exact)
         self.free, self.forcing = free, forcing
-        self._open()
+        try:
+            self._open()
+        except NotDefiniteError:
+            if subproblems.metric:
+                raise
+            subproblems.forget_pairs()  # rounding has spoilt them
+            self._open()
 
     def _open(self) -> None:
         self._solver, self.frame = self._subproblems.solver(*self._arguments)

@@ -34,6 +34,7 @@ class Model:
     ) -> None:
         self.point, self.H, self.unit = point, H, subproblems.units.unit
         self._subproblems, self._gtol = subproblems, gtol
+        self.relative = subproblems.units.by_size
 
     @lazy
     def face(self) -> Face:
@@ -76,7 +77,7 @@ class Model:
             )
         natural = self.face.natural_radius()
         natural = natural and max(natural, self.least_radius)
-        if self._subproblems.units.by_size:
+        if self.relative:
             return min(natural, FIRST_CHANGE) or FIRST_CHANGE
         size = np.maximum(np.abs(point.x), point.x.size**-0.5)
         return min(natural, _FARTHEST_FIRST * self.length_of(size)) or 1.0

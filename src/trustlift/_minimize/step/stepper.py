@@ -21,7 +21,8 @@ from .subproblems import Subproblems
 # All empirical.
 _FLATTER = 0.1  # a share of gtol
 _CRAWL = 30  # steps on true curvature, after which a small problem's are bent
-_SETTLING = 4  # a saddle this few steps after another keeps its radius
+_SETTLING = 8  # of so many steps, these may be shortened to meet gtol
+_SOON = 4  # a saddle this few steps after another keeps its radius
 
 
 class StepFailed(Exception):
@@ -42,9 +43,9 @@ class Stepper:
         self.hessians = Hessians(point, subproblems, 0 if other_steps else settings.maxiter)
         self.radius = Radius(settings.initial_radius)
         self._settings, self._other_steps = settings, other_steps
-        self.own_steps = other_steps is None
         self._model: Model | None = None
         self._last_step: Array | None = None
+        self._crawls = False
         self._steps = self._true_steps = self._reopen_at = 0
 
     def propose(self, point: Point) -> Move:
@@ -62,7 +63,8 @@ class Stepper:
         move = model.step(radius.value, longest)
         self._true_steps += not self.hessians.guessed
         small = model.H.storage and model.H.n <= SMALL_ORDER
-        if self._true_steps > _CRAWL and small and not self.subproblems.metric:
+        self._crawls = bool(small) and self._true_steps > _CRAWL
+        if self._crawls and not self.subproblems.metric:
             return bend(model, move, longest, self.hessians.careful)
         return move
 
@@ -80,7 +82,7 @@ class Stepper:
         radius.start(length)
 
     def escape(self, point: Point, direction: Array) -> Move:
-        self._reopen_at = self._steps + _SETTLING
+        self._reopen_at = self._steps + _SOON
         model = self._model_at(point)
         return model.escape(direction, self.radius.value, self.longest)
 
@@ -88,9 +90,9 @@ class Stepper:
         self._resize(here, step, ratio)
         # Along a valley that is flatter than gtol, a short step ends on its floor.
         gtol = self._settings.gtol
-        if gtol and step.hits_boundary and self._true_steps > _CRAWL:
-            if -step.value < _FLATTER * gtol * norm(step.x) and there.g_norm > gtol:
-                self.radius.value = min(self.radius.value, step.length / 2)
+        due = self._crawls and self._true_steps % _CRAWL < _SETTLING
+        if gtol and due and -step.value < _FLATTER * gtol * norm(step.x):
+            self.radius.value = min(self.radius.value, step.length / 2)
         self.hessians.calibrate(step, ratio)
         self._arrive(here, there)
 
@@ -127,9 +129,8 @@ class Stepper:
         """Go on from a point that was not proposed here."""
         self._steps += 1
         self._arrive(here, there)
-        assert self._last_step is not None
-        if self._last_step.any() and not self.subproblems.metric:
-            self.radius.reopen(min(self.units.length_of(self._last_step), self._cap))
+        if (step := there.x - here.x).any() and not self.subproblems.metric:
+            self.radius.reopen(min(self.units.length_of(step), self._cap))
 
     @property
     def _cap(self) -> float:
@@ -188,3 +189,5 @@ class Stepper:
         change = there.g - here.g
         self.subproblems.arrive(self._last_step, change)
         self.hessians.arrive(self._last_step, change)
+        if here.objective.lean:
+            self._last_step = None

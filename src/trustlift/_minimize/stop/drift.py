@@ -14,6 +14,7 @@ from .tolerance import TINY
 
 # All empirical.
 FAR = 10.0  # x has come far once it is this many times the start
+_STEEP = 0.5  # a share of f that the strides along a drift do not gain
 _MOVING = 1e-3  # a variable takes part in a direction from this share of the largest
 _BISECTIONS, _GENTLE, _CLEAR = 14, 16, 1e3  # the last two are multiples of the noise
 # So many strides along a valley, each this share of x, and each brought back to the
@@ -35,14 +36,15 @@ def on_a_tail(point: Point, direction: Array, least: float, fall: float) -> Fini
     direction = back * direction * (shares > point.objective.eps**0.5 * shares[lead])
     # Where f has underflowed, no noise can be measured, but what cancels still has some.
     unseen = point.objective.eps * fall * (abs(point.f) < TINY and sizes.growth(point.x) > FAR)
-    ahead = probe(point, ray(point, direction), 1 / 32, 2.0, max(least, unseen))
+    least = max(least, unseen, 1e-300)
+    ahead = probe(point, ray(point, direction), 1 / 32, 2.0, least)
     if ahead.lower:
         return MoveTo(ahead.lower)
     moving = shares > _MOVING * shares[lead]
     if ahead.rises or (box and (box.room(point.x, direction)[moving] < math.inf).any()):
         return None
     start = point.objective.at(np.where(direction == 0, point.x, point.x - direction))
-    way, least = ray(start, direction), max(least, 1e-300)
+    way = ray(start, direction)
     if not (rise := start.f - point.f) > _CLEAR * least:
         return None
     # The rise may lie anywhere, so the bisection is first in the logarithm of the way.
@@ -92,4 +94,6 @@ def along_valley(curvature: DenseCurvature, least: float) -> Finish | MoveTo | N
         here, stride = other, other.x - here.x
     box, moving = objective.box, np.abs(stride) > _STRIDE / 2 * np.abs(here.x)
     ends = box and (box.room(here.x, stride)[moving & grown] < math.inf).any()
-    return MoveTo(here) if ends else Finish(Stop.DRIFT)
+    far = (np.abs(here.x) > FAR * np.abs(objective.sizes.x0))[moving].any()
+    gentle = start.f - here.f < _STEEP * abs(start.f)
+    return Finish(Stop.DRIFT) if far and gentle and not ends else MoveTo(here)

@@ -47,6 +47,7 @@ def probe(
     """
     best, level, t = point, 0.0, min(first, last)
     lower: list[Point] = []
+    wary = wary and not point.objective.lean
 
     def look(rises: bool) -> Look:
         # The lowest of many noisy values is not the best point.
@@ -65,7 +66,9 @@ def probe(
 
     while (seen := change(other := path(t))) <= 0:
         best, level = other if seen else best, t
-        lower += [other] * (seen < 0)
+        if seen:
+            lower = [*lower, other] if wary else [other]
+        del other
         if t >= last:
             return look(False)
         t = min(stride * t, last)

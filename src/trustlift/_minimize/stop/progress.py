@@ -15,6 +15,9 @@ from .tolerance import LOOSE, TIGHT, UNSEEN, has_underflowed
 
 # All empirical. Below these shares of the fall of f, a run is late, and all but ended.
 _LATE, _ENDED = 1e-6, 1e-9
+# The next step is negligible within these powers of the precision, without a gradient
+# and with one. Without, its decrease may also be so many times larger.
+_NEAR, _SOONER = (0.45, 0.6), 1e3
 _LINGER = 20  # so many steps within the loose tolerance show that convergence is slow
 _WINDOW, _LINEAR = 4, 1e-5  # so many steps that cut their gains by less are not Newton's
 # f has run away once it has fallen, or x has grown, this many times.
@@ -71,14 +74,14 @@ class Progress:
         if decrease <= _ENDED * self.fall:
             self._ended_at = self._ended_at or self._work
         # A differenced gradient is dear, and the verdict's own step goes the last way.
-        sooner = 1.0 if calls.has_gradient else SOON_F
+        sooner = 1.0 if calls.has_gradient else _SOONER
         seen = min(abs(point.f), self.fall if calls.has_gradient else math.inf)
         self._promising = decrease * slowing * slowing <= sooner * UNSEEN * eps * seen
         if self._promising or decrease * slowing * slowing > eps**TIGHT * self.fall > 0:
             return
         reach = objective.sizes.reach(point.x)
         share = float((np.abs(step.x) / (np.abs(point.x) + 1e-3 * reach)).max())
-        self._promising = share * slowing <= eps ** (NEAR_G if calls.has_gradient else NEAR_F)
+        self._promising = share * slowing <= eps ** (_NEAR[calls.has_gradient])
         if decrease <= eps**TIGHT * self.fall:
             # Along a flat direction the steps stay as long as the radius allows.
             self._promising |= step.hits_boundary or not gain
@@ -105,6 +108,7 @@ class Progress:
         self._wait = 0 if again else self._patience
         self._patience = self._patience if again else self._patience * 3 // 2 + 1
         self._promising = again
+        self._lingering += _WINDOW * again
 
     def shortcut(self, point: Point) -> Point | None:
         """A point far down the way that a late, slow run is going."""
@@ -136,4 +140,3 @@ class Progress:
         return Stop.DRIFT if fades else Stop.UNBOUNDED
 
 
-SOON_F, NEAR_G, NEAR_F = 1e3, 0.6, 0.45

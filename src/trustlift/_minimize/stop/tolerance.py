@@ -73,7 +73,7 @@ class Tolerance:
     def _minor(self) -> float:
         return _MINOR * max(abs(self._point.f), self._fall)
 
-    @lazy
+    @property
     def _tight(self) -> Array:
         return self._allowed(TIGHT, _ROUNDINGS * self._eps)
 
