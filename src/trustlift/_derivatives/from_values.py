@@ -162,7 +162,8 @@ class ValueDifferences:
             change = np.where(np.isfinite(wide), part - wide, 0.0)
             part += change / (_FAR**2 - 1)  # Richardson: the h² terms cancel
             # That leaves the square of the relative error, and the noise.
-            floor = 4 * noise() * math.sqrt(index.size) / (h * h)
+            floor = np.maximum(noise(), self._rounding(x[index], f, h, rise))
+            floor = 4 * floor * math.sqrt(index.size) / (h * h)
             error = spread_over_diagonal(change, part, floor) - floor
             error = floor + error * np.fmin(10 * error / np.abs(part.diagonal()), 1.0)
         matrix, zeros = np.zeros((x.size, x.size), order="F"), np.zeros(x.size)
@@ -208,6 +209,12 @@ class ValueDifferences:
         matrix[i, j] = matrix[j, i] = entries
         return matrix
 
+    def _rounding(self, x: Array, f: float, h: Array, rise: Array) -> Array:
+        """Of f at the nearest nodes, with what the rounding of x causes there."""
+        by_x = np.abs(rise[:, 0]) * (1 + np.minimum(np.abs(x) / h, 1e4))
+        rounding: Array = self._calls.f_eps * (abs(f) + by_x)
+        return rounding
+
     def _rises(self, x: Array, f: float, index: Index, at: Array) -> Array:
         rows = zip(index.tolist(), at.tolist(), strict=True)
         values = self._calls.values(moved(x, i, t) for i, row in rows for t in row)
@@ -229,7 +236,7 @@ class ValueDifferences:
             curvature,
             slope - bias,
             np.abs(far_curvature - curvature) + _THIRD * 6 * np.abs(bias) / h,
-            self._calls.f_eps * (abs(f) + np.abs(rise[:, 0]) * (1 + np.minimum(np.abs(x) / h, 1e4))),
+            self._rounding(x, f, h, rise),
             np.concatenate([at, rise], axis=1),
         )
 

@@ -142,6 +142,7 @@ class Loop:
             thorough=not spent and self._escapes < _THOROUGH_ESCAPES,
             may_step=not spent,
             fall=progress.fall,
+            ran_away=progress.runaway(point, ending=True),
         )
         verdict = Verdict(point, why, self._settings, stepper.subproblems, self._referee)
         if verdict.dense and point.objective.differenced:

@@ -10,7 +10,6 @@ from ..._linalg.types import Array
 from .curvature import DenseCurvature
 from .outcomes import Finish, MoveTo, Stop
 from .probe import probe, ray
-from .tolerance import TINY
 
 # All empirical.
 FAR = 10.0  # x has come far once it is this many times the start
@@ -34,9 +33,10 @@ def on_a_tail(point: Point, direction: Array, least: float, fall: float) -> Fini
     if not 0 < (back := (point.x - sizes.x0)[lead] / direction[lead]) < math.inf:
         return None
     direction = back * direction * (shares > point.objective.eps**0.5 * shares[lead])
-    # Where f has underflowed, no noise can be measured, but what cancels still has some.
-    unseen = point.objective.eps * fall * (abs(point.f) < TINY and sizes.growth(point.x) > FAR)
-    least = max(least, unseen, 1e-300)
+    # Where f has vanished it shows no noise, but the terms that cancel nearby have some.
+    rounding = point.objective.eps * fall
+    vanished = abs(point.f) < rounding and sizes.growth(point.x) > FAR
+    least = max(least, rounding * vanished, 1e-300)
     ahead = probe(point, ray(point, direction), 1 / 32, 2.0, least)
     if ahead.lower:
         return MoveTo(ahead.lower)

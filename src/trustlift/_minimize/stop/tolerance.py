@@ -15,11 +15,11 @@ UNSEEN = 1e-2  # the share of the rounding of f that a decrease may have
 _CLOSE, _MINOR = 1e-11, 1e-8  # shares of f
 _MOST = 0.01  # a decrease above this share of f may be on its way to f = 0
 _ROUNDINGS = 32
-TINY = 1e-200  # f has all but underflowed
+_TINY = 1e-200  # f has all but underflowed
 
 
 def has_underflowed(point: Point, fall: float) -> bool:
-    return abs(point.f) < min(TINY, 1e-100 * fall)
+    return abs(point.f) < min(_TINY, 1e-100 * fall)
 
 
 class Tolerance:
@@ -60,17 +60,17 @@ class Tolerance:
     @property
     def least(self) -> float:
         """A decrease below this is one that these tolerances have let pass."""
-        worth = min(self._curvature.energy(self._tight), self._minor)
+        worth = min(self._curvature.energy(self._tight), self.minor)
         return max(10 * self.decrease, worth)
 
     @property
     def pulled(self) -> Array:
         """The entries of x whose way to 0 is steep, whatever the curvature says."""
         x = self._point.x
-        return np.where(self._point.projected_gradient * x > self._minor, x, 0.0)
+        return np.where(self._point.projected_gradient * x > self.minor, x, 0.0)
 
     @property
-    def _minor(self) -> float:
+    def minor(self) -> float:
         return _MINOR * max(abs(self._point.f), self._fall)
 
     @property

@@ -46,6 +46,8 @@ class Circumstances(NamedTuple):
         The verdict may take a Newton step itself.
     fall
         The decrease of f since the start.
+    ran_away
+        What it means if only noise stops the run, after x has left all scale behind.
     """
 
     stalled: bool
@@ -54,6 +56,7 @@ class Circumstances(NamedTuple):
     thorough: bool
     may_step: bool
     fall: float
+    ran_away: Stop | None
 
 
 class Verdict:
@@ -121,7 +124,7 @@ class Verdict:
         # if the step is short and does not owe that to a difference across a kink.
         trusted = self.dense or point.objective.exact
         if tolerance.decrease <= self._noise or (trusted and tolerance.close):
-            return None
+            return why.ran_away and Finish(why.ran_away)
         return self._give_up()
 
     def _newton_step(self) -> MoveTo | None:
@@ -146,7 +149,8 @@ class Verdict:
     def _give_up(self) -> Outcome | None:
         """The model has failed, so only f can still show a way."""
         point, stalled = self.point, self._why.stalled
-        excusable = self._gtol is None and slope_is_artefact(point)
+        minor = self._gtol is None and self._tolerance.decrease <= self._tolerance.minor
+        excusable = minor and slope_is_artefact(point)
         if self._gtol is None and (stalled or excusable):
             if outcome := self._valley(self._noise):
                 return outcome
