@@ -30,7 +30,11 @@ class Objective:
         Whether nothing has to.
     lean
         Whether memory is short.
+    guessing
+        Whether the Hessians of its points come from a secant model of its own.
     """
+
+    guessing = False
 
     def __init__(
         self,
@@ -60,7 +64,10 @@ class Objective:
 
     def at(self, x: Array, careful: bool = False) -> Point:
         """The point at x, which is moved into the box in place."""
-        return Point(self, self.box.clip(x) if self.box else x, careful)
+        return self.point(self.box.clip(x) if self.box else x, careful)
+
+    def point(self, x: Array, careful: bool = False) -> Point:
+        return Point(self, x, careful)
 
     @property
     def eps(self) -> float:

@@ -2,13 +2,16 @@
 
 from contextlib import suppress
 
+from .._constraints.merit import MeritPoint
 from .._derivatives.calls import OutOfCalls
 from .._derivatives.mismatch import find_mismatch
+from .._derivatives.objective import Objective
 from .._derivatives.point import Point
 from .._linalg.checks import NonFiniteError
 from .._minimize.loop import Loop
 from .._minimize.settings import Settings
 from .._minimize.stop.outcomes import Stop
+from .constrained import worst_row
 
 _LONG_RUN = 200  # after so many iterations, a look at the derivatives costs nothing much
 # The codes 0 to 3 and 99, and the first sentence of their messages, are SciPy's.
@@ -43,15 +46,23 @@ _OUTCOMES = {
         "and no minimum in that direction. Add bounds or a penalty, or start "
         "elsewhere.",
     ),
+    Stop.INFEASIBLE: (
+        7,
+        "The constraints appear to be infeasible: no point nearby violates them less. "
+        "The worst is {worst}. Check them, or start elsewhere.",
+    ),
     Stop.CALLBACK: (99, "`callback` raised `StopIteration`."),
 }
 
 
-def describe(stop: Stop, loop: Loop, settings: Settings) -> tuple[int, str]:
+def describe(stop: Stop, loop: Loop, objective: Objective, settings: Settings) -> tuple[int, str]:
     status, message = _OUTCOMES[stop]
-    calls, blame = loop.point.objective.calls, ""
+    point, blame, worst = loop.point, "", ""
+    if isinstance(point, MeritPoint):
+        worst = worst_row(point) if stop is Stop.INFEASIBLE else ""
+    calls = objective.calls
     if stop is Stop.STALLED or (stop is Stop.MAXITER and loop.nit >= _LONG_RUN):
-        blame = _blame(loop.point)
+        blame = _blame(point)
     given = ["jac"] * calls.has_gradient + ["hess"] * calls.has_hess
     given += ["hessp"] * calls.has_hessp
     or_gtol = "" if settings.gtol is None else ", or raise gtol"
@@ -61,14 +72,19 @@ def describe(stop: Stop, loop: Loop, settings: Settings) -> tuple[int, str]:
         f"kink as bounds or constraints. {check}{or_gtol}."
     )
     words = {"advice": advice, "blame": blame, "or_gtol": or_gtol, "fault": loop.fault}
-    return status, message.format(**words)
+    return status, message.format(worst=worst, **words)
 
 
 def _blame(point: Point) -> str:
     with suppress(OutOfCalls, NonFiniteError):
-        if found := find_mismatch(point):
-            return (
-                f" {found.given} disagrees with differences of {found.differenced} in "
-                f"variable {found.variable}. Correct it, or leave it out."
-            )
+        terms = [("", point)]
+        if isinstance(point, MeritPoint):
+            terms = [*point.sample.terms(point.v)]
+        for name, term in terms:
+            if found := find_mismatch(term):
+                return (
+                    f" {found.given}{name} disagrees with differences of "
+                    f"{found.differenced} in variable {found.variable}. Correct it, or "
+                    "leave it out."
+                )
     return ""

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from .._constraints.merit import MeritPoint
 from .._derivatives.calls import OutOfCalls
 from .._derivatives.noise import MARGIN
 from .._derivatives.objective import Objective
@@ -23,6 +24,7 @@ from .._minimize.loop import Loop
 from .._minimize.settings import Settings
 from .._minimize.stop.curvature import Curvature
 from .._minimize.stop.outcomes import Stop
+from .constrained import constraint_fields
 from .covariance import inverse_hessian
 from .messages import describe
 from .results import CutShortResult, InverseHessian
@@ -38,11 +40,12 @@ class Reporter:
         callback: Callable[..., object] | None,
         disp: bool,
         return_all: bool,
+        with_bounds: bool,
     ) -> None:
         if not (callback is None or callable(callback)):
             raise ValueError(f"callback must be callable, got {callback!r}")
         self._objective, self._settings = objective, settings
-        self._callback, self._disp = callback, disp
+        self._callback, self._disp, self._with_bounds = callback, disp, with_bounds
         self._wants_result = callback is not None and _takes_result(callback)
         self._path: list[Any] | None = [] if return_all else None
 
@@ -52,20 +55,23 @@ class Reporter:
         if self._disp:
             print(
                 f"{'iter':>5} {'f':>16} {'|g|':>10} {'radius':>10} {'ratio':>10} "
-                f"{'nhev':>8}  step"
+                f"{'nhev':>8}  step" + "      violation" * isinstance(loop.point, MeritPoint)
             )
 
     def watch(self, loop: Loop) -> bool:
         """Report one iteration; return whether the callback asks to stop."""
-        x, f, _ = loop.iterate
+        x = loop.iterate.x
         if self._path is not None:
             self._path.append(x.copy())
         if self._disp:
+            state = self._fields(loop, loop.point)
+            violation = state.get("constr_violation")
             print(
-                f"{loop.nit:5d} {f:16.8e} {loop.point.g_norm:10.2e} "
+                f"{loop.nit:5d} {state['fun']:16.8e} {loop.point.g_norm:10.2e} "
                 f"{self._radius(loop):10.2e} {loop.ratio:10.3g} "
                 f"{self._objective.calls.nhev:8d}  "
-                f"{'accepted' if loop.accepted else 'rejected'}",
+                f"{'accepted' if loop.accepted else 'rejected'}"
+                + ("" if violation is None else f" {violation:10.2e}"),
                 flush=True,
             )
         if self._callback is None:
@@ -84,10 +90,10 @@ class Reporter:
     def result(self, loop: Loop, stop: Stop, hess_inv: bool, insisted: bool) -> OptimizeResult:
         """Only a user who `insisted` pays for `hess_inv` after a run was cut short."""
         point, x = loop.point, loop.iterate.x
-        point = point if point.x is x else Point(self._objective, x)
-        status, message = describe(stop, loop, self._settings)
+        point = point if point.x is x else point.objective.point(x)
+        status, message = describe(stop, loop, self._objective, self._settings)
         checked = loop.checked
-        free = checked or (point.objective.exact and point.objective.calls.has_hess)
+        free = checked or (point.objective.exact and self._objective.calls.has_hess)
         inverse = None
         if hess_inv and (stop not in _CUT_SHORT or insisted or free):
             with suppress(OutOfCalls):
@@ -111,25 +117,33 @@ class Reporter:
         if self._disp:
             _summarize(result)
         if hess_inv and inverse is None:
-            buy = partial(_inverse_later, self._objective, x, loop.iterate.f)
+            buy = partial(_inverse_later, self._objective, point, result["fun"])
             return CutShortResult(result, buy, self._objective.calls.maxfun < math.inf)
         return OptimizeResult(**result)
 
     def _gave_entries(self, point: Point) -> bool:
-        return self._objective.calls.has_hess and not is_matrix_free(point.raw_hessian)
+        return self._objective.calls.has_hess and not is_matrix_free(_of_fun(point).raw_hessian)
 
     def _radius(self, loop: Loop) -> float:
         radius = loop.stepper.radius.plain
         return min(1.0 if math.isnan(radius) else radius, self._settings.max_radius)
 
+    def _fields(self, loop: Loop, point: Point) -> dict[str, Any]:
+        if isinstance(point, MeritPoint):
+            return constraint_fields(point, self._with_bounds)
+        return {"fun": loop.iterate.f, "jac": loop.iterate.g.copy()}
+
     def _state(self, loop: Loop, point: Point) -> dict[str, Any]:
-        x, f, g = loop.iterate
         calls = self._objective.calls
-        state = {"x": x.copy(), "fun": f, "jac": g.copy(), "nit": loop.nit}
+        state = {"x": loop.iterate.x.copy(), **self._fields(loop, point), "nit": loop.nit}
         if calls.has_hess:
-            state["hess"] = point.raw_hessian
+            state["hess"] = _of_fun(point).raw_hessian
         counts = {"nfev": calls.nfev, "njev": calls.njev, "nhev": calls.nhev}
         return state | counts | {"trust_radius": self._radius(loop)}
+
+
+def _of_fun(point: Point) -> Point:
+    return point.sample.point if isinstance(point, MeritPoint) else point
 
 
 def _inverse(point: Point, checked: Curvature | None, sound: bool = True) -> Array:
@@ -142,10 +156,10 @@ def _inverse(point: Point, checked: Curvature | None, sound: bool = True) -> Arr
 
 
 @entry_point
-def _inverse_later(objective: Objective, x: Array, f: float) -> Array:
+def _inverse_later(objective: Objective, point: Point, f: float) -> Array:
     objective.calls.maxfun = math.inf
-    point = Point(objective, x)
-    if not (math.isnan(f) or abs(point.f - f) <= MARGIN * point.noise):
+    now = Point(objective, point.x)
+    if not (math.isnan(f) or now.f == f or abs(now.f - f) <= MARGIN * now.noise):
         warnings.warn(
             "hess_inv is NaN, because fun has changed since the run was cut short. "
             "Read it sooner, or pass hess_inv=True.",

@@ -59,16 +59,3 @@ def check_x_scale(x_scale: Any, n: int) -> tuple[Array | None, bool]:
             f"x_scale must be positive and finite, got {unit[i]} at index {i}"
         )
     return (None if (unit == 1).all() else unit.astype(np.float64)), False
-
-
-def check_constraints(constraints: Any) -> None:
-    """Refuse constraints, unless they restrict nothing."""
-    if not isinstance(constraints, list | tuple | np.ndarray):
-        constraints = () if constraints in (None, {}) else (constraints,)
-    for each in constraints:
-        free = hasattr(each, "lb") and np.all(np.asarray(each.lb) == -math.inf)
-        if not (free and np.all(np.asarray(each.ub) == math.inf)):
-            raise ValueError(
-                "trust_pg2 cannot handle constraints other than bounds; use "
-                "method='trust-constr' or 'SLSQP'"
-            )

@@ -10,8 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeWarning
 
+from .._constraints.forms import as_blocks, restricts
+from .._constraints.merit import Merit
+from .._constraints.method import Multipliers
+from .._constraints.sample import Rows
 from .._derivatives.objective import Objective
-from .._derivatives.point import Point
 from .._engines.warm_start import Noise
 from .._linalg.box import as_box
 from .._linalg.checks import entry_point, finite_vector, non_negative
@@ -26,7 +29,7 @@ from .._subproblem.options import DEFAULT_TOL, check_options
 from .._subproblem.pg2_subproblem import PG2Subproblem, TRSSubproblem
 from .other_classes import ForeignSteps
 from .reporting import Reporter
-from .settings import check_constraints, check_settings, check_x_scale
+from .settings import check_settings, check_x_scale
 
 # Vectors of length n that the loop holds besides the solver's; a test counts them.
 _LOOP_VECTORS = 6
@@ -71,7 +74,7 @@ def trust_pg2(
     hess_inv: bool | None = None,
     **unknown_options: Any,
 ) -> Any:  # scipy-stubs wants a private subclass of OptimizeResult from a method
-    """Minimise a smooth function to a second-order point, within bounds, in any units.
+    """Minimise a smooth function to a second-order point, in any units.
 
     Pass it as ``method=trust_pg2`` to `scipy.optimize.minimize`, and everything from
     `gtol` on through ``options``.
@@ -82,11 +85,13 @@ def trust_pg2(
         As in `scipy.optimize.minimize`. Missing derivatives come from differences.
     bounds : Bounds or sequence of pairs, optional
         No function is called outside them. An `x0` outside is clipped.
-    constraints
-        Accepted only if they restrict nothing.
+    constraints : dict, LinearConstraint, NonlinearConstraint or a sequence, optional
+        Any form that SciPy takes, with or without derivatives. The iterates may
+        violate them on the way.
     gtol : float, default: `tol`
         Success needs a projected gradient whose Euclidean norm is below this. Without
-        either, it needs a negligible Newton step, which depends on no unit.
+        either, it needs a negligible Newton step, which depends on no unit. With
+        constraints it bounds the gradient of the Lagrangian, and the violation.
     tol : float, optional
         The default of `gtol`.
     curvature_tol : float, optional
@@ -150,6 +155,7 @@ def trust_pg2(
         upper, else 0. ``min_curvature``: the lowest curvature found at ``x``; NaN if
         the run ended before the check, and inf if no variable is free.
         ``trust_radius``. ``factorized``: whether a matrix from `hess` was factorised.
+        With constraints, also ``v`` and ``constr_violation``, as from `trust-constr`.
 
     Examples
     --------
@@ -170,7 +176,6 @@ def trust_pg2(
     if unknown_options:
         names = ", ".join(unknown_options)
         warnings.warn(f"Unknown solver options: {names}", OptimizeWarning, stacklevel=4)
-    check_constraints(constraints)
     x = finite_vector(x0, "x0").copy()
     n, box = x.size, as_box(bounds, x.size)
     settings = check_settings(
@@ -187,9 +192,10 @@ def trust_pg2(
     metric = None if M is None and Minv is None else metric_source(M, Minv, n)
     if metric and unit is not None:
         raise ValueError("x_scale cannot be combined with M or Minv: put it into them")
-    other_steps = None
+    other_steps, constrained = None, restricts(constraints)
     if subproblem is not None and subproblem is not PG2Subproblem:
-        for name, given in [("M and Minv", metric), ("bounds", box), ("x_scale", unit)]:
+        given_too = {"M and Minv": metric, "bounds": box, "x_scale": unit}
+        for name, given in (given_too | {"constraints": constrained or None}).items():
             if given is not None:
                 raise ValueError(f"{name} cannot be combined with another subproblem")
         other_steps = ForeignSteps(subproblem, subproblem_maxiter)
@@ -211,14 +217,16 @@ def trust_pg2(
     noise = Noise(rng)
     units = Units(unit, automatic, noise)
     subproblems = Subproblems(n, units, metric, options, noise, bool(warm_start))
-    reporter = Reporter(objective, settings, callback, bool(disp), bool(return_all))
+    reporter = Reporter(objective, settings, callback, bool(disp), bool(return_all), bounds is not None)
+    blocks = as_blocks(constraints, x) if constrained else []
+    merit = Merit(Rows(objective, blocks)) if any(b.lower.size for b in blocks) else None
     with objective.calls.workers:
-        point = Point(objective, x)
+        point = (merit or objective).point(x)
         stepper = Stepper(point, subproblems, settings, other_steps)
         loop = Loop(point, stepper, settings, reporter.watch)
         del point  # the loop lets go of it after the first step
         reporter.begin(loop)
-        stop = loop.run()
+        stop = Multipliers(merit, settings).run(loop) if merit else loop.run()
         insisted = bool(hess_inv)
         if hess_inv is None:
             # A user who turns the check off is not made to pay for its Hessian.

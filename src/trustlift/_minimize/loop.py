@@ -39,8 +39,8 @@ class Loop:
         The latest accepted point.
     iterate
         What is known of it; or of the one before, if something there was NaN.
-    ratio, accepted
-        What became of the latest step.
+    ratio, accepted, promised
+        What became of the latest step, and its predicted decrease if it was interior.
     lowest, checked
         The lowest curvature found at the point, and the dense Hessian that ended the run.
     fault
@@ -62,17 +62,22 @@ class Loop:
         self.lowest = math.nan
         self.checked: Curvature | None = None
         self.fault, self.factorized, self._escapes = "", False, 0
+        self._begun, self.promised = False, math.inf
         self._before: Iterate | None = None
         self._escape: Escape | None = None  # kept until a step along it is accepted
         self._formed_at: Point | None = None
 
-    def run(self) -> Stop:
+    def run(self, revise: Callable[["Loop"], None] | None = None) -> Stop:
+        """After each iteration, `revise` may change the objective: see `resume_at`."""
         try:
-            self._begin()
+            if not self._begun:
+                self._begin()
             while (stop := self._iterate()) is None:
                 self.nit += 1
                 if self._watch(self):
                     return Stop.CALLBACK
+                if revise:
+                    revise(self)
             return stop
         except OutOfCalls:
             return Stop.MAXFUN
@@ -82,6 +87,17 @@ class Loop:
             self.fault, self.lowest = str(error), math.nan
             self.iterate = self._before or self.iterate
             return Stop.NON_FINITE
+
+    def resume_at(self, point: Point) -> None:
+        """Go on with an objective that has changed, and keep what the run has learnt."""
+        same = point.x is self.point.x
+        self.stepper.forget_model()
+        self._move_to(point)
+        self._before = self.checked = None
+        if self._begun:
+            self._referee.rebase(point.f)
+            if not same or self._referee.stalled or self.stepper.radius.value == 0:
+                self._reopen()
 
     def _iterate(self) -> Stop | None:
         match self._examine():
@@ -106,7 +122,7 @@ class Loop:
         # To meet the user's own gtol, f may have to end a rounding above its start.
         ceiling = point.f if settings.gtol is None else math.inf
         self._referee = Referee(point.f, settings.eta, ceiling, self.stepper.units)
-        self._progress = Progress(point, settings.gtol)
+        self._progress, self._begun = Progress(point, settings.gtol), True
 
     def _examine(self) -> Outcome:
         """The verdict, if the history of the run says that it is time for one."""
@@ -176,7 +192,8 @@ class Loop:
     def _try(self, move: Move) -> None:
         here, step, stepper = self.point, move.step, self.stepper
         self._before, self.factorized = None, self.factorized or step.factorized
-        there = move.point or Point(here.objective, move.x, stepper.hessians.careful)
+        there = move.point or here.objective.point(move.x, stepper.hessians.careful)
+        self.promised = math.inf if step.hits_boundary else -step.value
         blurred = stepper.choose_order(here, step)
         self.ratio, self.accepted = self._referee.judge(here, there, step)
         if self.accepted:

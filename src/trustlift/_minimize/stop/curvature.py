@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from scipy.linalg import null_space
 from scipy.linalg.lapack import dsyevd
 
 from ..._derivatives.formed import roots
@@ -31,6 +32,7 @@ _DIRECTIONS = 6  # the most directions of one kind that a dense Hessian offers
 _NEWTON_RESIDUAL = 1e-4
 _ROUNDINGS = 32
 _SOFT = 1e-12  # a share of the largest curvature
+_DEPENDENT = 1e-9  # unit rows count as dependent below this singular value
 _SWEEPS = 4
 
 
@@ -108,6 +110,15 @@ class DenseCurvature:
         self._error += 4 * EPS * self._norm * math.sqrt(frame.size)
         self.doubts: Array = self._error @ self.vectors**2
         self.flat: Mask = np.abs(self.values) <= 4 * self.doubts
+
+    def confine(self, normals: Array) -> None:
+        """Keep only the directions that are orthogonal to each row of `normals`."""
+        rows = [self.frame.gradient_in(row) for row in normals]
+        if rows := [row / norm(row) for row in rows if row.any()]:
+            basis = null_space(np.array(rows), _DEPENDENT)
+            self.values, vectors = _eigh(basis.T @ self._scaled @ basis)
+            self.vectors = basis @ vectors
+            self.doubts = self._error @ self.vectors**2
 
     @quiet
     def newton(self) -> tuple[Array, float]:
