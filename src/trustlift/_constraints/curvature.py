@@ -1,12 +1,17 @@
 """The Hessian of the Lagrangian: a secant model at first, and the true one on demand."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from .._derivatives.formed import Formed
+from .._derivatives.formed import Formed, from_columns
+from .._derivatives.intervals import FORWARD, movable, moved
+from .._derivatives.noise import irregular
+from .._derivatives.point import Point
 from .._derivatives.secant import Carried, Guessed
+from .._linalg.checks import quiet
 from .._linalg.matrices import Matrix, as_dense
 from .._linalg.operators import MatrixOperator, Operator
 from .._linalg.types import Array
@@ -15,6 +20,7 @@ from .sample import Rows, Sample
 # All empirical.
 _STEPS, _STEPS_A_VARIABLE = 60, 10  # a guess has had its chance after these
 _HOLDS = 1e-6  # differences still serve after this relative change of x and v
+_CONFIRMED = 1e-4  # the relative miss of a Hessian from forward differences
 _FILL = 40  # JᵀRJ is assembled if that takes at most so many times the entries of J
 _NAME = "the Hessian of the Lagrangian"
 
@@ -44,13 +50,14 @@ class Lagrangian:
         rows, x = self._rows, sample.x
         if self._latest:
             old_x, old_v, old, diagonal = self._latest
-            moved = (np.abs(x - old_x) / rows.objective.sizes.lengths(x)).max()
+            shift = (np.abs(x - old_x) / rows.objective.sizes.lengths(x)).max()
             pull = np.abs(old_v * rows.size).max(initial=1e-300)
-            change = max(moved, np.abs((v - old_v) * rows.size).max() / pull)
+            change = max(shift, np.abs((v - old_v) * rows.size).max() / pull)
             if change <= _HOLDS * (not rows.exact):
                 return Formed(old.matrix, old.error + 4 * change * diagonal)
         sample.gradient(careful=True)
-        terms = [term.formed for _, term in sample.terms(v)]
+        points = [term for _, term in sample.terms(v)]
+        terms = [(term.objective.differenced and _quickly(term)) or term.formed for term in points]
         matrix = np.asfortranarray(np.sum([term.matrix for term in terms], axis=0))
         formed = Formed(matrix, np.sum([term.error for term in terms], axis=0))
         diagonal = np.sum([np.abs(term.matrix.diagonal()) for term in terms], axis=0)
@@ -65,6 +72,29 @@ class Lagrangian:
             patience = _STEPS + _STEPS_A_VARIABLE * step.size
             if not self.secant.follow(step, change) or self.secant.age > patience:
                 self.secant = None
+
+
+@quiet
+def _quickly(term: Point) -> Formed | None:
+    """From n + 1 gradients, at points that all terms share, if the last confirms it."""
+    objective, x = term.objective, term.x
+    calls, box, lengths = objective.calls, objective.box, objective.sizes.lengths(x)
+    if not calls.has_gradient:
+        return None
+    index, columns = movable(box, x), np.zeros((x.size, x.size))
+    at = FORWARD.nodes(x, index, 4 * calls.g_eps**0.5 * lengths[index], box)[:, 0]
+    way = moved(np.zeros(x.size), index, at - x[index])
+    y = x + 30 * way * irregular(x.size)
+    y = box.clip(y) if box else y
+    *found, last = calls.gradients([*map(partial(moved, x), index, at), y.copy()])
+    columns[index] = (np.reshape(found, (-1, x.size)) - term.g) / way[index, None]
+    miss = (last - term.g - (y - x) @ columns)[index] / (30 * way[index])
+    columns *= way != 0
+    scale = (np.abs(columns) * lengths * lengths[:, None]).max()
+    noise = 4 * calls.g_eps * np.abs(term.g[index] / way[index])
+    if not (np.abs(miss) <= _CONFIRMED * scale / lengths[index] ** 2 + noise).all():
+        return None
+    return from_columns(columns, moved(np.zeros(x.size), index, np.abs(miss) + noise))
 
 
 def with_penalty(W: Operator, J: Matrix, weights: Array) -> Operator:

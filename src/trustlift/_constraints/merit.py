@@ -21,6 +21,7 @@ from .._linalg.matrices import Matrix, as_dense
 from .._linalg.operators import MatrixOperator, Operator
 from .._linalg.types import EPS, Array, Mask
 from .curvature import Lagrangian, with_penalty
+from .penalties import Penalties
 from .sample import Rows, Sample
 
 
@@ -33,8 +34,7 @@ class Merit(Objective):
         super().__init__(lambda x: self.point(x).f, inner.sizes.x0, (), unused, unused, None, False, inner.box)
         self.rows, self.lagrangian = rows, Lagrangian(rows)
         self.sizes, self.exact, self.lean = inner.sizes, rows.exact, inner.lean
-        self.multipliers, self.penalties = np.zeros(rows.size.size), np.ones(rows.size.size)
-        self.force = 1.0
+        self.multipliers, self.penalties = np.zeros(rows.size.size), Penalties(rows)
         self._samples: WeakValueDictionary[bytes, Sample] = WeakValueDictionary()
 
     def point(self, x: Array, careful: bool = False) -> "MeritPoint":
@@ -45,10 +45,22 @@ class MeritPoint(Point):
     def __init__(self, merit: Merit, sample: Sample, careful: bool) -> None:
         super().__init__(merit, sample.x, careful)
         self.merit, self.sample = merit, sample
-        self.multipliers, self.penalties = merit.multipliers, merit.penalties
+        self.multipliers, self.penalties = merit.multipliers, merit.penalties.values
         self._fine = self.careful or not merit.guessing
 
-    def again(self, careful: bool = False) -> Point:
+    def refined(self) -> Point:
+        """Curvature across the constraints is the penalty's to mend, and no way down."""
+        return (self if self.careful else self.again(careful=True)).convex()
+
+    def convex(self) -> "MeritPoint":
+        if not self.merit.rows.dense:
+            return self
+        W, free = self.W.matrix, np.ones(self.x.size, bool) if self.free is None else self.free
+        assert isinstance(W, np.ndarray)
+        raised = self.merit.penalties.make_convex(W, as_dense(self.J), self.active, free)
+        return self.again(self.careful) if raised else self
+
+    def again(self, careful: bool = False) -> "MeritPoint":
         return MeritPoint(self.merit, self.sample, careful)
 
     @lazy

@@ -20,10 +20,10 @@ from .._minimize.step.bounds import Move
 from .._minimize.step.model import Model
 from .._minimize.stop.outcomes import Stop
 from .merit import Merit, MeritPoint
+from .penalties import RAISE, T
+from .sample import Sample
 from .steps import across_pieces, quadratic_program
 
-T = dict(first=10., stiff=1e7, reach=10., free=50, rescale=1, fall=.25, loose=.01, greed=1., lam=1, policy=1, guess=.5, pen=1)
-_RAISE = 10.0
 _HOPELESS = 1e6
 _ROUNDS = 80
 
@@ -33,7 +33,7 @@ class Multipliers:
 
     def __init__(self, merit: Merit, settings: Settings) -> None:
         self._merit, self._rows, self._gtol = merit, merit.rows, settings.gtol
-        self._level = np.full(merit.rows.size.size, T['first'])
+        self._penalties, self._easings, self._polishes = merit.penalties, 20, 3
         self._offer: Array | None = None
         self._free_updates, self._shortest = T['free'], math.inf
         self._violation, self._futile, self._retried = math.inf, 1.0, False
@@ -72,46 +72,24 @@ class Multipliers:
         calls, own = rows.objective.calls, merit.calls
         own.f_eps = max(calls.f_eps, rows.precision)
         own.g_eps = max(calls.g_eps, own.f_eps ** (1 if rows.sighted else 0.75))
-        self._measure(point, first=True)
+        self._penalties.start(sample, self._sample_at)
         if merit.guessing:
             lengths = merit.sizes.lengths(x)
-            merit.lagrangian.secant = Guessed(lengths, merit.force / lengths, T['guess'])
+            merit.lagrangian.secant = Guessed(lengths, self._penalties.force / lengths, T['guess'])
         self._start = self._anchor = self._last = point
         self._update(loop, merit.multipliers)
         self._try_program(loop)
 
-    @quiet
-    def _measure(self, point: MeritPoint, first: bool = False) -> None:
-        """How much f and each row change, as the variables change by their lengths."""
-        merit, rows, sample = self._merit, self._rows, point.sample
-        lengths = merit.sizes.lengths(point.x)
-        J: Any = sample.jacobian(False)
-        size = np.sqrt((J * J) @ (lengths * lengths))
-        force = float(np.abs(sample.gradient(False) * lengths).mean())
-        if first:
-            size = np.maximum(size, 0.1 * np.abs(rows.beyond(sample.c)))
-            if not (size.all() and force):  # slopes that vanish show no size
-                other = merit.point(self._clip(point.x + 0.1 * lengths * irregular(lengths.size))).sample
-                size = np.where(size > 0, size, 10 * np.abs(other.c - sample.c))
-                force = force or 10 * abs(other.point.f - sample.point.f) / lengths.size
-            rows.size = np.where((size > 0) & (size < math.inf), size, 1.0)
-            merit.force = force if 0 < force < math.inf else 1.0
-            self._first_size = rows.size
-            return
-        rows.size = np.maximum(np.clip(size, rows.size / 4, rows.size * 100), np.abs(rows.beyond(sample.c)) * .1)
-        pull = np.abs(point.multipliers * rows.size).max() / lengths.size
-        if point.W.matrix is not None:
-            force = max(force, 0.1 * float((np.abs(point.W.matrix.diagonal()) * lengths**2).mean()))
-        merit.force = float(np.clip(max(force, pull * T['pen']), merit.force / 4, merit.force * 100))
+    def _sample_at(self, x: Array) -> Sample:
+        return self._merit.point(self._merit.box.clip(x) if self._merit.box else x).sample
 
-    def _clip(self, x: Array) -> Array:
-        return self._merit.box.clip(x) if self._merit.box else x
-
-    def _update(self, loop: Loop, multipliers: Array, at: MeritPoint | None = None) -> None:
+    def _update(self, loop: Loop, multipliers: Array, at: MeritPoint | None = None, then: Array | None = None) -> None:
         merit, point = self._merit, at or _at(loop)
         merit.multipliers = multipliers
-        merit.penalties = self._level * merit.force / self._rows.size**2
-        loop.resume_at(point.again(point.careful))
+        point = point.again(point.careful)
+        if self._by_program and not merit.guessing:
+            point = point.convex()
+        loop.resume_at(point, None if then is None else merit.point(then, True))
 
     def _excess(self, point: MeritPoint) -> Array:
         excess: Array = np.abs(point.d) / self._rows.size
@@ -124,10 +102,18 @@ class Multipliers:
             return
         v = point.multipliers if self._by_program and T['lam'] else point.v
         merit.lagrangian.follow(self._last.sample, point.sample, v)
-        self._last, self._offer = point, None
+        before, self._last, self._offer = self._last.x, point, None
         if self._is_greedy(point):
-            self._go_back(loop, self._anchor, _RAISE)
-        elif not self._try_program(loop):
+            self._go_back(loop)
+            return
+        # A long way along the constraints is slow under a penalty meant for another place.
+        stride = np.abs((point.x - before) / merit.sizes.typical(point.x)).max()
+        hugging = self._excess(point).max() < T['ease'] * stride and stride > 1e-4
+        if hugging and self._easings and self._penalties.ease():
+            self._easings -= 1
+            self._update(loop, point.multipliers)
+        if not self._try_program(loop):
+            point = _at(loop)
             # What is left to gain could no longer change the violation by much.
             settled = loop.promised <= T['loose'] * dot(point.penalties * point.d, point.d)
             if settled and not self._is_feasible(point) and self._futile < _HOPELESS:
@@ -139,8 +125,9 @@ class Multipliers:
         now, then = (np.abs(rows.beyond(each.sample.c) / rows.size).max() for each in (point, self._anchor))
         return bool(now > 2 * then + T['greed'])
 
-    def _go_back(self, loop: Loop, point: MeritPoint, factor: float) -> None:
-        self._level = self._level * factor
+    def _go_back(self, loop: Loop, ) -> None:
+        self._penalties.tighten()
+        point = self._anchor
         self._last, self._offer = point, None
         self._update(loop, point.multipliers, point)
 
@@ -150,9 +137,8 @@ class Multipliers:
         self._by_program = False
         if not rows.dense:
             return False
-        lengths = merit.sizes.lengths(point.x)
-        stiff = np.maximum(T['stiff'] * merit.force / rows.size**2, point.penalties)
-        if not (found := quadratic_program(point, stiff, 100 * T['stiff'] * merit.force / lengths**2)):
+        lengths = merit.sizes.typical(point.x)
+        if not (found := quadratic_program(point)):
             return False
         length = float(np.abs((found[0] - point.x) / lengths).max())
         self._offer = found[0]
@@ -164,8 +150,8 @@ class Multipliers:
             self._free_updates -= 1
         else:
             return False
-        if T['rescale'] and length > 1e-3:
-            self._measure(point)
+        if length > 1e-3:
+            self._penalties.follow(point.sample)
         self._by_program = True
         self._update(loop, found[1])
         if self._excess(_at(loop)).max() <= self._excess(self._anchor).max() + .1:
@@ -176,10 +162,10 @@ class Multipliers:
         """λ becomes v, and the rows whose violation has not fallen enough cost more."""
         point = _at(loop)
         excess = self._excess(point)
-        if (slow := excess > T['fall'] * self._violation).any():
-            self._level = np.where(excess > 0.01 * excess.max(), _RAISE, 1.0) * self._level
-        self._futile = self._futile * _RAISE if excess.max() > 0.8 * self._violation else 1.0
-        self._violation, self._offer = float(excess.max()), None
+        if excess.max() > T['fall'] * self._violation:
+            self._penalties.tighten(excess > 0.01 * excess.max())
+        self._futile = self._futile * RAISE if excess.max() > 0.8 * self._violation else 1.0
+        self._violation, self._offer, self._by_program = float(excess.max()), None, False
         self._update(loop, point.v)
         self._anchor = _at(loop)
 
@@ -199,14 +185,28 @@ class Multipliers:
         eps = merit.calls.f_eps
         return bool((np.abs(point.d) <= MARGIN * noise + eps**0.6 * (point.spread + rows.size)).all())
 
+    def _polish(self, loop: Loop) -> bool:
+        """Step on to the constraints, from nearer than the merit can tell."""
+        point = _at(loop)
+        due = self._rows.dense and self._polishes and not self._is_feasible(point, 0.92)
+        if not (due and self._excess(point).max() < 1e-7 and (found := quadratic_program(point))):
+            return False
+        if np.abs((found[0] - point.x) / self._merit.sizes.typical(point.x)).max() > 1e-6:
+            return False
+        self._polishes -= 1
+        self._update(loop, found[1], then=found[0])
+        return True
+
     def _after_ending(self, loop: Loop, stop: Stop) -> Stop | None:
         point = _at(loop)
+        if stop is Stop.CONVERGED and self._polish(loop):
+            return None
         if self._is_feasible(point):
             return stop
         if stop is Stop.UNBOUNDED:
-            if self._level.max() > 1e12 or self._is_feasible(point, 0.5):
+            if self._penalties.level.max() > 1e12 or self._is_feasible(point, 0.5):
                 return stop
-            self._go_back(loop, self._anchor, _RAISE)
+            self._go_back(loop)
             return None
         if self._excess(point).max() > 0.5 * self._violation and self._excess(point).max() < 1e-3 and self._is_as_feasible_as_can_be(point):
             return stop
@@ -216,9 +216,9 @@ class Multipliers:
             if self._retried:
                 return Stop.INFEASIBLE
             self._retried, self._violation, self._futile = True, math.inf, 1.0
-            self._level, self._anchor = np.full(self._level.size, T['first']), self._start
-            self._measure(self._start, first=True)
-            self._go_back(loop, self._start, 1e3)
+            self._penalties.start(self._start.sample, self._sample_at, 100.0)
+            self._anchor = self._start
+            self._go_back(loop)
             return None
         self._first_order(loop)
         return None

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._derivatives.intervals import Pattern, movable, moved
+from .._derivatives.intervals import FORWARD, movable, moved
 from .._derivatives.noise import irregular
 from .._derivatives.objective import Objective
 from .._derivatives.point import Point
@@ -19,7 +19,6 @@ from .forms import Block
 
 # Up to this n, and so many entries of the Jacobian, all is dense. Empirical.
 _DENSE_ORDER, _DENSE_ENTRIES = 100, 10**6
-_FORWARD = Pattern((1,), (1,))
 
 
 class Rows:
@@ -147,7 +146,7 @@ class Sample:
             at = mixture.stencil.at
         else:
             h = 2 * block.eps**0.5 * objective.sizes.lengths(x)
-            at = _FORWARD.nodes(x, index, np.maximum(h, 16 * EPS * np.abs(x))[index], objective.box)
+            at = FORWARD.nodes(x, index, np.maximum(h, 16 * EPS * np.abs(x))[index], objective.box)
         places, entries = [np.zeros(0, int)] * x.size, [np.zeros(0)] * x.size
         for i, nodes in zip(index, at, strict=True):
             points, t = [moved(x, i, node) for node in nodes], nodes - x[i]

@@ -77,14 +77,16 @@ class Pieces:
 
 
 @quiet
-def quadratic_program(point: MeritPoint, stiff: Array, of_bounds: Array) -> tuple[Array, Array] | None:
+def quadratic_program(point: MeritPoint) -> tuple[Array, Array] | None:
     """The point and multipliers of a small problem's SQP step, if that is well posed.
 
-    They minimise the pieces under the `stiff` penalties, with the bounds as more rows.
+    They minimise the pieces under stiff penalties, with the bounds as more rows.
     """
     rows, box, x, multipliers = point.merit.rows, point.merit.box, point.x, point.multipliers
     J, c, limits = as_dense(point.J), point.sample.c, (rows.lower, rows.upper)
     m, g = c.size, point.sample.gradient(False)
+    penalties, lengths = point.merit.penalties, point.merit.sizes.typical(x)
+    stiff, of_bounds = penalties.stiff, penalties.of_bounds(lengths)
     if box:
         J, c, stiff = np.vstack([J, np.eye(x.size)]), np.r_[c, x], np.r_[stiff, of_bounds]
         limits = np.r_[rows.lower, box.lower], np.r_[rows.upper, box.upper]
@@ -100,8 +102,8 @@ def quadratic_program(point: MeritPoint, stiff: Array, of_bounds: Array) -> tupl
             p += d
             break
         if d is None:  # on the way, a piece may be concave
-            d = -slope / np.maximum(np.abs(H.diagonal()), 1e-8 * point.merit.force / point.merit.sizes.lengths(x) ** 2)
-            last = 10 / np.abs(d / point.merit.sizes.lengths(x)).max()
+            d = -slope / np.maximum(np.abs(H.diagonal()), 1e-8 * penalties.force / lengths**2)
+            last = 10 / np.abs(d / lengths).max()
             if not last < math.inf or (t := pieces.search(p, d, last)) == last:
                 return None
             p += t * d

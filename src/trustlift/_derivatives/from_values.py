@@ -12,12 +12,12 @@ from .._linalg.checks import quiet
 from .._linalg.types import EPS, Array, Index, Mask
 from .calls import Calls
 from .formed import Formed, spread_over_diagonal
-from .intervals import Intervals, Pattern, Reading, Search, movable, moved
+from .intervals import FORWARD, Intervals, Pattern, Reading, Search, movable, moved
 from .sizes import Sizes
 
 # No whole multiples, or values that are coarsely rounded would often agree by chance.
 _FAR = 2.17
-_PATTERN, _FORWARD = Pattern((1, -1, _FAR, -_FAR), (1, 2, 3.1, 4.3)), Pattern((1,), (1,))
+_PATTERN = Pattern((1, -1, _FAR, -_FAR), (1, 2, 3.1, 4.3))
 # All empirical.
 _SPOILT = 0.1  # a gradient will do while its error is below this share of a decrease
 _SPARE = 10.0  # a lower order is tried next if this many times its error would do
@@ -77,7 +77,7 @@ class ValueDifferences:
     def forward(self, x: Array, f: float) -> Array:
         index, h = movable(self._box, x), self.intervals(x)
         h = np.maximum(2 * self._intervals.relative * h, 16 * EPS * np.abs(x))
-        at = _FORWARD.nodes(x, index, h[index], self._box)
+        at = FORWARD.nodes(x, index, h[index], self._box)
         self._forward_h, h = h, at[:, 0] - x[index]
         slope = self._rises(x, f, index, at)[:, 0] / h
         return moved(np.zeros(x.size), index, slope - 0.5 * h * self._curvature[index])

@@ -207,6 +207,9 @@ class Pattern(NamedTuple):
         return np.clip(np.where(fits, wanted, x + h * self.beside), lower, upper)
 
 
+FORWARD = Pattern((1,), (1,))
+
+
 def movable(box: Box | None, x: Array) -> Index:
     """The variables whose box holds a stencil. The others count as fixed."""
     if box is None:

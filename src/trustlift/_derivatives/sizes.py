@@ -45,6 +45,11 @@ class Sizes:
         """How many times further out x is than the start, or than 1."""
         return norm(x) / self._first_norm
 
+    def typical(self, x: Array) -> Array:
+        """The size of each variable, which does not fall below that of its start."""
+        typical: Array = np.maximum(self._share * np.abs(x), self._start())
+        return typical
+
     def lengths(self, x: Array) -> Array:
         """The distances over which f is expected to change."""
         floor = self._start() if self._lowered is None else self._lowered / _FLOOR

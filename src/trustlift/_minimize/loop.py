@@ -40,7 +40,7 @@ class Loop:
     iterate
         What is known of it; or of the one before, if something there was NaN.
     ratio, accepted, promised
-        What became of the latest step, and its predicted decrease if it was interior.
+        What became of the latest step, and what the next should gain if it was interior.
     lowest, checked
         The lowest curvature found at the point, and the dense Hessian that ended the run.
     fault
@@ -64,6 +64,7 @@ class Loop:
         self.fault, self.factorized, self._escapes = "", False, 0
         self._begun, self.promised = False, math.inf
         self._before: Iterate | None = None
+        self._then: Point | None = None
         self._escape: Escape | None = None  # kept until a step along it is accepted
         self._formed_at: Point | None = None
 
@@ -88,12 +89,15 @@ class Loop:
             self.iterate = self._before or self.iterate
             return Stop.NON_FINITE
 
-    def resume_at(self, point: Point) -> None:
-        """Go on with an objective that has changed, and keep what the run has learnt."""
+    def resume_at(self, point: Point, then: Point | None = None) -> None:
+        """Go on with an objective that has changed, and keep what the run has learnt.
+
+        The next iteration is a jump to `then`, if that is given.
+        """
         same = point.x is self.point.x
         self.stepper.forget_model()
         self._move_to(point)
-        self._before = self.checked = None
+        self._before, self.checked, self._then = None, None, then
         if self._begun:
             self._referee.rebase(point.f)
             if not same or self._referee.stalled or self.stepper.radius.value == 0:
@@ -126,6 +130,9 @@ class Loop:
 
     def _examine(self) -> Outcome:
         """The verdict, if the history of the run says that it is time for one."""
+        if (then := self._then) and self.nit < self._settings.maxiter:
+            self._then = None
+            return MoveTo(then)
         stalled = self._referee.stalled or self.stepper.radius.value == 0
         spent, progress = self.nit >= self._settings.maxiter, self._progress
         if stop := progress.runaway(self.point, stalled or spent):
@@ -193,7 +200,7 @@ class Loop:
         here, step, stepper = self.point, move.step, self.stepper
         self._before, self.factorized = None, self.factorized or step.factorized
         there = move.point or here.objective.point(move.x, stepper.hessians.careful)
-        self.promised = math.inf if step.hits_boundary else -step.value
+        self.promised = math.inf
         blurred = stepper.choose_order(here, step)
         self.ratio, self.accepted = self._referee.judge(here, there, step)
         if self.accepted:
@@ -202,6 +209,8 @@ class Loop:
             after = stepper.units.slope_of(there.projected_gradient)
             stepper.accept(here, there, step, self.ratio)
             slowing = min(after / before, 1.0) if before else 1.0
+            if not step.hits_boundary:
+                self.promised = -step.value * slowing * slowing
             self._progress.record(there, step, -self.ratio * step.value, slowing)
             return
         self._progress.record(here, step, 0.0, 1.0)
@@ -217,6 +226,7 @@ class Loop:
         self._move_to(there)
         self.stepper.jump(here, there)
         self._progress.jumped(gain)
+        self.promised = math.inf
         self._referee.restart(there.f)
         self.ratio, self.accepted = math.nan, True
 
