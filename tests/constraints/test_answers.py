@@ -24,12 +24,30 @@ CASES = {
         [1e6] * 3,
         [0.6e6, 0.9e6, 1.5e6],
     ),
-    "variance": (lambda w: SIGMA @ w**2, total(1), 0, [0.25] * 4, 1 / SIGMA / np.sum(1 / SIGMA)),
+    "variance": (
+        lambda w: SIGMA @ w**2,
+        total(1),
+        0,
+        [0.25] * 4,
+        1 / SIGMA / np.sum(1 / SIGMA),
+    ),
     "from a maximum": (lambda x: [1, 2, 3] @ x**2, SPHERE, None, [0, 0, 1], [1, 0, 0]),
     "from the centre": (np.sum, SPHERE, None, [0, 0], [0.5**0.5] * 2),
-    "greedy": (lambda x: -x[0] ** 5, {"type": "ineq", "fun": lambda x: 1 - x}, None, [0.5], [1]),
+    "greedy": (
+        lambda x: -(x[0] ** 5),
+        {"type": "ineq", "fun": lambda x: 1 - x},
+        None,
+        [0.5],
+        [1],
+    ),
     "redundant": (lambda x: [1, 3] @ x**2, [total(1)] * 3, None, [2, 2], [0.75, 0.25]),
-    "inactive": (lambda x: np.sum((x - 1) ** 2), LinearConstraint([1, 1], ub=5), None, [9, 9], [1, 1]),
+    "inactive": (
+        lambda x: np.sum((x - 1) ** 2),
+        LinearConstraint([1, 1], ub=5),
+        None,
+        [9, 9],
+        [1, 1],
+    ),
 }
 
 
@@ -37,7 +55,11 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_without_derivatives(name, acceleration):
     fun, constraints, lower, x0, best = CASES[name]
-    problem = {"fun": fun, "constraints": constraints, "bounds": [(lower, None)] * len(x0)}
+    problem = {
+        "fun": fun,
+        "constraints": constraints,
+        "bounds": [(lower, None)] * len(x0),
+    }
     result = run(problem, x0, acceleration=acceleration)
     assert result.success, result.message
     assert_allclose(np.abs(result.x), best, rtol=1e-6, atol=1e-7)
@@ -61,5 +83,7 @@ def test_the_covariance_of_proportions():
     result = run(problem | {"bounds": [(1e-9, None)] * 4}, [0.25] * 4)
     p = COUNTS / COUNTS.sum()
     assert result.success
-    assert_allclose(result.hess_inv, (np.diag(p) - np.outer(p, p)) / COUNTS.sum(), rtol=1e-4)
+    assert_allclose(
+        result.hess_inv, (np.diag(p) - np.outer(p, p)) / COUNTS.sum(), rtol=1e-4
+    )
     assert_allclose(result.v[0], COUNTS.sum(), rtol=1e-6)

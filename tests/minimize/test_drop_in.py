@@ -221,11 +221,7 @@ def test_restrictions_that_restrict_nothing(free):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"constraints": {"type": "eq", "fun": sum}}, "cannot handle constraints"),
-        (
-            {"constraints": [optimize.NonlinearConstraint(sum, 0, 1)]},
-            "cannot handle constraints",
-        ),
+        ({"constraints": {"fun": sum}}, "constraints has no 'type'"),
         ({"fun": lambda x: x}, "value of fun must be a scalar"),
         ({"fun": lambda x: None}, "value of fun must hold real numbers"),
         ({"fun": lambda x: 1j}, "value of fun must be real"),

@@ -32,7 +32,11 @@ def test_a_likelihood_whose_infimum_is_a_limit():
     def fun(v):
         mean, size = np.exp(v[0]), np.exp(-v[1])
         ways = gammaln(y + size) - gammaln(size) - gammaln(y + 1)
-        return -np.sum(ways + size * np.log(size / (size + mean)) + y * np.log(mean / (size + mean)))
+        return -np.sum(
+            ways
+            + size * np.log(size / (size + mean))
+            + y * np.log(mean / (size + mean))
+        )
 
     result = run({"fun": fun}, [0, 0])
     assert result.status in (0, 6)
@@ -43,7 +47,9 @@ def test_a_likelihood_whose_infimum_is_a_limit():
 def test_a_likelihood_that_is_unbounded_at_a_finite_point(form):
     collapse = {
         "fun": lambda v: 3 * np.log(v[1]) + 1.5 * (v[0] - 2) ** 2 / v[1] ** 2,
-        "jac": lambda v: 3 * np.array([v[0] - 2, v[1] - (v[0] - 2) ** 2 / v[1]]) / v[1] ** 2,
+        "jac": lambda v: (
+            3 * np.array([v[0] - 2, v[1] - (v[0] - 2) ** 2 / v[1]]) / v[1] ** 2
+        ),
     }
     assert not run(collapse, [1, 1], form).success
 
@@ -63,7 +69,9 @@ def test_a_mixture_that_starts_with_equal_parts(form):
         return -np.r_[np.sum(share[0] - share[1]), weights * (share * gap).sum(axis=1)]
 
     mixture = {
-        "fun": lambda v: -np.log(parts(v)[2] @ parts(v)[1]).sum() - 100 * math.log(2 * math.pi),
+        "fun": lambda v: (
+            -np.log(parts(v)[2] @ parts(v)[1]).sum() - 100 * math.log(2 * math.pi)
+        ),
         "jac": jac,
         "bounds": [(0, 1), (None, None), (None, None)],
     }
@@ -75,19 +83,29 @@ def test_a_mixture_that_starts_with_equal_parts(form):
 @pytest.mark.parametrize(
     ("fun", "x0", "best"),
     [
-        (lambda v: 1e10 if v.sum() > 1 else (v[0] - 2) ** 2 + (v[1] - 1) ** 2, [-2, 0.5], 2),
+        (
+            lambda v: 1e10 if v.sum() > 1 else (v[0] - 2) ** 2 + (v[1] - 1) ** 2,
+            [-2, 0.5],
+            2,
+        ),
         (lambda v: 1000 * abs(v.sum() - 1) + v @ v, [3, 0.5], 0.5),
     ],
 )
 def test_a_wall_or_a_kink_is_passed_or_named(fun, x0, best):
     result = run({"fun": fun}, x0)
-    assert result.fun == pytest.approx(best) if result.success else "kink" in result.message
+    assert (
+        result.fun == pytest.approx(best)
+        if result.success
+        else "kink" in result.message
+    )
 
 
 def test_a_flat_stretch_in_single_precision():
     def wood(v):
         a, b, c, d = np.float32(v)
-        wells = 100 * (b - a * a) ** 2 + (1 - a) ** 2 + 90 * (d - c * c) ** 2 + (1 - c) ** 2
+        wells = (
+            100 * (b - a * a) ** 2 + (1 - a) ** 2 + 90 * (d - c * c) ** 2 + (1 - c) ** 2
+        )
         return np.float32(wells + 10 * (b + d - 2) ** 2 + (b - d) ** 2 / 10)
 
     result = run({"fun": wood}, [-3, -1, -3, -1])
@@ -125,7 +143,11 @@ def test_stiff_squared_penalties(seed, form):
     A, c = rng.standard_normal((12, 8)), rng.standard_normal(8)
     Q = A.T @ A / 12
     penalised = {
-        "fun": lambda w: w @ Q @ w + c @ w + 1e7 * ((w.sum() - 1) ** 2 + np.sum(np.minimum(w, 0) ** 2)),
+        "fun": lambda w: (
+            w @ Q @ w
+            + c @ w
+            + 1e7 * ((w.sum() - 1) ** 2 + np.sum(np.minimum(w, 0) ** 2))
+        ),
         "jac": lambda w: 2 * Q @ w + c + 2e7 * (w.sum() - 1 + np.minimum(w, 0)),
     }
     result = run(penalised, np.full(8, 1 / 8), form)
@@ -137,7 +159,10 @@ def test_stiff_squared_penalties(seed, form):
 def test_the_hilbert_matrix():
     H = hilbert(20)
     b = H.sum(axis=1)
-    result = run({"fun": lambda x: x @ H @ x / 2 - b @ x, "jac": lambda x: H @ x - b}, np.zeros(20))
+    result = run(
+        {"fun": lambda x: x @ H @ x / 2 - b @ x, "jac": lambda x: H @ x - b},
+        np.zeros(20),
+    )
     assert result.success
     assert result.fun == pytest.approx(-b.sum() / 2, abs=1e-11)
     assert result.nfev + result.njev < 400
@@ -152,7 +177,10 @@ def test_a_multinomial_logit_does_not_wander_along_its_flat_direction(form):
         scores = A @ w.reshape(3, 3)
         return logsumexp(scores, axis=1).sum() - np.sum(Y * scores)
 
-    logit = {"fun": fun, "jac": lambda w: (A.T @ (softmax(A @ w.reshape(3, 3), axis=1) - Y)).ravel()}
+    logit = {
+        "fun": fun,
+        "jac": lambda w: (A.T @ (softmax(A @ w.reshape(3, 3), axis=1) - Y)).ravel(),
+    }
     result = run(logit, np.zeros(9), form)
     assert result.success
     assert_allclose(result.x.reshape(3, 3).sum(axis=1), 0, atol=0.5)

@@ -1,7 +1,7 @@
-"""The Hessian of the Lagrangian: a secant model at first, and the true one on demand."""
+"""The Hessian of the Lagrangian: a secant model at first, and the true one later."""
 
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy import sparse
@@ -19,7 +19,8 @@ from .sample import Rows, Sample
 
 # All empirical.
 _STEPS, _STEPS_A_VARIABLE = 60, 10  # a guess has had its chance after these
-_HOLDS = 1e-6  # differences still serve after this relative change of x and v
+# Differences of values, and of gradients, serve after these changes of x and v.
+_HOLDS = 2e-5, 1e-6
 _CONFIRMED = 1e-4  # the relative miss of a Hessian from forward differences
 _FILL = 40  # JᵀRJ is assembled if that takes at most so many times the entries of J
 _NAME = "the Hessian of the Lagrangian"
@@ -42,9 +43,15 @@ class Lagrangian:
         terms = [term.hessian for _, term in sample.terms(v)]
         eps = max(term.eps for term in terms)
         if all(term.storage for term in terms):
-            total: Any = sum((term.matrix for term in terms[1:]), terms[0].matrix)  # type: ignore[misc,arg-type]
+            matrices: Any = [term.matrix for term in terms]
+            total = sum(matrices[1:], matrices[0])
             return MatrixOperator(_stored(total), _NAME, eps)
-        return Operator(lambda p: sum((H(p) for H in terms[1:]), terms[0](p)), sample.x.size, _NAME, eps)
+        return Operator(
+            lambda p: sum((H(p) for H in terms[1:]), terms[0](p)),
+            sample.x.size,
+            _NAME,
+            eps,
+        )
 
     def formed(self, sample: Sample, v: Array) -> Formed:
         rows, x = self._rows, sample.x
@@ -53,11 +60,14 @@ class Lagrangian:
             shift = (np.abs(x - old_x) / rows.objective.sizes.lengths(x)).max()
             pull = np.abs(old_v * rows.size).max(initial=1e-300)
             change = max(shift, np.abs((v - old_v) * rows.size).max() / pull)
-            if change <= _HOLDS * (not rows.exact):
+            if change <= _HOLDS[rows.sighted] * (not rows.exact):
                 return Formed(old.matrix, old.error + 4 * change * diagonal)
         sample.gradient(careful=True)
         points = [term for _, term in sample.terms(v)]
-        terms = [(term.objective.differenced and _quickly(term)) or term.formed for term in points]
+        terms = [
+            (term.objective.differenced and _quickly(term)) or term.formed
+            for term in points
+        ]
         matrix = np.asfortranarray(np.sum([term.matrix for term in terms], axis=0))
         formed = Formed(matrix, np.sum([term.error for term in terms], axis=0))
         diagonal = np.sum([np.abs(term.matrix.diagonal()) for term in terms], axis=0)
@@ -105,7 +115,9 @@ def with_penalty(W: Operator, J: Matrix, weights: Array) -> Operator:
     weights = weights[weights != 0]
     if W.matrix is not None and isinstance(J, np.ndarray):
         root = active * np.sqrt(weights)[:, None]
-        return MatrixOperator(_stored(as_dense(W.matrix) + root.T @ root), W.name, W.eps)
+        return MatrixOperator(
+            _stored(as_dense(W.matrix) + root.T @ root), W.name, W.eps
+        )
     if W.matrix is not None:
         counts = np.diff(active.indptr).astype(float)
         if W.storage == "dense" or counts @ counts <= _FILL * (active.nnz + W.n):
@@ -122,4 +134,8 @@ def with_penalty(W: Operator, J: Matrix, weights: Array) -> Operator:
 
 
 def _stored(matrix: Any) -> Matrix:
-    return sparse.csr_array(matrix) if sparse.issparse(matrix) else np.asfortranarray(matrix)
+    return (
+        sparse.csr_array(cast(Any, matrix))
+        if sparse.issparse(matrix)
+        else np.asfortranarray(matrix)
+    )

@@ -31,14 +31,25 @@ class Merit(Objective):
     def __init__(self, rows: Rows) -> None:
         inner = rows.objective
         unused: Any = NotImplementedError  # points supply the derivatives themselves
-        super().__init__(lambda x: self.point(x).f, inner.sizes.x0, (), unused, unused, None, False, inner.box)
+        super().__init__(
+            lambda x: self.point(x).f,
+            inner.sizes.x0,
+            (),
+            unused,
+            unused,
+            None,
+            False,
+            inner.box,
+        )
         self.rows, self.lagrangian = rows, Lagrangian(rows)
         self.sizes, self.exact, self.lean = inner.sizes, rows.exact, inner.lean
         self.multipliers, self.penalties = np.zeros(rows.size.size), Penalties(rows)
         self._samples: WeakValueDictionary[bytes, Sample] = WeakValueDictionary()
 
     def point(self, x: Array, careful: bool = False) -> "MeritPoint":
-        return MeritPoint(self, self._samples.setdefault(x.tobytes(), Sample(self.rows, x)), careful)
+        return MeritPoint(
+            self, self._samples.setdefault(x.tobytes(), Sample(self.rows, x)), careful
+        )
 
 
 class MeritPoint(Point):
@@ -49,15 +60,20 @@ class MeritPoint(Point):
         self._fine = self.careful or not merit.guessing
 
     def refined(self) -> Point:
-        """Curvature across the constraints is the penalty's to mend, and no way down."""
+        """Curvature across the constraints is no way down, but too weak a penalty."""
         return (self if self.careful else self.again(careful=True)).convex()
 
     def convex(self) -> "MeritPoint":
         if not self.merit.rows.dense:
             return self
-        W, free = self.W.matrix, np.ones(self.x.size, bool) if self.free is None else self.free
+        W, free = (
+            self.W.matrix,
+            np.ones(self.x.size, bool) if self.free is None else self.free,
+        )
         assert isinstance(W, np.ndarray)
-        raised = self.merit.penalties.make_convex(W, as_dense(self.J), self.active, free)
+        raised = self.merit.penalties.make_convex(
+            W, as_dense(self.J), self.active, free
+        )
         return self.again(self.careful) if raised else self
 
     def again(self, careful: bool = False) -> "MeritPoint":
@@ -79,7 +95,9 @@ class MeritPoint(Point):
     def d(self) -> Array:
         rows, c = self.merit.rows, self.sample.c
         limit = np.minimum(np.maximum(self.shifted, rows.lower), rows.upper)
-        return np.where(self.active | np.isnan(c), c - limit, -self.multipliers / self.penalties)
+        return np.where(
+            self.active | np.isnan(c), c - limit, -self.multipliers / self.penalties
+        )
 
     @lazy
     @quiet

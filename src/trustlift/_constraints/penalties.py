@@ -9,12 +9,18 @@ import numpy as np
 from .._derivatives.noise import irregular
 from .._linalg.checks import quiet
 from .._linalg.cholesky import factorize
+from .._linalg.operators import Operator
 from .._linalg.types import Array, Mask
 from .sample import Rows, Sample
 
-T = dict(first=30., stiff=1e7, reach=3., free=50, fall=.25, loose=.01, greed=2., lam=1, guess=1., ease=1e-2, down=4., convex=3)
-# All empirical.
-RAISE = 10.0
+# All empirical. These are levels: the first, that which all but enforces a row, the
+# most that is kept on relaxing, and those that crush f's slope and that are of no use.
+_FIRST, _STIFF, _RELAXED, _CRUSHING, _HUGE = 30.0, 1e7, 1e4, 1e10, 1e12
+_RAISE = 10.0
+_LOOK = 0.05  # a share of each variable's size
+_OUTWEIGHS = 1e8  # multipliers of so many times f's slope leave it no say
+_OUTGROWN = 30.0  # sizes that have changed so many times are measured again
+_LEAST_SHARE = 0.01
 
 
 class Penalties:
@@ -28,48 +34,112 @@ class Penalties:
 
     def __init__(self, rows: Rows) -> None:
         self._rows, self.force = rows, 1.0
-        self.level, self._least = np.full(rows.size.size, T['first']), T['first']
+        self._share: Array | float = 1.0
+        self._tolerable = rows.size
+        self.level, self._least = np.full(rows.size.size, _FIRST), _FIRST
 
     @property
     def values(self) -> Array:
-        return self.level * self.force / self._rows.size**2
+        return self._at(self.level)
 
     @property
     def stiff(self) -> Array:
         """So large that a row is all but enforced."""
-        return np.maximum(1e3 * self.level, T['stiff']) * self.force / self._rows.size**2
+        return self._at(np.maximum(1e3 * self.level, _STIFF))
+
+    @property
+    def are_huge(self) -> bool:
+        return bool(self.level.max() > _HUGE)
 
     def of_bounds(self, lengths: Array) -> Array:
-        return 100 * T['stiff'] * self.force / lengths**2
+        return 100 * _STIFF * self.force / lengths**2
 
     @quiet
-    def start(self, sample: Sample, at: Callable[[Array], Sample], factor: float = 1.0) -> None:
-        rows, x = self._rows, sample.x
+    def start(
+        self, sample: Sample, at: Callable[[Array], Sample], factor: float = 1.0
+    ) -> None:
+        rows, x, self._share = self._rows, sample.x, 1.0
         size, force = self._slopes(sample)
-        if not (size.all() and force):  # a slope that vanishes shows no size
-            other = at(x + 0.1 * rows.objective.sizes.typical(x) * irregular(x.size))
-            size = np.where(size > 0, size, 10 * np.abs(other.c - sample.c))
-            force = force or 10 * abs(other.point.f - sample.point.f) / x.size
+        # Where a slope all but vanishes, values show more.
+        way = _LOOK * rows.objective.sizes.typical(x) * irregular(x.size)
+        if box := rows.objective.box:
+            way = np.where(box.room(x, way) >= box.room(x, -way), way, -way)
+        other = at(x + way)
+        rise = np.abs(other.c - sample.c) / x.size**0.5
+        # A row that curves within that distance is smaller than its slope suggests.
+        # That matters where no quadratic program keeps the steps near it.
+        miss = np.abs(other.c - sample.c - sample.jacobian(False) @ (other.x - x))
+        vanishes, share = size < rise, np.fmin(_LOOK**2 * size / miss, 1.0)
+        self._share = np.where(
+            vanishes | rows.dense, 1.0, np.maximum(share, _LEAST_SHARE)
+        )
+        size = np.where(vanishes, rise / _LOOK, self._share * size)
+        if force < (change := abs(other.point.f - sample.point.f) / x.size) < math.inf:
+            force = change / _LOOK
         rows.size = np.where((size > 0) & (size < math.inf), size, 1.0)
         self.force = force if 0 < force < math.inf else 1.0
-        self._least = T['first']
+        self._least, self._tolerable = _FIRST, rows.size + np.abs(rows.beyond(sample.c))
         self.level = np.full(size.size, factor * self._least)
 
     @quiet
-    def follow(self, sample: Sample) -> None:
+    def follow(self, sample: Sample, W: Operator) -> None:
         """Move the sizes towards those at a new point."""
         rows, (size, force) = self._rows, self._slopes(sample)
-        rows.size = np.clip(size, rows.size / 4, rows.size * 100)
-        self.force = float(np.clip(force, self.force / T['down'], self.force * 100))
+        if W.matrix is not None:  # at a minimum of f itself, curvature is what is left
+            curvature = (
+                np.abs(W.matrix.diagonal())
+                * rows.objective.sizes.typical(sample.x) ** 2
+            )
+            force = max(force, min(self.force, 0.3 * float(curvature.mean())))
+        rows.size = np.clip(
+            size, rows.size / 4, rows.size * np.where(self._may_grow(sample), 100, 1)
+        )
+        self.force = float(np.clip(force, self.force / 4, self.force * 100))
+
+    @quiet
+    def are_outgrown(self, sample: Sample) -> bool:
+        size, force = self._slopes(sample)
+        grown = (size > _OUTGROWN * self._rows.size) & self._may_grow(sample)
+        return bool(grown.any()) or force > _OUTGROWN * self.force
+
+    @quiet
+    def outweigh_f(self, sample: Sample, v: Array) -> bool:
+        """Whether f no longer has a say in where the merit is least."""
+        force = max(self.force, self._slopes(sample)[1])
+        return bool(np.abs(v * self._rows.size).max() > _OUTWEIGHS * force)
+
+    def _at(self, level: Array) -> Array:
+        penalties: Array = level * self.force / self._rows.size**2
+        return penalties
+
+    def _may_grow(self, sample: Sample) -> Mask:
+        """A larger size lowers a penalty, which a row that strays has not earned."""
+        may: Mask = np.abs(self._rows.beyond(sample.c)) <= self._tolerable
+        return may
+
+    @quiet
+    def are_crushing(self, sample: Sample, active: Mask) -> bool:
+        """Whether their rounding could hide the slope along the constraints."""
+        size = self._slopes(sample)[0]
+        return bool((self.values * size**2 > _CRUSHING * self.force)[active].any())
+
+    def relax(self, sample: Sample) -> None:
+        self._rows.size = np.maximum(self._rows.size, self._slopes(sample)[0])
+        self.level, self._least = (
+            np.minimum(self.level, _RELAXED),
+            min(self._least, _RELAXED),
+        )
 
     def tighten(self, which: Mask | None = None) -> None:
         """Raise some rows for now, or all of them for good."""
-        self.level = self.level * (RAISE if which is None else np.where(which, RAISE, 1.0))
-        self._least *= RAISE if which is None else 1.0
+        self.level = self.level * (
+            _RAISE if which is None else np.where(which, _RAISE, 1.0)
+        )
+        self._least *= _RAISE if which is None else 1.0
 
     def ease(self) -> bool:
         """Lower what was raised for now, and say whether there was any."""
-        level, self.level = self.level, np.maximum(self.level / RAISE, self._least)
+        level, self.level = self.level, np.maximum(self.level / _RAISE, self._least)
         return bool((level > self.level).any())
 
     @quiet
@@ -80,9 +150,14 @@ class Penalties:
         if not (W.size and active.any()):
             return False
         for k in range(8):
-            H = W + 0.5 * RAISE**k * penalty
-            if factorize(H + np.diag(1e-12 * np.abs(H.diagonal()) + 1e-8 * np.abs(W.diagonal()) + 1e-300)):
-                self.level = self.level * RAISE**k
+            H = W + 0.5 * _RAISE**k * penalty
+            if factorize(
+                H
+                + np.diag(
+                    1e-12 * np.abs(H.diagonal()) + 1e-8 * np.abs(W.diagonal()) + 1e-300
+                )
+            ):
+                self.level = self.level * _RAISE**k
                 return k > 0
         return False
 
@@ -90,6 +165,6 @@ class Penalties:
         rows = self._rows
         lengths = rows.objective.sizes.typical(sample.x)
         J: Any = sample.jacobian(False)
-        size = np.sqrt((J * J) @ (lengths * lengths))
+        size = self._share * np.sqrt((J * J) @ (lengths * lengths))
         size = np.maximum(size, 0.1 * np.abs(rows.beyond(sample.c)))
         return size, float(np.abs(sample.gradient(False) * lengths).mean())

@@ -39,8 +39,12 @@ class Rows:
         self._ends = np.cumsum([block.lower.size for block in blocks])
         n, m = objective.calls.n, self.lower.size
         self.dense = n <= _DENSE_ORDER and m * n <= _DENSE_ENTRIES
-        self.sighted = objective.calls.has_gradient and all(b.has_jacobian for b in blocks)
-        self.exact = self.sighted and objective.exact and all(b.has_hessian for b in blocks)
+        self.sighted = objective.calls.has_gradient and all(
+            b.has_jacobian for b in blocks
+        )
+        self.exact = (
+            self.sighted and objective.exact and all(b.has_hessian for b in blocks)
+        )
         self.size = np.ones(m)
 
     @property
@@ -88,16 +92,24 @@ class Sample:
         rows, known = self._rows, self._jacobians
         careful = careful or rows.sighted or True in known
         if careful not in known:
-            each = zip(rows.blocks, rows.split(self.c), rows.split(rows.size), strict=True)
+            each = zip(
+                rows.blocks, rows.split(self.c), rows.split(rows.size), strict=True
+            )
             parts: Any = [
-                block.jacobian(self.x) if block.has_jacobian else self._differences(block, c, size, careful)
+                block.jacobian(self.x)
+                if block.has_jacobian
+                else self._differences(block, c, size, careful)
                 for block, c, size in each
             ]
             if rows.dense:
                 known[careful] = np.concatenate([as_dense(part) for part in parts])
             else:
                 parts = [sparse.csr_array(part) for part in parts]
-                known[careful] = parts[0] if len(parts) == 1 else sparse.csr_array(sparse.vstack(parts))
+                known[careful] = (
+                    parts[0]
+                    if len(parts) == 1
+                    else sparse.csr_array(sparse.vstack(parts))
+                )
         return known[careful]
 
     @quiet
@@ -114,9 +126,18 @@ class Sample:
         yield "", self.point
         for block, weights in zip(self._rows.blocks, self._rows.split(v), strict=True):
             if not block.linear and weights.any():
-                yield f" of {block.name}", self._weighted(block, weights, self.point.careful)
+                yield (
+                    f" of {block.name}",
+                    self._weighted(block, weights, self.point.careful),
+                )
 
-    def _weighted(self, block: Block, weights: Array, careful: bool, seen: dict[bytes, Array] | None = None) -> Point:
+    def _weighted(
+        self,
+        block: Block,
+        weights: Array,
+        careful: bool,
+        seen: dict[bytes, Array] | None = None,
+    ) -> Point:
         outer = self._rows.objective
 
         def value(x: Array) -> float:
@@ -130,27 +151,41 @@ class Sample:
 
         jac = gradient if block.has_jacobian else None
         hess = partial(block.hessian, v=weights) if block.has_hessian else None
-        objective = Objective(value, outer.sizes.x0, (), jac, hess, None, False, outer.box)
+        objective = Objective(
+            value, outer.sizes.x0, (), jac, hess, None, False, outer.box
+        )
         objective.sizes = outer.sizes
         objective.calls.f_eps = objective.calls.g_eps = block.eps
         return Point(objective, self.x, careful)
 
     @quiet
-    def _differences(self, block: Block, c: Array, size: Array, careful: bool) -> Matrix:
+    def _differences(
+        self, block: Block, c: Array, size: Array, careful: bool
+    ) -> Matrix:
         """With care, at the four nodes that suit a mixture of the rows."""
         x, objective = self.x, self._rows.objective
         seen: dict[bytes, Array] = {}
         index: Index = movable(objective.box, x)
         if careful:
-            mixture = self._weighted(block, irregular(c.size) / size, True, seen if self._rows.dense else None)
+            mixture = self._weighted(
+                block,
+                irregular(c.size) / size,
+                True,
+                seen if self._rows.dense else None,
+            )
             at = mixture.stencil.at
         else:
             h = 2 * block.eps**0.5 * objective.sizes.lengths(x)
-            at = FORWARD.nodes(x, index, np.maximum(h, 16 * EPS * np.abs(x))[index], objective.box)
+            at = FORWARD.nodes(
+                x, index, np.maximum(h, 16 * EPS * np.abs(x))[index], objective.box
+            )
         places, entries = [np.zeros(0, int)] * x.size, [np.zeros(0)] * x.size
         for i, nodes in zip(index, at, strict=True):
             points, t = [moved(x, i, node) for node in nodes], nodes - x[i]
-            values = [seen[key] if (key := p.tobytes()) in seen else block.value(p) for p in points]
+            values = [
+                seen[key] if (key := p.tobytes()) in seen else block.value(p)
+                for p in points
+            ]
             # The slope at x of the polynomial through x and the nodes.
             ratios = t / (t - t[:, None])
             np.fill_diagonal(ratios, 1.0)

@@ -1,5 +1,6 @@
 """A Hessian that was formed entry by entry, and how far it can be trusted."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -53,4 +54,4 @@ def from_columns(columns: Array, error: Array, holds: Array | float = 0.0) -> Fo
 def roots(diagonal: Array) -> Array:
     """√diagonal, up to a power of two that keeps the unit of f out of the rounding."""
     first = float(diagonal[diagonal.astype(bool).argmax()]) if diagonal.size else 1.0
-    return np.sqrt(diagonal * 2.0 ** (np.frexp(first)[1] % 2))
+    return np.sqrt(diagonal * (1 + math.frexp(first)[1] % 2))

@@ -71,7 +71,9 @@ class ValueDifferences:
             self.order = 1
         else:
             second = 0.3 * dot(length, np.abs(self._bias))
-            self.order = 2 if second * (_SPARE if self.order > 2 else 1) <= allowed else 4
+            self.order = (
+                2 if second * (_SPARE if self.order > 2 else 1) <= allowed else 4
+            )
 
     @quiet
     def forward(self, x: Array, f: float) -> Array:
@@ -116,7 +118,10 @@ class ValueDifferences:
             error[rows], clear[rows] = self._check(x, f, some, best, noise)
             at[rows], rise[rows] = best.samples[:, :4], best.samples[:, 4:]
             slope, curvature = _parabola(at[:, :2] - x[index, None], rise[:, :2])
-            self._bias[some], self._curvature[index] = slope[rows] - best.slope, curvature
+            self._bias[some], self._curvature[index] = (
+                slope[rows] - best.slope,
+                curvature,
+            )
         width = 4 if rows.size == index.size else 2
         gradient = moved(np.zeros(x.size), index, slope - self._bias[index])
         return Stencil(
@@ -124,7 +129,12 @@ class ValueDifferences:
         )
 
     def _check(
-        self, x: Array, f: float, index: Index, best: Reading, noise: Callable[[], float]
+        self,
+        x: Array,
+        f: float,
+        index: Index,
+        best: Reading,
+        noise: Callable[[], float],
     ) -> tuple[Array, Mask]:
         """Improve a reading in place; return its errors, and where it is clear."""
 
@@ -179,9 +189,15 @@ class ValueDifferences:
 
         def quotients(i: Index, j: Index, other_side: int) -> Array:
             """At two opposite corners."""
-            k, variables, nodes = [other_side, 1 - other_side], index.tolist(), at.tolist()
+            k, variables, nodes = (
+                [other_side, 1 - other_side],
+                index.tolist(),
+                at.tolist(),
+            )
             corners = self._calls.values(
-                _corner(x, variables[a], nodes[a][side], variables[b], nodes[b][k[side]])
+                _corner(
+                    x, variables[a], nodes[a][side], variables[b], nodes[b][k[side]]
+                )
                 for a, b in zip(i.tolist(), j.tolist(), strict=True)
                 for side in (0, 1)
             ).reshape(-1, 2)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._linalg.checks import quiet
-from .._linalg.types import Array
+from .._linalg.types import Array, Index
 from .noise import irregular
 from .point import Point
 
@@ -33,7 +33,7 @@ def find_mismatch(point: Point) -> Mismatch | None:
         way = np.where(box.room(x, way) >= box.room(x, -way), way, -way)
         way *= box.room(x, way) > _NODES[-1] * np.abs(way)
 
-    def error_in(index: Array) -> float:
+    def error_in(index: Index) -> float:
         v = np.zeros(x.size)
         v[index] = way[index]
         given, floor = point.g @ v, _SHARE * np.abs(point.g) @ np.abs(v) + point.noise
@@ -50,7 +50,9 @@ def find_mismatch(point: Point) -> Mismatch | None:
     floor = _SHARE * np.abs(given) + _SPREADS * calls.g_eps * np.abs(point.g)
     rows = _excess(point, calls.gradients, point.g, way, given, floor)
     if rows.max() > 1:
-        return Mismatch("hess" if calls.has_hess else "hessp", "jac", int(rows.argmax()))
+        return Mismatch(
+            "hess" if calls.has_hess else "hessp", "jac", int(rows.argmax())
+        )
     return None
 
 
@@ -71,7 +73,9 @@ def _excess(
         if box is None or (box.room(point.x, t[-1] * v) >= np.abs(t[-1] * v)).all():
             rises = np.array(evaluate([point.x + each * v for each in t])) - value
             q = (rises.T / t).T
-            slopes += [(t[i + 1] * q[i] - t[i] * q[i + 1]) / (t[i + 1] - t[i]) for i in (0, 1)]
+            slopes += [
+                (t[i + 1] * q[i] - t[i] * q[i + 1]) / (t[i + 1] - t[i]) for i in (0, 1)
+            ]
     doubt = _SPREADS * np.ptp(slopes, axis=0) + floor
     excess: Array = np.nan_to_num(np.abs(np.mean(slopes, axis=0) - given) / doubt)
     return excess

@@ -28,7 +28,8 @@ def _third_differences() -> Array:
     rows = np.eye(_NODES.size)
     for k in (1, 2, 3):
         rows = np.diff(rows, axis=0) / (_NODES[k:] - _NODES[:-k])[:, None]
-    return rows / np.sqrt((rows * rows).sum(axis=1, keepdims=True))
+    rows /= np.sqrt((rows * rows).sum(axis=1, keepdims=True))
+    return rows
 
 
 _THIRD = _third_differences()
@@ -57,7 +58,8 @@ def measure_noise(
 
     def along(multiples: Iterable[float]) -> Array:
         points = (x + (k * spacing) * way for k in multiples)
-        return np.array(evaluate(box.clip(p) if box else p for p in points)) - value
+        values = evaluate(box.clip(p) if box else p for p in points)
+        return np.asarray(np.array(values) - value)
 
     while spacing < _WIDEST and repeats.any():
         if (last := along(_NODES[-1:])).any():
@@ -75,4 +77,5 @@ def measure_noise(
 
 def irregular(n: int) -> Array:
     """Weights in [0.5, 1.5) with no pattern that a function could share."""
-    return 0.5 + np.arange(1.0, n + 1) * 0.6180339887498949 % 1
+    weights: Array = 0.5 + np.arange(1.0, n + 1) * 0.6180339887498949 % 1
+    return weights

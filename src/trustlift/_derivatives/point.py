@@ -121,7 +121,7 @@ class Point:
 
     @property
     def projected_gradient(self) -> Array:
-        return self.g if self.objective.box is None else self.g * self.free
+        return self.g if (free := self.free) is None else self.g * free
 
     @lazy
     def g_norm(self) -> float:
@@ -176,7 +176,10 @@ class Point:
                 gradient, x, gradient(x), h, box, self.careful, eps
             )
         g, parts = self.g, _LEAN_PARTS if objective.lean else 1
-        h, eps = objective.joint_intervals.at(x, g, self.careful, parts), calls.g_eps**0.5
+        h, eps = (
+            objective.joint_intervals.at(x, g, self.careful, parts),
+            calls.g_eps**0.5,
+        )
         if central := objective.scheme == "3-point":
             h, eps = h * calls.g_eps ** (-1 / 6), calls.g_eps ** (2 / 3)
         return difference_products(calls.gradient, x, g, h, box, central, eps)

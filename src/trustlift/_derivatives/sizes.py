@@ -103,4 +103,5 @@ def _lowered(floor: Array, own: Array, curvature: Array, slope: Array) -> Array:
     change = np.fmax(falls, curvature * own * own).max()
     if not change > 0:
         return floor
-    return np.fmin(floor, np.maximum(np.sqrt(change / curvature), 1e-140))
+    lower: Array = np.fmin(floor, np.maximum(np.sqrt(change / curvature), 1e-140))
+    return lower

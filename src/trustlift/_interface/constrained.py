@@ -15,7 +15,7 @@ from .._linalg.types import Array
 
 
 def constraint_fields(point: MeritPoint, with_bounds: bool) -> dict[str, Any]:
-    """f and its gradient in the place of the merit's, the multipliers, the violation."""
+    """f and its gradient for the merit's; and the multipliers and the violation."""
     rows, sample, n = point.merit.rows, point.sample, point.x.size
     fields = {"fun": math.nan, "jac": np.full(n, math.nan)}
     of_bounds = np.zeros(n)
@@ -37,7 +37,7 @@ def worst_row(point: MeritPoint) -> str:
 
 
 def lagrangian_at(point: MeritPoint) -> tuple[Point, Array]:
-    """A point with the Hessian of the Lagrangian, and the normals of the active rows."""
+    """A point with the Hessian of the Lagrangian, and the active rows' normals."""
     merit: Merit = point.merit
     other = Point(merit, point.x, careful=True)
     other.g, other.formed = point.g, merit.lagrangian.formed(point.sample, point.v)

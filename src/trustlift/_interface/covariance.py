@@ -32,8 +32,10 @@ def inverse_hessian(point: Point, checked: Curvature | None) -> Array:
         checked.confine(normals)
     frame, values, vectors = checked.frame, checked.values, checked.vectors
     assert frame.unit is not None
-    # Off a curved valley of minima by a rounding, the slope gives its floor a curvature.
-    slope = np.abs(point.g) / np.maximum(np.abs(point.x), 1e-3 * point.objective.sizes.lengths(point.x))
+    # A rounding off a curved valley of minima, the slope gives the floor a curvature.
+    slope = np.abs(point.g) / np.maximum(
+        np.abs(point.x), 1e-3 * point.objective.sizes.lengths(point.x)
+    )
     off_floor = _OFF_FLOOR * frame.restrict(slope * checked.unit**2) @ vectors**2
     positive = values > checked.doubts + np.minimum(off_floor, _MOST_OFF)
     root = frame.unit[:, None] * vectors[:, positive] / np.sqrt(values[positive])

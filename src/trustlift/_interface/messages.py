@@ -13,7 +13,9 @@ from .._minimize.settings import Settings
 from .._minimize.stop.outcomes import Stop
 from .constrained import worst_row
 
-_LONG_RUN = 200  # after so many iterations, a look at the derivatives costs nothing much
+_LONG_RUN = (
+    200  # after so many iterations, a look at the derivatives costs nothing much
+)
 # The codes 0 to 3 and 99, and the first sentence of their messages, are SciPy's.
 _OUTCOMES = {
     Stop.CONVERGED: (0, "Optimization terminated successfully."),
@@ -55,7 +57,9 @@ _OUTCOMES = {
 }
 
 
-def describe(stop: Stop, loop: Loop, objective: Objective, settings: Settings) -> tuple[int, str]:
+def describe(
+    stop: Stop, loop: Loop, objective: Objective, settings: Settings
+) -> tuple[int, str]:
     status, message = _OUTCOMES[stop]
     point, blame, worst = loop.point, "", ""
     if isinstance(point, MeritPoint):

@@ -55,7 +55,9 @@ class Reporter:
         if self._disp:
             print(
                 f"{'iter':>5} {'f':>16} {'|g|':>10} {'radius':>10} {'ratio':>10} "
-                f"{'nhev':>8}  step" + "      violation" * isinstance(loop.point, MeritPoint)
+                f"{'nhev':>8}  step"
+                + "      violation"
+                * isinstance(loop.point, MeritPoint)
             )
 
     def watch(self, loop: Loop) -> bool:
@@ -87,7 +89,9 @@ class Reporter:
             return True
         return False
 
-    def result(self, loop: Loop, stop: Stop, hess_inv: bool, insisted: bool) -> OptimizeResult:
+    def result(
+        self, loop: Loop, stop: Stop, hess_inv: bool, insisted: bool
+    ) -> OptimizeResult:
         """Only a user who `insisted` pays for `hess_inv` after a run was cut short."""
         point, x = loop.point, loop.iterate.x
         point = point if point.x is x else point.objective.point(x)
@@ -122,7 +126,9 @@ class Reporter:
         return OptimizeResult(**result)
 
     def _gave_entries(self, point: Point) -> bool:
-        return self._objective.calls.has_hess and not is_matrix_free(_of_fun(point).raw_hessian)
+        return self._objective.calls.has_hess and not is_matrix_free(
+            _of_fun(point).raw_hessian
+        )
 
     def _radius(self, loop: Loop) -> float:
         radius = loop.stepper.radius.plain
@@ -135,7 +141,11 @@ class Reporter:
 
     def _state(self, loop: Loop, point: Point) -> dict[str, Any]:
         calls = self._objective.calls
-        state = {"x": loop.iterate.x.copy(), **self._fields(loop, point), "nit": loop.nit}
+        state = {
+            "x": loop.iterate.x.copy(),
+            **self._fields(loop, point),
+            "nit": loop.nit,
+        }
         if calls.has_hess:
             state["hess"] = _of_fun(point).raw_hessian
         counts = {"nfev": calls.nfev, "njev": calls.njev, "nhev": calls.nhev}

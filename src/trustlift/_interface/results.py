@@ -8,6 +8,8 @@ from scipy.optimize import OptimizeResult
 
 from .._linalg.types import Array
 
+_Result: Any = OptimizeResult  # a dict, though the stubs hide that
+
 
 class InverseHessian(np.ndarray):  # type: ignore[type-arg,unused-ignore]
     """An array with the methods that programs call on L-BFGS-B's `hess_inv`."""
@@ -20,7 +22,9 @@ class InverseHessian(np.ndarray):  # type: ignore[type-arg,unused-ignore]
 
     matmat = matvec
 
-    def __array_wrap__(self, array: Any, context: Any = None, scalar: bool = False, /) -> Any:
+    def __array_wrap__(
+        self, array: Any, context: Any = None, scalar: bool = False, /
+    ) -> Any:
         array = np.asarray(array)
         return array if array.ndim else array[()]
 
@@ -28,7 +32,7 @@ class InverseHessian(np.ndarray):  # type: ignore[type-arg,unused-ignore]
         return repr(np.asarray(self))
 
 
-class CutShortResult(OptimizeResult):  # type: ignore[misc,unused-ignore]
+class CutShortResult(_Result):  # type: ignore[misc]
     """A result whose `hess_inv` is bought when it is first read.
 
     Printing does not read it. Copying and pickling do, unless `maxfun` is `binding`.
@@ -38,13 +42,13 @@ class CutShortResult(OptimizeResult):  # type: ignore[misc,unused-ignore]
         self, fields: dict[str, Any], buy: Callable[[], Array], binding: bool
     ) -> None:
         super().__init__(**fields)
-        vars(self).update(_buy=buy, _binding=binding)
+        self.__dict__.update(_buy=buy, _binding=binding)
 
     def __missing__(self, key: str) -> Any:
         if not self._is_due(key):
             raise KeyError(key)
-        value = self[key] = vars(self)["_buy"]()
-        del vars(self)["_buy"]
+        value = self[key] = self.__dict__["_buy"]()
+        del self.__dict__["_buy"]
         return value
 
     def __contains__(self, key: object) -> bool:
@@ -59,20 +63,20 @@ class CutShortResult(OptimizeResult):  # type: ignore[misc,unused-ignore]
 
     def __delitem__(self, key: str) -> None:
         if self._is_due(key):
-            del vars(self)["_buy"]
+            del self.__dict__["_buy"]
             super().pop(key, None)
         else:
             super().__delitem__(key)
 
     def __iter__(self) -> Iterator[str]:
-        listed = self._is_due("hess_inv") and not vars(self)["_binding"]
-        return iter(dict.fromkeys([*dict.keys(self), *["hess_inv"] * listed]))
+        listed = self._is_due("hess_inv") and not self.__dict__["_binding"]
+        return iter(dict.fromkeys([*super().keys(), *["hess_inv"] * listed]))
 
     def __len__(self) -> int:
         return len(self.keys())
 
     def __repr__(self) -> str:
-        return repr(OptimizeResult(dict.items(self)))
+        return repr(_Result(super().items()))
 
     def keys(self) -> Any:
         return dict.fromkeys(iter(self)).keys()
@@ -90,4 +94,4 @@ class CutShortResult(OptimizeResult):  # type: ignore[misc,unused-ignore]
         return OptimizeResult, (self.copy(),)
 
     def _is_due(self, key: object) -> bool:
-        return key == "hess_inv" and "_buy" in vars(self)
+        return key == "hess_inv" and "_buy" in self.__dict__

@@ -12,7 +12,7 @@ from scipy.optimize import OptimizeWarning
 
 from .._constraints.forms import as_blocks, restricts
 from .._constraints.merit import Merit
-from .._constraints.method import Multipliers
+from .._constraints.multipliers import Multipliers
 from .._constraints.sample import Rows
 from .._derivatives.objective import Objective
 from .._engines.warm_start import Noise
@@ -217,16 +217,20 @@ def trust_pg2(
     noise = Noise(rng)
     units = Units(unit, automatic, noise)
     subproblems = Subproblems(n, units, metric, options, noise, bool(warm_start))
-    reporter = Reporter(objective, settings, callback, bool(disp), bool(return_all), bounds is not None)
+    reporter = Reporter(
+        objective, settings, callback, bool(disp), bool(return_all), bounds is not None
+    )
     blocks = as_blocks(constraints, x) if constrained else []
-    merit = Merit(Rows(objective, blocks)) if any(b.lower.size for b in blocks) else None
+    merit = (
+        Merit(Rows(objective, blocks)) if any(b.lower.size for b in blocks) else None
+    )
     with objective.calls.workers:
         point = (merit or objective).point(x)
         stepper = Stepper(point, subproblems, settings, other_steps)
         loop = Loop(point, stepper, settings, reporter.watch)
         del point  # the loop lets go of it after the first step
         reporter.begin(loop)
-        stop = Multipliers(merit, settings).run(loop) if merit else loop.run()
+        stop = (Multipliers(merit, loop, settings.gtol) if merit else loop).run()
         insisted = bool(hess_inv)
         if hess_inv is None:
             # A user who turns the check off is not made to pay for its Hessian.

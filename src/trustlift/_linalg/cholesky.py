@@ -57,7 +57,7 @@ def _factorize_dense(matrix: Array, overwrite: bool) -> Array | None:
     if len(matrix) < THREADED_ORDER:
         lower, failed = dpotrf(matrix, lower=1, clean=0, overwrite_a=overwrite)
         return None if failed else lower
-    # By blocks, so that NumPy's pool does the work, in place, and a failure comes early.
+    # By blocks, so that NumPy's pool does the work and a failure comes early.
     work = matrix if overwrite and matrix.flags.f_contiguous else matrix.copy("F")
     with np.errstate(all="ignore"):
         for j in range(0, len(work), _BLOCK):

@@ -14,7 +14,7 @@ from .._linalg.types import Array
 from .settings import Settings
 from .step.acceptance import Referee
 from .step.bounds import Move
-from .step.stepper import Stepper, StepFailed
+from .step.stepper import StepFailed, Stepper
 from .stop.curvature import Curvature
 from .stop.outcomes import Continue, Escape, Finish, MoveTo, Outcome, Stop
 from .stop.progress import Progress
@@ -40,9 +40,9 @@ class Loop:
     iterate
         What is known of it; or of the one before, if something there was NaN.
     ratio, accepted, promised
-        What became of the latest step, and what the next should gain if it was interior.
+        What became of the latest step, and what the next should gain, if known.
     lowest, checked
-        The lowest curvature found at the point, and the dense Hessian that ended the run.
+        The lowest curvature found here, and the dense Hessian that ended the run.
     fault
         What was not finite, if that ended the run.
     """
@@ -68,7 +68,7 @@ class Loop:
         self._escape: Escape | None = None  # kept until a step along it is accepted
         self._formed_at: Point | None = None
 
-    def run(self, revise: Callable[["Loop"], None] | None = None) -> Stop:
+    def run(self, revise: Callable[[], None] | None = None) -> Stop:
         """After each iteration, `revise` may change the objective: see `resume_at`."""
         try:
             if not self._begun:
@@ -78,7 +78,7 @@ class Loop:
                 if self._watch(self):
                     return Stop.CALLBACK
                 if revise:
-                    revise(self)
+                    revise()
             return stop
         except OutOfCalls:
             return Stop.MAXFUN
@@ -167,20 +167,28 @@ class Loop:
             fall=progress.fall,
             ran_away=progress.runaway(point, ending=True),
         )
-        verdict = Verdict(point, why, self._settings, stepper.subproblems, self._referee)
+        verdict = Verdict(
+            point, why, self._settings, stepper.subproblems, self._referee
+        )
         if verdict.dense and point.objective.differenced:
             if self._formed_at and self._formed_at is not point:
                 point.inherit(self._formed_at)
             self._formed_at = point if self._settings.gtol is None else None
         outcome = verdict.outcome()
         self.lowest, self.checked = verdict.lowest, None
-        if verdict.dense and isinstance(outcome, Finish) and not math.isnan(self.lowest):
+        if (
+            verdict.dense
+            and isinstance(outcome, Finish)
+            and not math.isnan(self.lowest)
+        ):
             self.checked = verdict.inner
         self.factorized |= verdict.dense
         if not isinstance(outcome, Finish):
             stepper.restate(point, old_unit)
             self._escapes += not math.isnan(verdict.lowest)
-            progress.looked(again=isinstance(outcome, MoveTo) and verdict.is_local(outcome.point))
+            progress.looked(
+                again=isinstance(outcome, MoveTo) and verdict.is_local(outcome.point)
+            )
         return outcome
 
     def _limited(self, outcome: Outcome, stalled: bool) -> Outcome:
@@ -214,7 +222,9 @@ class Loop:
             self._progress.record(there, step, -self.ratio * step.value, slowing)
             return
         self._progress.record(here, step, 0.0, 1.0)
-        point = stepper.reject(here, step, self.ratio, self._referee.rejections, blurred)
+        point = stepper.reject(
+            here, step, self.ratio, self._referee.rejections, blurred
+        )
         if point is not here:
             self._stand_at(point)
         if there.f == here.f and np.array_equal(there.x, here.x):

@@ -128,7 +128,9 @@ class PG2Subproblem:
     def _hessian(self) -> Operator:
         if self._H is None:
             point, strategy = self._point, self._point.objective.strategy
-            self._H = strategy.at(point.x, point.g) if strategy else lifted(point.hessian)
+            self._H = (
+                strategy.at(point.x, point.g) if strategy else lifted(point.hessian)
+            )
         return self._H
 
     def at(self, x: ArrayLike) -> Self:

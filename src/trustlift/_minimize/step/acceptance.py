@@ -10,8 +10,8 @@ from ..._linalg.checks import NonFiniteError
 from ..units.units import Units
 from .radius import reduction_ratio
 
-# All empirical. f is taken to be right to its rounding, until this many rejections in a
-# row suggest otherwise, or as many poor predictions below this share of f. Then its noise is measured.
+# All empirical. f is taken to be right to its rounding, until so many rejections in a
+# row, or poor predictions below this share of f, call for measuring its noise.
 _SUSPICIOUS, _SMALL = 4, 1e-6
 _LEFT_BEHIND = 1e3  # a measurement no longer counts once f is this many times it lower
 _HOPELESS = 60  # rejections in a row; at x = 0 no step is ever lost in rounding
@@ -69,7 +69,9 @@ class Referee:
         elif blind:
             # Differences of f see little more than f does.
             cost = 1 if here.objective.calls.has_gradient else _PATIENCE // 3
-            self._idle = 0 if accepted and self._gains(there, step) else self._idle + cost
+            self._idle = (
+                0 if accepted and self._gains(there, step) else self._idle + cost
+            )
         return ratio, accepted
 
     def _gains(self, point: Point, step: Step) -> bool:
@@ -89,7 +91,9 @@ class Referee:
             self._noise, self._measured_at = point.noise, point.f
             self._surprises = 0
             # Where noise is not to blame, it is suspected ever more rarely.
-            self._tolerated += self._tolerated * (predicted > _LEFT_BEHIND * self._noise)
+            self._tolerated += self._tolerated * (
+                predicted > _LEFT_BEHIND * self._noise
+            )
         near = self._measured_at - point.f <= _LEFT_BEHIND * self._noise
         return self._noise if near else 0.0
 

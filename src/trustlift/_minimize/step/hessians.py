@@ -7,6 +7,8 @@
 The user's `hess` or `hessp` stands at the top from the start.
 """
 
+import math
+
 import numpy as np
 
 from ..._derivatives.point import Point
@@ -94,7 +96,7 @@ class Hessians:
             self._drop_secant()
 
     def calibrate(self, step: Step, ratio: float) -> None:
-        """An error is only an estimate. Where f finds the model too stiff, it is less."""
+        """An error is only an estimate, and is less if f finds the model too stiff."""
         if ratio > _TOO_STIFF and not self.guessed:
             self._lift = max(self._lift / 10, 1e-6)
         elif ratio < 0.25 and not step.hits_boundary:
@@ -110,15 +112,14 @@ class Hessians:
     def doubt(self, point: Point, rejections: int) -> bool:
         """After a rejected step, climb a rung if H is to blame, and say so."""
         if isinstance(secant := self._secant, Carried) and secant.age:
-            if secant.bear(0.5):
-                return False
-        # The first step of a guess has no scale, so rejections are how it finds one.
-        elif rejections % (_REJECTIONS * (1 if self._arrivals else 2)):
-            return False
-        elif not self.guessed and (point.careful or self._strategy):
-            return False
-        self._drop_secant()
-        return True
+            blamed = not secant.bear(0.5)
+        else:
+            # A first step has no scale, and rejections are how it finds one.
+            due = rejections % (_REJECTIONS * (1 if self._arrivals else 2)) == 0
+            blamed = due and (self.guessed or not (point.careful or self._strategy))
+        if blamed:
+            self._drop_secant()
+        return blamed
 
     def renew(self, stalled: bool) -> None:
         """Go on from true curvature. After a stall, at the top of the ladder."""
@@ -155,5 +156,10 @@ class Hessians:
 
     def _first_length(self, point: Point) -> float:
         """That of a typical variable."""
-        lengths, unit = point.objective.sizes.lengths(point.x), self._subproblems.units.unit
-        return norm(lengths if unit is None else lengths / unit) / point.x.size**0.5
+        lengths, unit = (
+            point.objective.sizes.lengths(point.x),
+            self._subproblems.units.unit,
+        )
+        return norm(lengths if unit is None else lengths / unit) / math.sqrt(
+            point.x.size
+        )

@@ -42,7 +42,11 @@ class Model:
 
     @lazy
     def face(self) -> Face:
-        point, subproblems, units = self.point, self._subproblems, self._subproblems.units
+        point, subproblems, units = (
+            self.point,
+            self._subproblems,
+            self._subproblems.units,
+        )
         least = _GTOL_SHARE * self._gtol / (point.g_norm or math.inf)
         slope = units.slope_of(point.projected_gradient)
         forcing = subproblems.forcing.next(slope, least)
@@ -104,16 +108,26 @@ class Model:
         """The Newton point of a small definite model, if nothing is in its way."""
         point, H, subproblems = self.point, self.H, self._subproblems
         box, matrix = point.objective.box, H.matrix
-        if H.n > SMALL_ORDER or not isinstance(matrix, np.ndarray) or subproblems.metric:
+        if (
+            H.n > SMALL_ORDER
+            or not isinstance(matrix, np.ndarray)
+            or subproblems.metric
+        ):
             return None
-        if subproblems.options.acceleration != "subspace" or (box and not np.all(point.free)):
+        if subproblems.options.acceleration != "subspace" or (
+            box and not np.all(point.free)
+        ):
             return None
         if (p := solve_if_definite(matrix, -point.g)) is None:
             return None
         length, x = self.length_of(p), point.x + p
-        if not (length <= radius and norm(p) <= longest) or (box and not box.inside(x).all()):
+        if not (length <= radius and norm(p) <= longest) or (
+            box and not box.inside(x).all()
+        ):
             return None
-        return Move(x, Step(p, 0.5 * dot(point.g, p), length, 0.0, False, factorized=True))
+        return Move(
+            x, Step(p, 0.5 * dot(point.g, p), length, 0.0, False, factorized=True)
+        )
 
     def escape(self, direction: Array, radius: float, longest: float) -> Move:
         """Along negative curvature; or by the true Hessian, if that is formed."""

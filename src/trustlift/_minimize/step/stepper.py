@@ -40,7 +40,9 @@ class Stepper:
         other_steps: Callable[[Model, float], Move] | None,
     ) -> None:
         self.subproblems, self.units = subproblems, subproblems.units
-        self.hessians = Hessians(point, subproblems, 0 if other_steps else settings.maxiter)
+        self.hessians = Hessians(
+            point, subproblems, 0 if other_steps else settings.maxiter
+        )
         self.radius = Radius(settings.initial_radius)
         self._settings, self._other_steps = settings, other_steps
         self.improve: Callable[[Model, Move, float, float], Move] | None = None
@@ -112,7 +114,7 @@ class Stepper:
     def reject(
         self, here: Point, step: Step, ratio: float, rejections: int, blurred: bool
     ) -> Point:
-        """The point to go on from, which has better derivatives if those are to blame."""
+        """The point to go on from, with better derivatives if those are to blame."""
         if blurred:
             self._steps += 1
             self.forget_model()
@@ -155,7 +157,9 @@ class Stepper:
         if self._model is None or self._model.point is not point:
             self.forget_model()
             H, units, old = self.hessians.at(point), self.units, self.units.unit
-            if not (self._settings.initial_radius and self.radius.untried and self._steps):
+            if not (
+                self._settings.initial_radius and self.radius.untried and self._steps
+            ):
                 units.update(point, H, self._guessing(point))
                 if units.unit is not old and not H.storage and self.hessians.guessed:
                     H = self.hessians.at(point)  # which starts from the units
@@ -185,7 +189,9 @@ class Stepper:
         plain = step.length if units.unit is None else norm(step.x)
         slope = dot(here.g, step.x)
         if self._guessing(here):
-            self.radius.update_for_secant(step, ratio, slope, plain, self._cap * here.x.size**0.5)
+            self.radius.update_for_secant(
+                step, ratio, slope, plain, self._cap * here.x.size**0.5
+            )
         else:
             self.radius.update(step, ratio, slope, plain, units.by_size)
 

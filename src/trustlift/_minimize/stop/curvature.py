@@ -130,7 +130,9 @@ class DenseCurvature:
         if (soft := self.flat | (np.abs(self.values) < _SOFT * self._norm)).any():
             # There, a slope that the rounding of x can cause is none
             eps = calls.g_eps if calls.has_gradient else calls.f_eps**0.9
-            rounding = _ROUNDINGS * eps * self._norm * _bulk(frame.step_in(self.point.x))
+            rounding = (
+                _ROUNDINGS * eps * self._norm * _bulk(frame.step_in(self.point.x))
+            )
             b[soft & (np.abs(b) <= rounding)] = 0.0
         curvature = np.maximum(np.abs(self.values), self.doubts)
         shares = np.abs(self.vectors.T) / frame.step_in(self._reach)
@@ -153,7 +155,7 @@ class DenseCurvature:
 
     @quiet
     def idle_axes(self, least: float) -> tuple[Array, ...]:
-        """The variables on a plateau: their curvature is unknown, or worth under `least`."""
+        """The variables on a plateau: of unknown curvature, or worth under `least`."""
         frame = self.frame
         worth = np.abs(self._scaled.diagonal()) * frame.step_in(self._reach) ** 2
         unknown = np.abs(self._scaled.diagonal()) <= self._error
@@ -230,7 +232,9 @@ class KrylovCurvature:
 
     dense = False
 
-    def __init__(self, point: Point, free: Mask | None, subproblems: Subproblems) -> None:
+    def __init__(
+        self, point: Point, free: Mask | None, subproblems: Subproblems
+    ) -> None:
         self._point, self._free, self._subproblems = point, free, subproblems
         self.unit = subproblems.units.unit
 
@@ -245,7 +249,9 @@ class KrylovCurvature:
         if g_norm <= rounding:
             return np.zeros(x.size), 0.5 * g_norm * (g_norm / self._row_size)
         forcing = max(_NEWTON_RESIDUAL, min(rounding / g_norm, 0.1))
-        face = Face(self._subproblems, x, point.hessian, point.g, self._free, forcing, True)
+        face = Face(
+            self._subproblems, x, point.hessian, point.g, self._free, forcing, True
+        )
         reach = max(face.length_of(x, 0.0), 1e3 * face.natural_radius())
         step = face.step(reach if 0 < reach < math.inf else 1.0)
         return step.x, -step.value
@@ -311,7 +317,10 @@ class KrylovCurvature:
 
     def _solver(self, shift: Array | None) -> Solver:
         subproblems, frame, point = self._subproblems, self._frame, self._point
-        H, metric = View(point.hessian, frame, shift), subproblems.metric_on(point.x, frame)
+        H, metric = (
+            View(point.hessian, frame, shift),
+            subproblems.metric_on(point.x, frame),
+        )
         options = replace(
             subproblems.options_for(frame), acceleration="subspace", inexact=False
         )

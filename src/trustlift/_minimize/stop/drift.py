@@ -1,4 +1,4 @@
-"""Tell a minimum from a place where f has merely levelled off on its way to infinity."""
+"""Tell a minimum from a place where f has levelled off on its way to infinity."""
 
 import math
 
@@ -22,7 +22,9 @@ _STRIDES, _STRIDE, _CORRECTIONS = 3, 0.02, 5
 
 
 @quiet
-def on_a_tail(point: Point, direction: Array, least: float, fall: float) -> Finish | MoveTo | None:
+def on_a_tail(
+    point: Point, direction: Array, least: float, fall: float
+) -> Finish | MoveTo | None:
     """A drift, if f is level ahead without end, and rises gently towards the start.
 
     A floor that f drops on to, as a hinge does, is a minimum.
@@ -33,7 +35,7 @@ def on_a_tail(point: Point, direction: Array, least: float, fall: float) -> Fini
     if not 0 < (back := (point.x - sizes.x0)[lead] / direction[lead]) < math.inf:
         return None
     direction = back * direction * (shares > point.objective.eps**0.5 * shares[lead])
-    # Where f has vanished it shows no noise, but the terms that cancel nearby have some.
+    # Where f has vanished it shows no noise, but terms that cancel nearby have some.
     rounding = point.objective.eps * fall
     vanished = abs(point.f) < rounding and sizes.growth(point.x) > FAR
     least = max(least, rounding * vanished, 1e-300)
@@ -45,7 +47,7 @@ def on_a_tail(point: Point, direction: Array, least: float, fall: float) -> Fini
         return None
     start = point.objective.at(np.where(direction == 0, point.x, point.x - direction))
     way = ray(start, direction)
-    if not (rise := start.f - point.f) > _CLEAR * least:
+    if not start.f - point.f > _CLEAR * least:
         return None
     # The rise may lie anywhere, so the bisection is first in the logarithm of the way.
     high, level = point.objective.eps, 1.0
@@ -53,7 +55,7 @@ def on_a_tail(point: Point, direction: Array, least: float, fall: float) -> Fini
         middle = math.sqrt(high * level)
         if (seen := way(middle).f - point.f) <= least:
             level = middle
-        elif (rise := seen) <= _GENTLE * least:
+        elif seen <= _GENTLE * least:
             return Finish(Stop.DRIFT)
         else:
             high = middle

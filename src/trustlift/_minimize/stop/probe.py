@@ -1,4 +1,4 @@
-"""Ask f itself, where its derivatives leave a question open: one search along a path."""
+"""Ask f itself what its derivatives leave open: one search along a path."""
 
 import math
 from collections.abc import Callable

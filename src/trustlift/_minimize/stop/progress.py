@@ -19,7 +19,10 @@ _LATE, _ENDED = 1e-6, 1e-9
 # and with one. Without, its decrease may also be so many times larger.
 _NEAR, _SOONER = (0.45, 0.6), 1e3
 _LINGER = 20  # so many steps within the loose tolerance show that convergence is slow
-_WINDOW, _LINEAR = 4, 1e-5  # so many steps that cut their gains by less are not Newton's
+_WINDOW, _LINEAR = (
+    4,
+    1e-5,
+)  # so many steps that cut their gains by less are not Newton's
 # f has run away once it has fallen, or x has grown, this many times.
 _RUNAWAY_FALL, _RUNAWAY_GROWTH = 1e100, 1e30
 _RAN_AWAY = 1e10  # rounding can stop it sooner, so less will do where it stops anyway
@@ -94,7 +97,7 @@ class Progress:
         return self._lingering > _LINGER or bool(worn)
 
     def near(self, point: Point, spent: bool) -> bool:
-        """Whether a verdict is worth its price. `spent` says that it is now or never."""
+        """Whether a verdict is worth its price. If `spent`, it is now or never."""
         if self._gtol is not None:
             return point.g_norm < self._gtol or point.g_norm == 0
         if has_underflowed(point, self.fall):
@@ -138,5 +141,3 @@ class Progress:
         gains = list(self._gains)
         fades = sum(gains[_WINDOW:]) < 0.5 * sum(gains[:_WINDOW]) and fall < _RAN_AWAY
         return Stop.DRIFT if fades else Stop.UNBOUNDED
-
-

@@ -14,10 +14,15 @@ _SLIGHT = 1e-4  # a fall of this share of f is too slight to show that f can be 
 
 
 def slope_is_artefact(point: Point) -> bool:
-    """Whether f is smooth along each axis, with its minimum well inside the stencil."""
+    """Whether x is on the edge of a floor, as of a hinge; or f is smooth along each
+    axis, with its minimum well inside the stencil.
+    """
     if point.objective.calls.has_gradient:
         return False
     stencil = point.stencil
+    edges = (stencil.rise == 0).any(axis=1) & stencil.rise.any(axis=1)
+    if edges.any() and (stencil.rise >= 0).all():
+        return True
     slopes = np.abs(point.projected_gradient[stencil.variables])
     most = _INSIDE * stencil.steps(point.x) * stencil.curvature
     return bool(((slopes == 0) | (stencil.clear & (slopes <= most))).all())
@@ -42,4 +47,6 @@ def is_swamped(point: Point, gtol: float | None, fall: float) -> bool:
     if not (stencil.rise.any() or rounding > _VISIBLE):
         return False
     span *= irregular(x.size)
-    return all(abs(objective.at(x + d).f - point.f) <= 100 * rounding for d in (span, -span))
+    return all(
+        abs(objective.at(x + d).f - point.f) <= 100 * rounding for d in (span, -span)
+    )

@@ -40,7 +40,7 @@ class Tolerance:
     def converged(self) -> bool:
         """f cannot show the decrease, or p leaves twelve digits of every variable."""
         unseen = self.decrease <= UNSEEN * self._eps * self._f
-        unseen |= has_underflowed(self._point, self._fall)
+        unseen |= has_underflowed(self._point, self._fall) and self.decrease < _TINY
         return unseen or self._within(self._tight, _CLOSE)
 
     @lazy
@@ -62,6 +62,11 @@ class Tolerance:
         """A decrease below this is one that these tolerances have let pass."""
         worth = min(self._curvature.energy(self._tight), self.minor)
         return max(10 * self.decrease, worth)
+
+    @property
+    def is_slight(self) -> bool:
+        """Whether δ is minor; or f is 0, so that nothing is."""
+        return self.decrease <= self.minor or self._point.f == 0
 
     @property
     def pulled(self) -> Array:

@@ -47,7 +47,7 @@ class Circumstances(NamedTuple):
     fall
         The decrease of f since the start.
     ran_away
-        What it means if only noise stops the run, after x has left all scale behind.
+        What it means if the run stops short of convergence, after x has left all scale behind.
     """
 
     stalled: bool
@@ -79,6 +79,7 @@ class Verdict:
         self.point, self.lowest, self._why = point, math.nan, why
         self._gtol, self._curvature_tol = settings.gtol, settings.curvature_tol
         self._subproblems, self._referee = subproblems, referee
+        self._flat = False
         self.dense = subproblems.metric is None and subproblems.is_small(point)
 
     def outcome(self) -> Outcome:
@@ -111,8 +112,9 @@ class Verdict:
         moving = tolerance.pulled if done else tolerance.step
         if lower := towards_zero(point, moving, MARGIN * point.rounding):
             return MoveTo(lower)
+        excused = Finish(why.ran_away) if why.ran_away else None
         if done:
-            return None
+            return None if tolerance.converged else excused
         local = tolerance.close or within_reach(point, tolerance.step) * _LOCAL > 1
         if why.slow and not why.stalled and (valley := self._valley(self._noise)):
             return valley
@@ -123,13 +125,18 @@ class Verdict:
         # f has refused the step. That is no fault if its noise hides the decrease, nor
         # if the step is short and does not owe that to a difference across a kink.
         trusted = self.dense or point.objective.exact
-        if tolerance.decrease <= self._noise or (trusted and tolerance.close):
-            return why.ran_away and Finish(why.ran_away)
+        noise = self._noise if tolerance.is_slight else MARGIN * point.noise
+        if tolerance.decrease <= noise or (trusted and tolerance.close):
+            return excused
         return self._give_up()
 
     def _newton_step(self) -> MoveTo | None:
         """If f agrees with it; or, where f cannot see it, if the gradient does."""
-        point, step, decrease = self.point, self._tolerance.step, self._tolerance.decrease
+        point, step, decrease = (
+            self.point,
+            self._tolerance.step,
+            self._tolerance.decrease,
+        )
         step = step * min(within_reach(point, step), 1.0)
         other = point.after(step) if self.dense else point.objective.at(point.x + step)
         if not math.isfinite(other.f) or fails_on_a_bound(other):
@@ -137,11 +144,16 @@ class Verdict:
         if (gain := point.f - other.f) > max(0.1 * decrease, MARGIN * point.rounding):
             if gain > _UNDERSHOT * decrease:  # the model is too stiff, so f decides
                 last = within_reach(other, step, outwards=True)
-                other = probe(other, ray(other, step), 2.0, last, gain, 4.0).lower or other
+                other = (
+                    probe(other, ray(other, step), 2.0, last, gain, 4.0).lower or other
+                )
             return MoveTo(other)
         unseen = decrease <= MARGIN * point.rounding
         noise = 0.0 if unseen and other.f <= point.f else self._noise / MARGIN
-        if not ((unseen or decrease <= MARGIN * noise) and self._referee.allows(point, other, noise)):
+        if not (
+            (unseen or decrease <= MARGIN * noise)
+            and self._referee.allows(point, other, noise)
+        ):
             return None
         before, after = (self._curvature.slope(each) for each in (point, other))
         return MoveTo(other) if after < 0.5 * before else None
@@ -149,8 +161,8 @@ class Verdict:
     def _give_up(self) -> Outcome | None:
         """The model has failed, so only f can still show a way."""
         point, stalled = self.point, self._why.stalled
-        minor = self._gtol is None and self._tolerance.decrease <= self._tolerance.minor
-        excusable = minor and slope_is_artefact(point)
+        excusable = self._gtol is None and slope_is_artefact(point)
+        excusable = excusable and self._tolerance.is_slight
         if self._gtol is None and (stalled or excusable):
             if outcome := self._valley(self._noise):
                 return outcome
@@ -171,16 +183,17 @@ class Verdict:
             self.lowest = math.inf
             return None
         finding = self.inner.test(self._allowance)
-        self.lowest = finding.lowest
+        self.lowest, self._flat = finding.lowest, bool(finding.doubtful)
         if box and (finding.negative or finding.doubtful):
             other = onto_bounds(point, self.inner.unit)
-            if other and self._referee.allows(point, other, 0.0) and not fails_on_a_bound(other):
+            if (
+                other
+                and self._referee.allows(point, other, 0.0)
+                and not fails_on_a_bound(other)
+            ):
                 return MoveTo(other)
-        self._flat = bool(finding.doubtful)
         unsettled = None if finding.settled else Finish(Stop.UNCERTIFIED)
         return self._way_down(finding) or unsettled
-
-    _flat = False
 
     def _way_down(self, finding: Finding) -> Outcome | None:
         objective = self.point.objective
@@ -242,9 +255,9 @@ class Verdict:
                 return self._way_down(finding)
             tried = [s for v in finding.negative for s in sides(point, v, self.dense)]
             best = min(tried, key=lambda side: side.curvature)
-            if best.curvature < -_CERTIFIED:
-                if outcome := self._way_down(Finding(0.0, (best.direction,))):
-                    return outcome
+            down = Finding(0.0, (best.direction,))
+            if best.curvature < -_CERTIFIED and (outcome := self._way_down(down)):
+                return outcome
             loose &= max(tried[:2], key=lambda side: side.kept).direction != 0
         return None
 
@@ -261,7 +274,9 @@ class Verdict:
 
     def _drift(self) -> Outcome | None:
         """Along what is left of the Newton step, and along the flat part of the way."""
-        if self._gtol is not None or (self._curvature_tol == math.inf and not self.point.g_norm):
+        if self._gtol is not None or (
+            self._curvature_tol == math.inf and not self.point.g_norm
+        ):
             return None
         point, step = self.point, self._tolerance.step
         sizes, directions = point.objective.sizes, []

@@ -1,0 +1,58 @@
+"""When a point is a solution. As in the verdict, only evidence at x is heard."""
+
+from typing import Any
+
+import numpy as np
+
+from .._derivatives.noise import MARGIN, measure_noise
+from .._linalg.matrices import as_dense
+from .._linalg.types import Array
+from .merit import MeritPoint
+
+# Powers of the precision, as shares of the terms of each row. All empirical: what a
+# last step aims at, what is required, and what will do where no more can be had.
+POLISHED, REQUIRED, _AT_A_PINCH = 0.92, 0.75, 0.6
+_ROUNDINGS = 32
+_LEVEL = 1e-7  # a share of the slope of f
+
+
+def is_feasible(point: MeritPoint, gtol: float | None, power: float = REQUIRED) -> bool:
+    d = np.abs(point.d)
+    if gtol is not None:
+        return bool(d.max() < gtol or not d.any())
+    eps = point.merit.calls.f_eps
+    return bool(
+        (d <= eps**power * point.spread + _ROUNDINGS * eps * _typical(point)).all()
+    )
+
+
+def is_feasible_but_for_noise(point: MeritPoint) -> bool:
+    merit, rows = point.merit, point.merit.rows
+    noise = measure_noise(
+        lambda points: [rows.values(x) for x in points],
+        point.x,
+        point.sample.c,
+        merit.sizes.lengths(point.x),
+        merit.box,
+        rows.precision,
+    )
+    allowed = merit.calls.f_eps**_AT_A_PINCH * (point.spread + _typical(point))
+    return bool((np.abs(point.d) <= MARGIN * noise + allowed).all())
+
+
+def is_stationary(point: MeritPoint) -> bool:
+    """Whether the active rows account for the gradient of f, whatever the penalties."""
+    size = point.merit.sizes.typical(point.x)
+    size = size if point.free is None else size * point.free
+    normals = as_dense(point.J)[point.active & (point.v != 0)] * size
+    normals /= np.maximum(np.abs(normals).max(axis=1, keepdims=True), 1e-300)
+    slope = point.sample.gradient(True) * size
+    slope -= np.linalg.lstsq(normals.T, slope, rcond=None)[0] @ normals
+    return bool(np.abs(slope).max() <= _LEVEL * point.merit.penalties.force)
+
+
+def _typical(point: MeritPoint) -> Array:
+    """The terms of each row, were no variable smaller than at the start."""
+    J: Any = point.J
+    terms: Array = abs(J) @ point.merit.sizes.typical(point.x)
+    return terms

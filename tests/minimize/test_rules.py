@@ -1,0 +1,103 @@
+"""The five rules of the minimiser, each as a seeded property on real models."""
+
+import sys
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+from pages import ROOT
+from problems import Recorded, run
+from scipy.optimize import minimize
+
+from trustlift import trust_pg2
+
+sys.path.insert(0, str(ROOT / "benchmarks"))
+import workload
+
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning:workload")
+SMALL = [seed for seed in range(100, 220) if workload.case(seed).x0.size <= 8]
+SMOOTH = [seed for seed in SMALL if workload.case(seed).precision == "float64"]
+
+
+@cache
+def row(seed):
+    return workload.run(workload.case(seed), trust_pg2)
+
+
+def solve(case, **options):
+    keywords = case.keywords()
+    options |= keywords.pop("options", {})
+    with np.errstate(all="ignore"):
+        return minimize(method=trust_pg2, options=options, **keywords)
+
+
+@pytest.mark.parametrize("seed", SMALL[:60])
+def test_1_f_never_rises(seed):
+    assert not row(seed)["rose"]
+    assert not row(seed)["worse"]
+
+
+@pytest.mark.parametrize("seed", SMALL[:60])
+def test_2_no_other_method_lowers_f_near_a_success(seed):
+    assert row(seed)["outcome"] != "false success"
+    assert row(seed)["outcome"] == "solved" or not workload.case(seed).model.convex
+
+
+@pytest.mark.parametrize("seed", [s for s in SMOOTH if workload.case(s).start == "far"])
+def test_2_a_far_start_does_not_loosen_the_answer(seed):
+    case = workload.case(seed)
+    first = solve(case, maxiter=300)
+    again = solve(replace(case, x0=first.x * case.unit), maxiter=20)
+    size = abs(first.fun) + case.f_unit * case.model.scale
+    assert not first.success or first.fun - again.fun <= 1e-8 * size
+
+
+@pytest.mark.parametrize("kind", ["wall", "kink"])
+@pytest.mark.parametrize("seed", range(8))
+def test_3_differences_across_a_wall_or_a_kink_prove_nothing(seed, kind):
+    rng = np.random.default_rng(seed)
+    n, height = 2 + seed % 2, 10 ** rng.uniform(2, 10)
+    normal, centre = rng.uniform(0.5, 2, n), rng.uniform(1, 2, n)
+
+    def fun(x):
+        bowl, gap = np.sum((x - centre) ** 2), normal @ x - 1
+        return bowl + height * ((gap > 0) if kind == "wall" else abs(gap))
+
+    result = run({"fun": fun}, rng.uniform(-2, 0, n))
+    best = (normal @ centre - 1) ** 2 / (normal @ normal)
+    assert not result.success or result.fun == pytest.approx(best, rel=1e-5)
+
+
+@pytest.mark.parametrize("form", ["hess", "jac", "fun"])
+@pytest.mark.parametrize("seed", range(8))
+def test_4_no_call_is_far_from_the_path_nor_the_path_from_its_start(seed, form):
+    rng = np.random.default_rng(seed)
+    A, b = rng.standard_normal((2, 5)), rng.standard_normal(2)
+    A[:, -1] = 0
+    flat = {
+        "fun": lambda x: np.sum(np.cosh(A @ x - b)),
+        "jac": lambda x: A.T @ np.sinh(A @ x - b),
+        "hess": lambda x: A.T * np.cosh(A @ x - b) @ A,
+    }
+    problem, x0 = Recorded(flat, form), rng.uniform(0.5, 1, 5)
+    result = run(problem.functions, x0, return_all=True)
+    called = np.concatenate(list(problem.points.values()))
+    assert result.success
+    assert result.x[-1] == pytest.approx(x0[-1], abs=1e-6)
+    assert np.abs(result.allvecs).max() < 5
+    assert (np.abs(called) <= 5 * np.abs(result.allvecs).max(axis=0)).all()
+
+
+@pytest.mark.parametrize("seed", [s for s in SMOOTH if workload.case(s).x0.all()][:40])
+def test_5_powers_of_two_change_no_iterate(seed):
+    plain = workload.case(seed)
+    n, rng = plain.x0.size, np.random.default_rng(seed)
+    plain = replace(plain, unit=np.ones(n), f_unit=1.0)
+    scaled = replace(
+        plain, unit=2.0 ** rng.integers(-9, 10, n), f_unit=2.0 ** rng.integers(-20, 21)
+    )
+    ours, theirs = (solve(c, return_all=True, maxiter=200) for c in (plain, scaled))
+    assert ours.status == theirs.status
+    assert_array_equal(ours.allvecs, theirs.allvecs * scaled.unit)
