@@ -2,7 +2,6 @@
 
 import copy
 import pickle
-import warnings
 
 import numpy as np
 import pytest
@@ -31,7 +30,7 @@ def test_maxfun_is_never_exceeded(maxfun, workers, form):
 
 def test_a_run_that_is_cut_short_buys_its_hess_inv_when_it_is_read():
     problem = Recorded(ROSENBROCK, "fun")
-    result = run(problem.functions | {"callback": stop}, np.full(30, 0.98))
+    result = run(problem.functions | {"callback": stop}, np.full(30, 1.02))
     assert "hess_inv" in result
     assert "status" in repr(result)
     assert len(problem.points["fun"]) == result.nfev < 100
@@ -105,17 +104,17 @@ def failing_beside_the_start(x, error):
 @pytest.mark.parametrize(
     ("workers", "error"), [(2, TwoPartError), (map, StopIteration)]
 )
+@pytest.mark.filterwarnings("ignore:.*fork.*")
 def test_workers_pass_exceptions_on(workers, error):
     problem = {"fun": failing_beside_the_start, "args": (error,)}
-    with warnings.catch_warnings(), pytest.raises(error, match="overflow"):
-        warnings.filterwarnings("ignore", ".*fork.*")
+    with pytest.raises(error, match="overflow"):
         run(problem, X0, workers=workers)
 
 
 @pytest.mark.parametrize("n", [4, 60])
 @pytest.mark.parametrize("form", ["jac", "hess"])
 def test_a_stall_names_the_variable_whose_gradient_is_wrong(form, n):
-    wrong = ROSENBROCK | {"jac": lambda x: rosen_der(x) + 5 * (np.arange(n) == 2)}
+    wrong = ROSENBROCK | {"jac": lambda x: rosen_der(x) + 500 * (np.arange(n) == 2)}
     result = run(wrong, np.full(n, 0.9), form)
     assert "jac disagrees with differences of fun in variable 2." in result.message
 

@@ -80,7 +80,7 @@ class Multipliers:
         point = self._point
         if stop is Stop.CONVERGED and self._polish():
             return None
-        stuck = _SHORT > self._excess(point).max() > 0.5 * self._violation
+        stuck = self._futile > 1 and self._excess(point).max() < _SHORT
         if is_feasible(point, self._gtol) or (
             stuck and self._gtol is None and is_feasible_but_for_noise(point)
         ):

@@ -72,11 +72,16 @@ class JointIntervals:
 
     Each variable answers for its own row of the gradient, so a check takes a few
     gradients whatever n is.
+
+    Attributes
+    ----------
+    precision
+        The relative error that a typical row showed.
     """
 
     def __init__(self, calls: Calls, sizes: Sizes, box: Box | None) -> None:
         self._calls, self._sizes, self._box = calls, sizes, box
-        self._h, self._age = np.zeros(0), 0
+        self._h, self._age, self.precision = np.zeros(0), 0, 0.0
 
     @quiet
     def at(self, x: Array, g: Array, careful: bool, parts: int) -> Array:
@@ -85,7 +90,8 @@ class JointIntervals:
         if careful or self._age % _TUNE_EVERY == 0:
             # Others' moves would mask an interval that is too short, so start long.
             typical = median(np.abs(x[x != 0])) if x.any() else 1.0
-            self._h = relative * np.maximum(np.abs(x), typical)
+            self._h = relative * np.maximum(self._sizes.typical(x), typical)
+            self.precision = relative
             for index in np.array_split(movable(self._box, x), parts):
                 if index.size:
                     self._check(x, g, index, relative**0.4)
@@ -104,6 +110,8 @@ class JointIntervals:
         )
         best = self._read(x, g, index, self._h[index], np.zeros(index.size))
         search.improve(best, tolerance)
+        errors = np.fmin(search.error(best) / np.abs(best.curvature), tolerance)
+        self.precision = max(self.precision, median(errors * (best.curvature != 0)))
         self._h[index] = np.where(best.curvature == 0, self._h[index], best.h)
 
     def _read(self, x: Array, g: Array, index: Index, h: Array, side: Array) -> Reading:

@@ -23,7 +23,7 @@ _SPOILT = 0.1  # a gradient will do while its error is below this share of a dec
 _SPARE = 10.0  # a lower order is tried next if this many times its error would do
 _THIRD = 1e-3  # the weight of the third derivative, which spares a central curvature
 _UNEVEN = 1e7  # the ratio of two variables' second differences that needs four corners
-_CLEARLY_DEFINITE = 1e3  # H is not extrapolated this many errors away from singular
+_CLEARLY_DEFINITE = 1e5  # H is not extrapolated this many errors away from singular
 _HOLDS = 0.02  # a Hessian serves over this share of its intervals
 
 

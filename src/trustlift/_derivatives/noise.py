@@ -20,7 +20,7 @@ MARGIN = 16
 _NODES = np.array([0, 1.13, 1.91, 3.07, 4.23, 4.89, 6.17, 7.03, 8.0])
 # The first spacing is this power of the precision. While values repeat it is widened.
 _FINEST, _WIDER, _WIDEST = 0.7, 100.0, 3e-3
-_ALIKE = 30
+_ALIKE = 300
 
 
 def _third_differences() -> Array:

@@ -86,7 +86,12 @@ class Point:
 
     @property
     def rounding(self) -> float:
-        """The least error of f: its own rounding, and what that of x causes."""
+        """The least error of f: its own rounding, and what that of x causes.
+
+        A differenced gradient may have crossed a wall, so it has no say in that.
+        """
+        if not self.objective.calls.has_gradient:
+            return self.objective.calls.f_eps * abs(self.f)
         by_x = dot(np.abs(self.projected_gradient), np.abs(self.x))
         return self.objective.calls.f_eps * (abs(self.f) + by_x)
 
@@ -176,10 +181,8 @@ class Point:
                 gradient, x, gradient(x), h, box, self.careful, eps
             )
         g, parts = self.g, _LEAN_PARTS if objective.lean else 1
-        h, eps = (
-            objective.joint_intervals.at(x, g, self.careful, parts),
-            calls.g_eps**0.5,
-        )
+        h = objective.joint_intervals.at(x, g, self.careful, parts)
+        eps = objective.joint_intervals.precision
         if central := objective.scheme == "3-point":
             h, eps = h * calls.g_eps ** (-1 / 6), calls.g_eps ** (2 / 3)
         return difference_products(calls.gradient, x, g, h, box, central, eps)

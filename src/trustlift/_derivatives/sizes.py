@@ -66,6 +66,21 @@ class Sizes:
         return unit
 
     @quiet
+    def guess(self, x: Array, f: float, g: Array) -> None:
+        """Correct the start by the slopes. A variable that shows no size is taken as
+        small if a step of 1 would change f by far more than its value.
+        """
+        self.correct(x, g, None)
+        assert self._first is not None
+        length = np.abs(f / g)
+        small = (
+            (np.abs(self.x0) < _UNSHOWN)
+            & (length > 0)
+            & (length < self._first / _VANISHING)
+        )
+        self._first = np.where(small, np.maximum(length, np.abs(self.x0)), self._first)
+
+    @quiet
     def correct(self, x: Array, g: Array, curvature: Array | None) -> None:
         """Correct the start by the slopes, and by true curvatures if there are any."""
         size, slope = np.maximum(np.abs(self.x0), np.abs(x)), np.abs(g)

@@ -17,8 +17,8 @@ _LEAST_COSINE = 1e-6  # between s and y, for the pair to be used; empirical
 class Pairs:
     """The latest steps s and changes of gradient y, in the user's coordinates."""
 
-    def __init__(self, n: int, capacity: int, as_model: bool = False) -> None:
-        self._as_model, self._lower = as_model, np.zeros((2, capacity, capacity))
+    def __init__(self, n: int, capacity: int) -> None:
+        self._lower, self._paired = np.zeros((2, capacity, capacity)), 0
         self._S, self._Y = np.empty((capacity, n)), np.empty((capacity, n))
         self._gram = np.zeros((capacity, capacity))
         self._squares = np.zeros((2, capacity))
@@ -32,7 +32,7 @@ class Pairs:
             self._added += 1
 
     def clear(self) -> None:
-        self._added = self._measured = 0
+        self._added = self._measured = self._paired = 0
 
     @quiet
     def inverse(
@@ -79,6 +79,12 @@ class Pairs:
         if not order.size:
             return None
         count, last = S.shape[1], order[-1]
+        for age in range(max(self._paired, self._added - count), self._added):
+            j, (steps, lower) = age % len(self._S), self._lower
+            s = frame.gradient_out(frame.step_in(S[:, j]))
+            steps[:count, j] = steps[j, :count] = s @ S
+            lower[j, :count], lower[:, j] = S[:, j] @ Y, 0.0
+        self._paired = self._added
         first = self._squares[1, last] / self._gram[last, last]
         B0 = first if frame.unit is None else first / frame.unit**2
         steps, lower = (each.take(order, 0).take(order, 1) for each in self._lower)
@@ -107,16 +113,13 @@ class Pairs:
         S, Y = self._S[:count].T, self._Y[:count].T
         order = np.arange(self._added - count, self._added) % capacity
         fresh = self._added - self._measured if frame is self._frame else count
+        self._paired *= frame is self._frame
         self._measured, self._frame = self._added, frame
         for j in order[max(count - fresh, 0) :].tolist():
             s, y = frame.step_in(S[:, j]), frame.gradient_in(Y[:, j])
             self._squares[:, j] = dot(s, s), dot(y, y)
             self._gram[j] = 0.0  # so that, in order of age, it is upper triangular
             self._gram[:count, j] = frame.gradient_out(y) @ S
-            if self._as_model:
-                steps, lower = self._lower
-                steps[:count, j] = steps[j, :count] = frame.gradient_out(s) @ S
-                lower[j, :count], lower[:, j] = S[:, j] @ Y, 0.0
         curvature, (ss, yy) = self._gram.diagonal()[:count], self._squares[:, :count]
         clear = curvature > _LEAST_COSINE * np.sqrt(ss) * np.sqrt(yy)
         return S, Y, order[clear[order]]

@@ -219,7 +219,9 @@ class Loop:
             slowing = min(after / before, 1.0) if before else 1.0
             if not step.hits_boundary:
                 self.promised = -step.value * slowing * slowing
-            self._progress.record(there, step, -self.ratio * step.value, slowing)
+            sighted = here.objective.calls.has_gradient
+            gain = -self.ratio * step.value if sighted else max(here.f - there.f, 0.0)
+            self._progress.record(there, step, gain, slowing)
             return
         self._progress.record(here, step, 0.0, 1.0)
         point = stepper.reject(

@@ -143,7 +143,7 @@ class Hessians:
         units, sizes, x = self._subproblems.units, point.objective.sizes, point.x
         g = point.projected_gradient
         if units.automatic and x.size <= SMALL_ORDER:
-            sizes.correct(x, g, None)
+            sizes.guess(x, point.f, g)
             return Guessed(sizes.lengths(x), g, FIRST_CHANGE)
         unit = np.ones(x.size) if units.unit is None else units.unit
         return Guessed(unit, g, self._first_length(point))

@@ -91,7 +91,7 @@ class Model:
         return min(natural, _FARTHEST_FIRST * self.length_of(size)) or 1.0
 
     def step(self, radius: float, longest: float) -> Move:
-        if move := self._interior(radius, longest):
+        if move := self._at_once(radius, longest):
             return move
         point, face = self.point, self.face
         box = point.objective.box
@@ -104,29 +104,38 @@ class Model:
             move = step_within(*arguments)
         return move
 
-    def _interior(self, radius: float, longest: float) -> Move | None:
-        """The Newton point of a small definite model, if nothing is in its way."""
+    def _at_once(self, radius: float, longest: float) -> Move | None:
+        """The Newton point of a small definite model, if nothing is in its way.
+
+        The pairs' model is also the norm of its region, so the point is only scaled.
+        """
         point, H, subproblems = self.point, self.H, self._subproblems
-        box, matrix = point.objective.box, H.matrix
+        box, slow = point.objective.box, subproblems.options.acceleration != "subspace"
+        if slow or subproblems.metric or (box and not np.all(point.free)):
+            return None
+        p = subproblems.newton_step(H, point.g)
         if (
-            H.n > SMALL_ORDER
-            or not isinstance(matrix, np.ndarray)
-            or subproblems.metric
+            (small := p is None)
+            and H.n <= SMALL_ORDER
+            and isinstance(H.matrix, np.ndarray)
         ):
+            p = solve_if_definite(H.matrix, -point.g)
+        if p is None or not (slope := dot(point.g, p)) < 0:
             return None
-        if subproblems.options.acceleration != "subspace" or (
-            box and not np.all(point.free)
-        ):
+        length = self.length_of(p)
+        t = (
+            min(radius / length, longest / norm(p), 1.0)
+            if 0 < length < math.inf
+            else 0.0
+        )
+        if t < 1 and (small or not t):
             return None
-        if (p := solve_if_definite(matrix, -point.g)) is None:
-            return None
-        length, x = self.length_of(p), point.x + p
-        if not (length <= radius and norm(p) <= longest) or (
-            box and not box.inside(x).all()
-        ):
+        x = point.x + (p := p if t == 1 else t * p)
+        if box and not box.inside(x).all():
             return None
         return Move(
-            x, Step(p, 0.5 * dot(point.g, p), length, 0.0, False, factorized=True)
+            x,
+            Step(p, t * (1 - t / 2) * slope, t * length, 0.0, t < 1, factorized=small),
         )
 
     def escape(self, direction: Array, radius: float, longest: float) -> Move:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -79,19 +79,30 @@ class Subproblems:
         if self._room < _PAIRS or self.metric or not self.options.inexact:
             return False
         self._capacity = min(_MODEL_PAIRS, self._room)
-        self._pairs = Pairs(self._frame.n, self._capacity, as_model=True)
+        self._pairs = Pairs(self._frame.n, self._capacity)
         return True
 
     def model(self, first: Callable[[], float]) -> Operator:
         """The limited-memory BFGS matrix; before any pair, `first()` times I."""
-        assert self._pairs is not None
-        if self._whole.units is not self.units.unit:
-            self._whole = Frame(self._frame.n, None, self.units.unit)
-        if (product := self._pairs.matrix(self._whole)) is None:
-            unit = 1.0 if self._whole.unit is None else self._whole.unit
-            product = partial(np.multiply, first() / unit**2)
-        self._model = Operator(product, self._frame.n, "the secant model")
+        pairs, frame = self._pairs, self._whole_frame()
+        assert pairs is not None
+
+        @cache
+        def product() -> Callable[[Array], Array]:
+            unit = 1.0 if frame.unit is None else frame.unit
+            return pairs.matrix(frame) or partial(np.multiply, first() / unit**2)
+
+        self._model = Operator(lambda v: product()(v), frame.n, "the secant model")
         return self._model
+
+    def newton_step(self, H: Operator, g: Array) -> Array | None:
+        """−H⁻¹g, if H is the pairs' own matrix."""
+        if H is not self._model or self._pairs is None:
+            return None
+        inverse = self._pairs.inverse(frame := self._whole_frame(), latest=True)
+        return (
+            None if inverse is None else -frame.step_out(inverse(frame.gradient_in(g)))
+        )
 
     def end_model(self) -> None:
         self.release()
@@ -104,6 +115,11 @@ class Subproblems:
             change = damped(step, change, self._model(step))
         if self._pairs:
             self._pairs.add(step, change)
+
+    def _whole_frame(self) -> Frame:
+        if self._whole.units is not self.units.unit:
+            self._whole = Frame(self._frame.n, None, self.units.unit)
+        return self._whole
 
     def solver(
         self, x: Array, H: Operator, g: Array, free: Mask | None, exact: bool = False

@@ -31,7 +31,7 @@ from ..step.subproblems import Subproblems
 _DIRECTIONS = 6  # the most directions of one kind that a dense Hessian offers
 _NEWTON_RESIDUAL = 1e-4
 _ROUNDINGS = 32
-_SOFT = 1e-12  # a share of the largest curvature
+_SOFT, _KNOWN = 1e-12, 1e-2  # shares of the largest curvature
 _DEPENDENT = 1e-9  # unit rows count as dependent below this singular value
 _SWEEPS = 4
 
@@ -127,7 +127,8 @@ class DenseCurvature:
         """
         frame, calls = self.frame, self.point.objective.calls
         b = frame.gradient_in(self.point.g) @ self.vectors
-        if (soft := self.flat | (np.abs(self.values) < _SOFT * self._norm)).any():
+        soft = self.flat & (self.doubts < _KNOWN * self._norm)
+        if (soft := soft | (np.abs(self.values) < _SOFT * self._norm)).any():
             # There, a slope that the rounding of x can cause is none
             eps = calls.g_eps if calls.has_gradient else calls.f_eps**0.9
             rounding = (
@@ -283,6 +284,8 @@ class KrylovCurvature:
         assert y is not None
         v = frame.step_out(solver.problem.metric.primal(y))
         del solver, y
+        if refuted and self._point.objective.differenced and dot(v, H(v)) >= 0:
+            return Finding(0.0, doubtful=(v,))  # the products do not agree
         if frame.unit is not None:
             curvature = dot(v, H(v))
             lowest = min(curvature / dot(v, v), self._softest_axis())

@@ -20,8 +20,7 @@ def slope_is_artefact(point: Point) -> bool:
     if point.objective.calls.has_gradient:
         return False
     stencil = point.stencil
-    edges = (stencil.rise == 0).any(axis=1) & stencil.rise.any(axis=1)
-    if edges.any() and (stencil.rise >= 0).all():
+    if (point.f == 0 or (stencil.rise == 0).any()) and (stencil.rise >= 0).all():
         return True
     slopes = np.abs(point.projected_gradient[stencil.variables])
     most = _INSIDE * stencil.steps(point.x) * stencil.curvature

@@ -15,6 +15,7 @@ from ..step.subproblems import Subproblems
 from .corners import onto_bounds, sides
 from .curvature import Allowance, Curvature, DenseCurvature, Finding, KrylovCurvature
 from .drift import FAR, along_valley, on_a_tail
+from .kinks import straddles_kink, without_pinned
 from .outcomes import Continue, Escape, Finish, MoveTo, Outcome, Stop
 from .probe import Look, both_ways, probe, ray, towards_zero, within_reach
 from .resolution import is_swamped, slope_is_artefact
@@ -47,7 +48,7 @@ class Circumstances(NamedTuple):
     fall
         The decrease of f since the start.
     ran_away
-        What it means if the run stops short of convergence, after x has left all scale behind.
+        What a stop short of convergence means, if x has left all scale behind.
     """
 
     stalled: bool
@@ -75,16 +76,17 @@ class Verdict:
         settings: Settings,
         subproblems: Subproblems,
         referee: Referee,
+        pinned: bool = False,
     ) -> None:
         self.point, self.lowest, self._why = point, math.nan, why
         self._gtol, self._curvature_tol = settings.gtol, settings.curvature_tol
         self._subproblems, self._referee = subproblems, referee
-        self._flat = False
+        self._settings, self._pinned, self._flat = settings, pinned, False
         self.dense = subproblems.metric is None and subproblems.is_small(point)
 
     def outcome(self) -> Outcome:
         """Success is a point that has no slope, no negative curvature, no way down
-        where the curvature is in doubt, and no tail or constant that hides one.
+        where the curvature is in doubt, and no tail, constant or kink that hides one.
         """
         return (
             self._slope()
@@ -92,6 +94,7 @@ class Verdict:
             or self._corner()
             or self._drift()
             or self._unresolved()
+            or self._kink()
             or Finish(Stop.CONVERGED)
         )
 
@@ -173,13 +176,28 @@ class Verdict:
                 return MoveTo(lower) if stalled else Continue()
         if excusable:
             return None
-        return (self._unresolved() or Finish(Stop.STALLED)) if stalled else Continue()
+        if not stalled:
+            return Continue()
+        return self._unresolved() or self._among_kinks() or Finish(Stop.STALLED)
+
+    def _among_kinks(self) -> Outcome | None:
+        """The verdict on the variables that no kink holds, if one holds any."""
+        if not self.dense or self._gtol is not None or self._pinned:
+            return None
+        if (rest := without_pinned(self.point)) is None:
+            return None
+        arguments = self._settings, self._subproblems, self._referee
+        verdict = Verdict(rest, self._why, *arguments, pinned=True)
+        outcome, self.lowest = verdict.outcome(), verdict.lowest
+        return outcome
 
     def _saddle(self) -> Outcome | None:
         point, box = self.point, self.point.objective.box
         if self._curvature_tol == math.inf:
             return None
-        if box and not box.inside(point.x).any():
+        if (box and not box.inside(point.x).any()) or (
+            self._pinned and not np.any(point.free)
+        ):
             self.lowest = math.inf
             return None
         finding = self.inner.test(self._allowance)
@@ -298,6 +316,13 @@ class Verdict:
         inner = self.inner
         return along_valley(inner, least) if isinstance(inner, DenseCurvature) else None
 
+    def _kink(self) -> Finish | None:
+        return (
+            Finish(Stop.STALLED)
+            if not self._pinned and straddles_kink(self.point)
+            else None
+        )
+
     def _unresolved(self) -> Finish | None:
         hidden = is_swamped(self.point, self._gtol, self._why.fall)
         return Finish(Stop.UNRESOLVED) if hidden else None
@@ -306,7 +331,9 @@ class Verdict:
     def inner(self) -> Curvature:
         """The Hessian on the variables that are off their bounds."""
         point, box = self.point, self.point.objective.box
-        if box is None or np.array_equal(inside := box.inside(point.x), point.free):  # type: ignore[arg-type]
+        if box is None or point.free is None:
+            return self._curvature
+        if np.array_equal(inside := box.inside(point.x) & point.free, point.free):
             return self._curvature
         _ = self._curvature  # which settles the units
         return self._on(inside)
