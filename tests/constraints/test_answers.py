@@ -87,3 +87,35 @@ def test_the_covariance_of_proportions():
         result.hess_inv, (np.diag(p) - np.outer(p, p)) / COUNTS.sum(), rtol=1e-4
     )
     assert_allclose(result.v[0], COUNTS.sum(), rtol=1e-6)
+
+
+def bowl(x):
+    return np.sum((x - [1, 2]) ** 2)
+
+
+@pytest.mark.parametrize("start", [1e2, 1e6, 1e12])
+def test_a_far_start_does_not_loosen_feasibility(start):
+    result = run({"fun": bowl, "constraints": SPHERE}, [start, start])
+    assert result.success
+    assert_allclose(result.x, np.array([1, 2]) / 5**0.5, rtol=1e-7)
+    assert result.constr_violation < 1e-11
+
+
+@pytest.mark.parametrize("x0", [[30, 30], [40, 0]])
+def test_a_steep_convex_constraint_from_far_outside(x0):
+    steep = NonlinearConstraint(lambda x: np.exp(x).sum(), -np.inf, 3)
+    result = run({"fun": bowl, "constraints": steep}, x0)
+    assert result.success
+    assert_allclose(2 * (result.x - [1, 2]), -result.v[0] * np.exp(result.x), rtol=1e-6)
+
+
+@pytest.mark.parametrize(("gap", "start"), [(1e-6, 1), (1e-6, 1e4), (1e-2, 1e8)])
+def test_equalities_that_differ_slightly_are_infeasible(gap, start):
+    constraints = [total(1), total(1 + gap)]
+    assert run({"fun": bowl, "constraints": constraints}, [start, start]).status == 7
+
+
+def test_a_wrong_jacobian_is_named():
+    wrong = NonlinearConstraint(lambda x: x @ x, 1, 1, jac=lambda x: -2 * x)
+    result = run({"fun": bowl, "constraints": [wrong]}, [0.5, 0.3])
+    assert "jac of constraints[0] disagrees" in result.message

@@ -53,6 +53,7 @@ class Lagrangian:
             eps,
         )
 
+    @quiet
     def formed(self, sample: Sample, v: Array) -> Formed:
         rows, x = self._rows, sample.x
         if self._latest:

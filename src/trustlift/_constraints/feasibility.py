@@ -11,8 +11,8 @@ from .merit import MeritPoint
 
 # Powers of the precision, as shares of the terms of each row. All empirical: what a
 # last step aims at, what is required, and what will do where no more can be had.
-POLISHED, REQUIRED, _AT_A_PINCH = 0.92, 0.75, 0.6
-_ROUNDINGS = 32
+POLISHED, REQUIRED, _AT_A_PINCH = 0.92, 0.75, 0.68
+_OF_OTHERS = 0.1
 _LEVEL = 1e-7  # a share of the slope of f
 
 
@@ -20,10 +20,7 @@ def is_feasible(point: MeritPoint, gtol: float | None, power: float = REQUIRED) 
     d = np.abs(point.d)
     if gtol is not None:
         return bool(d.max() < gtol or not d.any())
-    eps = point.merit.calls.f_eps
-    return bool(
-        (d <= eps**power * point.spread + _ROUNDINGS * eps * _typical(point)).all()
-    )
+    return bool((d <= _allowed(point, power)).all())
 
 
 def is_feasible_but_for_noise(point: MeritPoint) -> bool:
@@ -32,12 +29,13 @@ def is_feasible_but_for_noise(point: MeritPoint) -> bool:
         lambda points: [rows.values(x) for x in points],
         point.x,
         point.sample.c,
-        merit.sizes.lengths(point.x),
+        _sizes(point),
         merit.box,
         rows.precision,
     )
-    allowed = merit.calls.f_eps**_AT_A_PINCH * (point.spread + _typical(point))
-    return bool((np.abs(point.d) <= MARGIN * noise + allowed).all())
+    return bool(
+        (np.abs(point.d) <= MARGIN * noise + _allowed(point, _AT_A_PINCH)).all()
+    )
 
 
 def is_stationary(point: MeritPoint) -> bool:
@@ -51,8 +49,16 @@ def is_stationary(point: MeritPoint) -> bool:
     return bool(np.abs(slope).max() <= _LEVEL * point.merit.penalties.force)
 
 
-def _typical(point: MeritPoint) -> Array:
-    """The terms of each row, were no variable smaller than at the start."""
+def _allowed(point: MeritPoint, power: float) -> Array:
     J: Any = point.J
-    terms: Array = abs(J) @ point.merit.sizes.typical(point.x)
-    return terms
+    eps = point.merit.calls.f_eps
+    allowed: Array = eps**power * (point.spread + _OF_OTHERS * (abs(J) @ _sizes(point)))
+    return allowed
+
+
+def _sizes(point: MeritPoint) -> Array:
+    """A variable at 0 has the errors of the others, and no memory of a far start."""
+    typical = point.merit.sizes.typical(point.x)
+    largest = np.abs(point.x).max()
+    sizes: Array = np.minimum(typical, largest + point.merit.calls.f_eps * typical)
+    return sizes

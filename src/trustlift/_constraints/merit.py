@@ -24,6 +24,8 @@ from .curvature import Lagrangian, with_penalty
 from .penalties import Penalties
 from .sample import Rows, Sample
 
+_TRIFLE = 1e-8  # empirical
+
 
 class Merit(Objective):
     """A point keeps the `multipliers` and `penalties` that it was made with."""
@@ -133,6 +135,11 @@ class MeritPoint(Point):
         point = self.sample.point
         size = abs(point.f) + dot(np.abs(point.g), np.abs(self.x))
         return self.merit.calls.f_eps * (size + dot(np.abs(self.v), self.spread))
+
+    @property
+    def trifle(self) -> float:
+        """Where multipliers are not unique, a slight violation always gains some."""
+        return _TRIFLE * dot(np.abs(self.v), self.spread)
 
     @lazy
     def W(self) -> Operator:

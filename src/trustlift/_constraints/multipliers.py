@@ -21,8 +21,8 @@ from .steps import across_pieces
 
 # All empirical. Steps and violations are shares of the variables' and rows' sizes.
 _FAR, _SHORT, _TINY = 3.0, 1e-3, 1e-6
+_RETRY = 1e5  # so many times the penalties, before constraints are called infeasible
 _WILD = 1e4  # multipliers of so many times f's slope come from rows that conflict
-_STRAYED = 2.0  # a violation that doubles, and grows by this too, is f's doing
 _HUGGING = 1e-2  # a violation below this share of a step is less than need be
 _SETTLED = 0.1  # the share of an update's effect that the loop may leave undone
 _FALL, _NO_FALL, _FUTILE = 0.25, 0.8, 3  # of the violation from update to update
@@ -68,7 +68,7 @@ class Multipliers:
         v = point.multipliers if self._by_program else point.v
         merit.lagrangian.follow(self._last.sample, point.sample, v)
         stride, self._last, self._offer = self._distance(self._last.x), point, None
-        if self._beyond(point) > 2 * self._beyond(self._anchor) + _STRAYED:
+        if self._penalties.are_ignored(point.sample, self._anchor.sample):
             self._go_back()
             return
         self._suit_penalties(stride)
@@ -91,13 +91,13 @@ class Multipliers:
             self._go_back()
         elif not self._is_hopeless():
             self._to_first_order()
-        elif is_feasible(point, None, 0.4):
+        elif is_feasible(point, None, 0.55):
             return Stop.STALLED
         elif self._retried:
             return Stop.INFEASIBLE
         else:  # f may have led the way into this place, so it gets less say
             self._retried, self._violation, self._futile = True, math.inf, 0
-            self._penalties.start(self._start.sample, self._sample_at, 100.0)
+            self._penalties.start(self._start.sample, self._sample_at, _RETRY)
             self._anchor = self._start
             self._go_back()
         return None
@@ -200,6 +200,10 @@ class Multipliers:
         if not (found := quadratic_program(point)) or self._distance(found[0]) > _TINY:
             return False
         self._polishes -= 1
+        try:
+            _ = (other := self._merit.point(found[0], True)).g, other.W
+        except NonFiniteError:
+            return False
         self._update(found[1], then=found[0])
         return True
 
@@ -250,6 +254,3 @@ class Multipliers:
     def _excess(self, point: MeritPoint) -> Array:
         excess: Array = np.abs(point.d) / self._rows.size
         return excess
-
-    def _beyond(self, point: MeritPoint) -> float:
-        return float(np.abs(self._rows.beyond(point.sample.c) / self._rows.size).max())

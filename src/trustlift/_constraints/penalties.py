@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._derivatives.noise import irregular
+from .._linalg.blas import norm
 from .._linalg.checks import quiet
 from .._linalg.cholesky import factorize
 from .._linalg.operators import Operator
@@ -16,10 +17,12 @@ from .sample import Rows, Sample
 # All empirical. These are levels: the first, that which all but enforces a row, the
 # most that is kept on relaxing, and those that crush f's slope and that are of no use.
 _FIRST, _STIFF, _RELAXED, _CRUSHING, _HUGE = 30.0, 1e7, 1e4, 1e10, 1e12
+_CONVEX = 1e8  # the highest level that convexity is worth
 _RAISE = 10.0
 _LOOK = 0.05  # a share of each variable's size
 _OUTWEIGHS = 1e8  # multipliers of so many times f's slope leave it no say
 _OUTGROWN = 30.0  # sizes that have changed so many times are measured again
+_STRAYED = 2.0  # a violation, in the size of its row
 _LEAST_SHARE = 0.01
 
 
@@ -92,7 +95,9 @@ class Penalties:
             )
             force = max(force, min(self.force, 0.3 * float(curvature.mean())))
         rows.size = np.clip(
-            size, rows.size / 4, rows.size * np.where(self._may_grow(sample), 100, 1)
+            size,
+            rows.size / np.where(rows.beyond(sample.c) == 0, 4, 1e3),
+            rows.size * np.where(self._may_grow(sample), 100, 1),
         )
         self.force = float(np.clip(force, self.force / 4, self.force * 100))
 
@@ -100,13 +105,27 @@ class Penalties:
     def are_outgrown(self, sample: Sample) -> bool:
         size, force = self._slopes(sample)
         grown = (size > _OUTGROWN * self._rows.size) & self._may_grow(sample)
+        grown |= (size < self._rows.size / _OUTGROWN) & (
+            self._rows.beyond(sample.c) != 0
+        )
         return bool(grown.any()) or force > _OUTGROWN * self.force
+
+    @quiet
+    def are_ignored(self, sample: Sample, before: Sample) -> bool:
+        """Whether f is pulling x away: their own sum has grown by far, or a violation
+        has left the first sizes behind, as it may at a pole.
+        """
+        now, then = (np.abs(self._rows.beyond(each.c)) for each in (sample, before))
+        weights = np.sqrt(self.level / self.level.min()) / self._rows.size
+        strayed = (now * weights).max() > 2 * norm(then * weights) + _STRAYED
+        left = (now > _OUTGROWN * self._tolerable + 2 * then).any()
+        return bool(strayed or left) and not self.are_huge
 
     @quiet
     def outweigh_f(self, sample: Sample, v: Array) -> bool:
         """Whether f no longer has a say in where the merit is least."""
-        force = max(self.force, self._slopes(sample)[1])
-        return bool(np.abs(v * self._rows.size).max() > _OUTWEIGHS * force)
+        size, force = self._slopes(sample)
+        return bool(np.abs(v * size).max() > _OUTWEIGHS * max(self.force, force))
 
     def _at(self, level: Array) -> Array:
         penalties: Array = level * self.force / self._rows.size**2
@@ -149,7 +168,7 @@ class Penalties:
         W, penalty = W[free][:, free], normals.T * self.values[active] @ normals
         if not (W.size and active.any()):
             return False
-        for k in range(8):
+        for k in range(int(math.log10(max(_CONVEX / self.level.max(), 1.0))) + 1):
             H = W + 0.5 * _RAISE**k * penalty
             if factorize(
                 H

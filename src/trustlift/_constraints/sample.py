@@ -83,9 +83,9 @@ class Sample:
         return self._rows.values(self.x)
 
     def gradient(self, careful: bool) -> Array:
-        if careful:
-            self.point = self.point.refined()
-        return self.point.g
+        point = self.point.refined() if careful else self.point
+        gradient, self.point = point.g, point
+        return gradient
 
     def jacobian(self, careful: bool) -> Matrix:
         """Dense if the problem is, or else sparse."""

@@ -95,6 +95,11 @@ class Point:
         by_x = dot(np.abs(self.projected_gradient), np.abs(self.x))
         return self.objective.calls.f_eps * (abs(self.f) + by_x)
 
+    @property
+    def trifle(self) -> float:
+        """A decrease that a look need not follow, although f can show it."""
+        return 0.0
+
     @lazy
     def noise(self) -> float:
         """The error of f, measured here. Where that tells nothing, its rounding."""

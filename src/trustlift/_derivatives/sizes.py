@@ -56,11 +56,11 @@ class Sizes:
         lengths: Array = np.maximum(self._share * np.abs(x), floor)
         return lengths
 
-    def units(self, x: Array, g: Array, curvature: Array) -> Array:
+    def units(self, x: Array, g: Array, curvature: Array | None) -> Array:
         """Relative changes, with a floor that lets a variable cross 0."""
         own, floor = self._share * np.abs(x), _FLOOR * self._start()
         self._lowered = None
-        if np.count_nonzero(own < floor):
+        if curvature is not None and np.count_nonzero(own < floor):
             self._lowered = floor = _lowered(floor, own, np.abs(curvature), np.abs(g))
         unit: Array = np.maximum(own, floor)
         return unit

@@ -51,7 +51,7 @@ _OUTCOMES = {
     Stop.INFEASIBLE: (
         7,
         "The constraints appear to be infeasible: no point nearby violates them less. "
-        "The worst is {worst}. Check them, or start elsewhere.",
+        "The worst is {worst}. Check them, or start elsewhere.{blame}",
     ),
     Stop.CALLBACK: (99, "`callback` raised `StopIteration`."),
 }
@@ -65,7 +65,9 @@ def describe(
     if isinstance(point, MeritPoint):
         worst = worst_row(point) if stop is Stop.INFEASIBLE else ""
     calls = objective.calls
-    if stop is Stop.STALLED or (stop is Stop.MAXITER and loop.nit >= _LONG_RUN):
+    if stop in (Stop.STALLED, Stop.INFEASIBLE) or (
+        stop is Stop.MAXITER and loop.nit >= _LONG_RUN
+    ):
         blame = _blame(point)
     given = ["jac"] * calls.has_gradient + ["hess"] * calls.has_hess
     given += ["hessp"] * calls.has_hessp

@@ -153,6 +153,8 @@ class Loop:
         # A stall on lesser derivatives says nothing about f.
         excused = stalled and (hessians.approximate or not point.careful)
         hessians.renew(stalled)
+        if stalled:
+            stepper.units.doubt()
         self._before = None if point.objective.lean else self._before
         stepper.forget_model()
         self._stand_at(point := point.refined())

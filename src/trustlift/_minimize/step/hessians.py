@@ -18,17 +18,19 @@ from ..._linalg.blas import dot, norm
 from ..._linalg.operators import MatrixOperator, Operator, lifted
 from ..._linalg.types import EPS, Array
 from ..._subproblem.when_to_factorize import SMALL_ORDER
+from ..units.units import TINY_ORDER
 from .radius import FIRST_CHANGE
 from .subproblems import Subproblems
 
 # All empirical.
-_TINY = 12  # up to here a Krylov space takes about as many products as the matrix does
+_DEAR = 0.7  # a tiny H is formed once its solves take this share of n products
 _CRAWL = 8  # so many steps for each variable show that it is worth forming anyway
 _STEPS, _STEPS_A_VARIABLE = 30, 10  # a guess has had its chance after these
 _LIMITED_STEPS = 500  # or after these, if its memory is limited
 _RESERVED = 100  # iterations of `maxiter` that it leaves, with half of the others
 _REJECTIONS = 4  # so many in a row call for better derivatives
 _TOO_STIFF = 1.25  # a reduction ratio
+_QUADRATIC = 1e-4  # the error of the trapezoid rule along a step
 _WORK = 0.3  # a secant step counts as so many products towards new units
 # Curvature below this share of the diagonal cannot be told from rounding, nor can the
 # slope along it. Without a floor there, steps would wander along flat directions.
@@ -58,6 +60,7 @@ class Hessians:
             self._patience = min(self._patience, _LIMITED_STEPS)
         self._secant: Guessed | Carried | None = None
         self.careful, self._arrivals = False, 0
+        self._dear, self._exact_steps = False, 0
         self._lift = 1.0  # the share of its error by which a formed H is raised
 
     @property
@@ -87,6 +90,15 @@ class Hessians:
             return MatrixOperator(matrix, "the Hessian", point.hessian.eps)
         self._secant = Carried(matrix)
         return self.at(point)
+
+    def watch(self, here: Point, there: Point, step: Array) -> None:
+        """On a quadratic, one Hessian ends what a guess may take many times n for."""
+        if isinstance(self._secant, Guessed):
+            fall, by_slopes = here.f - there.f, -0.5 * dot(here.g + there.g, step)
+            exact = abs(fall - by_slopes) <= _QUADRATIC * fall
+            self._exact_steps = self._exact_steps + 1 if exact else 0
+            if self._exact_steps > _STEPS // 3 + step.size:
+                self._drop_secant()
 
     def arrive(self, step: Array, change: Array) -> None:
         """Follow an accepted step, along which the gradient made this `change`."""
@@ -136,8 +148,10 @@ class Hessians:
         objective, small = point.objective, self._subproblems.is_small(point)
         if not small or objective.differenced or point.hessian.storage:
             return small
-        crawled = min(self._arrivals // _CRAWL, SMALL_ORDER)
-        return not objective.block and point.x.size <= max(_TINY, crawled)
+        n, spent = point.x.size, objective.calls.nhev / max(self._arrivals, 2)
+        self._dear |= n <= 3 or (n <= TINY_ORDER and spent >= _DEAR * n)
+        crawled = n <= min(self._arrivals // _CRAWL, SMALL_ORDER)
+        return not objective.block and (self._dear or crawled)
 
     def _first_guess(self, point: Point) -> Guessed:
         units, sizes, x = self._subproblems.units, point.objective.sizes, point.x

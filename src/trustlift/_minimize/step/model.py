@@ -144,6 +144,7 @@ class Model:
         box, length = point.objective.box, self.length_of(direction)
         plain = length if subproblems.metric else norm(direction)
         t, small = min(radius / length, longest / plain), subproblems.is_small(point)
+        t = min(t, 1 / np.abs(direction / point.objective.sizes.reach(point.x)).max())
         H = (
             MatrixOperator(point.formed.matrix, "the Hessian")
             if small

@@ -201,5 +201,6 @@ class Stepper:
         change = there.g - here.g
         self.subproblems.arrive(self._last_step, change)
         self.hessians.arrive(self._last_step, change)
+        self.hessians.watch(here, there, self._last_step)
         if here.objective.lean:
             self._last_step = None

@@ -55,6 +55,7 @@ class Progress:
         self._promising = False
         if decrease * slowing * slowing > _LATE * self.fall:
             self._ended_at = 0
+            self._lingering *= not gain
             if gain or self.fall:
                 return
         if gain and decrease <= _LATE * self.fall:
@@ -68,6 +69,8 @@ class Progress:
     def jumped(self, gain: float) -> None:
         self.fall += gain
         self._gains.append(gain)
+        if gain > _LATE * self.fall:
+            self._ended_at = self._lingering = 0
 
     def _foresee(self, point: Point, step: Step, gain: float, slowing: float) -> None:
         """Each step estimates the next. Once that looks negligible, it is time."""

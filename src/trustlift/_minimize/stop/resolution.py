@@ -1,4 +1,4 @@
-"""What differences of f can resolve, where there is no gradient."""
+"""What rounding leaves to be resolved, by differences of f or by the gradient."""
 
 import math
 
@@ -6,9 +6,12 @@ import numpy as np
 
 from ..._derivatives.noise import irregular
 from ..._derivatives.point import Point
+from ..._linalg.checks import quiet
+from .curvature import DenseCurvature
 
 # All empirical.
 _VISIBLE = 0.03  # over this share of its reach, some variable has to change f
+_DRAWS = 500
 _INSIDE = 1e-3  # a share of an interval
 _SLIGHT = 1e-4  # a fall of this share of f is too slight to show that f can be seen
 
@@ -25,6 +28,21 @@ def slope_is_artefact(point: Point) -> bool:
     slopes = np.abs(point.projected_gradient[stencil.variables])
     most = _INSIDE * stencil.steps(point.x) * stencil.curvature
     return bool(((slopes == 0) | (stencil.clear & (slopes <= most))).all())
+
+
+@quiet
+def redraw(point: Point, H: DenseCurvature, gtol: float, noise: float) -> Point | None:
+    """Newton steps that differ by a part of gtol, each of which is rounded anew."""
+    other, frame, waves = point, H.frame, np.arange(1, point.x.size + 1)
+    for k in range(1, _DRAWS):
+        g = other.g + 0.1 * gtol / waves.size * np.sin(k * waves)
+        z = frame.gradient_in(g) @ H.vectors / np.maximum(np.abs(H.values), H.doubts)
+        other = point.objective.at(other.x - frame.step_out(H.vectors @ z))
+        if not other.f <= point.f + noise:
+            other = point
+        elif other.g_norm < gtol:
+            return other
+    return None
 
 
 def is_swamped(point: Point, gtol: float | None, fall: float) -> bool:

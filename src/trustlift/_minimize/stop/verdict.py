@@ -18,7 +18,7 @@ from .drift import FAR, along_valley, on_a_tail
 from .kinks import straddles_kink, without_pinned
 from .outcomes import Continue, Escape, Finish, MoveTo, Outcome, Stop
 from .probe import Look, both_ways, probe, ray, towards_zero, within_reach
-from .resolution import is_swamped, slope_is_artefact
+from .resolution import is_swamped, redraw, slope_is_artefact
 from .tolerance import LOOSE, TIGHT, Tolerance, has_underflowed
 
 # All empirical. By default λ₁ ≥ −_CERTIFIED·‖H‖ is certified, at a cost that can grow
@@ -26,7 +26,9 @@ from .tolerance import LOOSE, TIGHT, Tolerance, has_underflowed
 _CERTIFIED, _SEARCHED_UP_TO = 1e-5, 100
 _CORNER_ROUNDS = 4
 _LOCAL = 1e-3  # the verdict takes a Newton step itself up to this share of the reach
+_UNTRIED = 4  # until steps have stalled, noise excuses so many times less
 _UNDERSHOT = 1.6  # a step that gains this many times its promise is prolonged
+_SLIGHT = 1e-6  # a gain beyond this share of f shows that the end is not near
 _CONSTANT = 10.0  # f holds a constant if it is this many times its fall
 
 
@@ -100,6 +102,8 @@ class Verdict:
 
     def is_local(self, other: Point) -> bool:
         """Whether a move was so short that the other point deserves a verdict too."""
+        if self.point.f - other.f > _SLIGHT * max(abs(self.point.f), self._why.fall):
+            return False
         return within_reach(self.point, other.x - self.point.x) * _LOCAL > 1
 
     def _slope(self) -> Outcome | None:
@@ -109,7 +113,8 @@ class Verdict:
         if self._gtol is not None:
             if point.g_norm < self._gtol:
                 return None
-            return (why.stalled and self._newton_step()) or self._give_up()
+            better = why.stalled and (self._newton_step() or self._redraw())
+            return better or self._give_up()
         tolerance = self._tolerance
         done = tolerance.converged or (why.slow and tolerance.singular)
         moving = tolerance.pulled if done else tolerance.step
@@ -129,6 +134,7 @@ class Verdict:
         # if the step is short and does not owe that to a difference across a kink.
         trusted = self.dense or point.objective.exact
         noise = self._noise if tolerance.is_slight else MARGIN * point.noise
+        noise /= 1 if why.stalled else _UNTRIED
         if tolerance.decrease <= noise or (trusted and tolerance.close):
             return excused
         return self._give_up()
@@ -160,6 +166,16 @@ class Verdict:
             return None
         before, after = (self._curvature.slope(each) for each in (point, other))
         return MoveTo(other) if after < 0.5 * before else None
+
+    def _redraw(self) -> MoveTo | None:
+        """Where only its rounding keeps the gradient above gtol, try equal points."""
+        point, inner = self.point, self._curvature
+        able = point.objective.calls.has_gradient and isinstance(inner, DenseCurvature)
+        if not (able and self._gtol and self._tolerance.close):
+            return None
+        assert isinstance(inner, DenseCurvature)
+        other = redraw(point, inner, self._gtol, self._noise)
+        return other and MoveTo(other)
 
     def _give_up(self) -> Outcome | None:
         """The model has failed, so only f can still show a way."""
@@ -218,10 +234,13 @@ class Verdict:
         by_default = self._gtol is None and self._curvature_tol is None
         # Differences of f cannot know better than f, nor can steps that have failed.
         may_escape = objective.calls.has_gradient and not self._why.refuted
+        # Beside a minimum that is not isolated, a curvature of about −‖g‖ is usual.
+        usual = self._gtol is not None and finding.lowest >= -self._gtol
+        forbidden = self._curvature_tol is not None or not (by_default or usual)
         for v in finding.negative:
-            if not by_default and may_escape:
+            if forbidden and may_escape:
                 return Escape(v)
-            if not by_default and objective.exact:
+            if forbidden and objective.exact:
                 return Finish(Stop.STALLED)
             look = self._look(v)
             if look.lower:
@@ -230,8 +249,6 @@ class Verdict:
             hidden = abs(self.point.f) > _CONSTANT * self._why.fall
             if may_escape and hidden and look.level > objective.eps**LOOSE:
                 return Escape(v)
-        # Beside a minimum that is not isolated, a curvature of about −‖g‖ is usual.
-        usual = self._gtol is not None and finding.lowest >= -self._gtol
         directions = () if usual or self._curvature_tol is not None else finding.shallow
         # Exact derivatives that meet the user's own tolerances leave nothing to ask.
         if objective.differenced or by_default:
@@ -273,7 +290,7 @@ class Verdict:
                 return self._way_down(finding)
             tried = [s for v in finding.negative for s in sides(point, v, self.dense)]
             best = min(tried, key=lambda side: side.curvature)
-            down = Finding(0.0, (best.direction,))
+            down = Finding(-math.inf, (best.direction,))
             if best.curvature < -_CERTIFIED and (outcome := self._way_down(down)):
                 return outcome
             loose &= max(tried[:2], key=lambda side: side.kept).direction != 0
@@ -381,4 +398,4 @@ class Verdict:
         """The least decrease that matters."""
         if self._gtol is not None:
             return self._noise
-        return max(self._noise, self._tolerance.least)
+        return max(self._noise, self._tolerance.least, self.point.trifle)

@@ -12,6 +12,7 @@ from ..._subproblem.when_to_factorize import SMALL_ORDER
 from .rows import equilibrate
 
 # All empirical.
+TINY_ORDER = 12  # up to here, no solve is long, whatever the units
 _FIRST_WAIT = 8  # products, before the rows are looked at
 _AT_ONCE = 100  # up to this n, rows with entries are looked at in every iteration
 _MOSTLY, _FORGETTING = 0.6, 0.15  # a share of the recent steps, and the latest's weight
@@ -49,7 +50,12 @@ class Units:
         """Bring them up to date for a step on the model H, which may be `guessed`."""
         if not self.automatic:
             return
-        if H.n <= SMALL_ORDER and H.matrix is not None:
+        if H.n <= TINY_ORDER and H.matrix is None:
+            sizes = point.objective.sizes
+            if not self.by_size:
+                sizes.guess(point.x, point.f, point.projected_gradient)
+            self.unit, self.by_size = sizes.units(point.x, point.g, None), True
+        elif H.n <= SMALL_ORDER and H.matrix is not None:
             sizes, diagonal = point.objective.sizes, H.matrix.diagonal()
             if guessed:
                 self.unit, self.by_size = sizes.lengths(point.x), True
@@ -73,6 +79,11 @@ class Units:
         else:
             self.unit, self._limited = unit, 0.0
         self.work = 0.0
+
+    def doubt(self) -> None:
+        """After a stall: rows that have changed by far may no longer show in them."""
+        if self.automatic and not self.by_size:
+            self.unit = None
 
     def note(self, step: Step, ratio: float) -> None:
         """Count the steps that the radius, and not the solve, has limited."""
