@@ -40,7 +40,7 @@ def is_feasible_but_for_noise(point: MeritPoint) -> bool:
 
 def is_stationary(point: MeritPoint) -> bool:
     """Whether the active rows account for the gradient of f, whatever the penalties."""
-    size = point.merit.sizes.typical(point.x)
+    size = point.merit.rows.scale(point.x)
     size = size if point.free is None else size * point.free
     normals = as_dense(point.J)[point.active & (point.v != 0)] * size
     normals /= np.maximum(np.abs(normals).max(axis=1, keepdims=True), 1e-300)

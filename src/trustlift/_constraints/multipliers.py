@@ -27,7 +27,7 @@ _HUGGING = 1e-2  # a violation below this share of a step is less than need be
 _SETTLED = 0.1  # the share of an update's effect that the loop may leave undone
 _FALL, _NO_FALL, _FUTILE = 0.25, 0.8, 3  # of the violation from update to update
 # What may break the merit's descent is rationed, so that every run ends.
-_ROUNDS, _FREE_UPDATES, _EASINGS, _POLISHES = 80, 50, 20, 3
+_ROUNDS, _FREE_UPDATES, _EASINGS, _POLISHES = 80, 50, 30, 3
 _ENDINGS = Stop.CONVERGED, Stop.STALLED, Stop.DRIFT, Stop.UNBOUNDED, Stop.UNCERTIFIED
 
 
@@ -66,6 +66,7 @@ class Multipliers:
         if point.sample is self._last.sample:
             return
         v = point.multipliers if self._by_program else point.v
+        self._rows.arrive(point.x)
         merit.lagrangian.follow(self._last.sample, point.sample, v)
         stride, self._last, self._offer = self._distance(self._last.x), point, None
         if self._penalties.are_ignored(point.sample, self._anchor.sample):
@@ -116,7 +117,7 @@ class Multipliers:
         own.g_eps = max(calls.g_eps, own.f_eps ** (1 if rows.sighted else 0.75))
         self._penalties.start(sample, self._sample_at)
         if merit.guessing:
-            sizes = merit.sizes.typical(sample.x)
+            sizes = rows.scale(sample.x)
             merit.lagrangian.secant = Guessed(sizes, self._penalties.force / sizes, 1.0)
         self._update(merit.multipliers)
         self._by_quadratic_program()
@@ -124,10 +125,16 @@ class Multipliers:
     def _suit_penalties(self, stride: float) -> None:
         """Going along the constraints is slow under a penalty for another place."""
         point, penalties = self._point, self._penalties
-        hugging = self._excess(point).max() < _HUGGING * stride and stride > _SHORT / 10
+        closeness = self._excess(point).max() / stride if stride > _SHORT / 10 else 1.0
+        hugging = closeness < _HUGGING
         if penalties.are_outgrown(point.sample):
             penalties.follow(point.sample, point.W)
-        elif hugging and self._rows.dense and self._easings and penalties.ease():
+        elif (
+            hugging
+            and self._rows.dense
+            and self._easings
+            and penalties.ease(closeness < _HUGGING**3)
+        ):
             self._easings -= 1
         else:
             return
@@ -188,7 +195,8 @@ class Multipliers:
         """f has pulled x away from the constraints, so try again under more penalty."""
         self._penalties.tighten()
         self._last, self._offer = self._anchor, None
-        self._update(self._anchor.multipliers, self._anchor)
+        # A quadratic program's multipliers may be to blame, and are soon found again.
+        self._update(self._anchor.multipliers * (not self._rows.dense), self._anchor)
 
     def _polish(self) -> bool:
         """Step on to the constraints, from nearer than the merit can tell."""
@@ -249,7 +257,7 @@ class Multipliers:
 
     def _distance(self, y: Array) -> float:
         x = self._point.x
-        return float(np.abs((y - x) / self._merit.sizes.typical(x)).max())
+        return float(np.abs((y - x) / self._rows.scale(x)).max())
 
     def _excess(self, point: MeritPoint) -> Array:
         excess: Array = np.abs(point.d) / self._rows.size

@@ -64,18 +64,16 @@ class Penalties:
         rows, x, self._share = self._rows, sample.x, 1.0
         size, force = self._slopes(sample)
         # Where a slope all but vanishes, values show more.
-        way = _LOOK * rows.objective.sizes.typical(x) * irregular(x.size)
+        way = _LOOK * rows.scale(x) * irregular(x.size)
         if box := rows.objective.box:
             way = np.where(box.room(x, way) >= box.room(x, -way), way, -way)
         other = at(x + way)
         rise = np.abs(other.c - sample.c) / x.size**0.5
-        # A row that curves within that distance is smaller than its slope suggests.
-        # That matters where no quadratic program keeps the steps near it.
-        miss = np.abs(other.c - sample.c - sample.jacobian(False) @ (other.x - x))
-        vanishes, share = size < rise, np.fmin(_LOOK**2 * size / miss, 1.0)
-        self._share = np.where(
-            vanishes | rows.dense, 1.0, np.maximum(share, _LEAST_SHARE)
-        )
+        vanishes = size < rise
+        if not rows.dense:  # so that no quadratic program keeps the steps near the rows
+            self._share = np.where(
+                vanishes, 1.0, _straightness(sample, at(x + way * (x != 0)), size)
+            )
         size = np.where(vanishes, rise / _LOOK, self._share * size)
         if force < (change := abs(other.point.f - sample.point.f) / x.size) < math.inf:
             force = change / _LOOK
@@ -89,17 +87,14 @@ class Penalties:
         """Move the sizes towards those at a new point."""
         rows, (size, force) = self._rows, self._slopes(sample)
         if W.matrix is not None:  # at a minimum of f itself, curvature is what is left
-            curvature = (
-                np.abs(W.matrix.diagonal())
-                * rows.objective.sizes.typical(sample.x) ** 2
-            )
+            curvature = np.abs(W.matrix.diagonal()) * rows.scale(sample.x) ** 2
             force = max(force, min(self.force, 0.3 * float(curvature.mean())))
         rows.size = np.clip(
             size,
             rows.size / np.where(rows.beyond(sample.c) == 0, 4, 1e3),
             rows.size * np.where(self._may_grow(sample), 100, 1),
         )
-        self.force = float(np.clip(force, self.force / 4, self.force * 100))
+        self.force = float(np.clip(force, self.force / 30, self.force * 100))
 
     @quiet
     def are_outgrown(self, sample: Sample) -> bool:
@@ -156,8 +151,10 @@ class Penalties:
         )
         self._least *= _RAISE if which is None else 1.0
 
-    def ease(self) -> bool:
-        """Lower what was raised for now, and say whether there was any."""
+    def ease(self, firmly: bool) -> bool:
+        """Lower what was raised for now, or `firmly` all. Say whether there was any."""
+        if firmly:
+            self._least = max(self._least / _RAISE, _FIRST)
         level, self.level = self.level, np.maximum(self.level / _RAISE, self._least)
         return bool((level > self.level).any())
 
@@ -182,8 +179,15 @@ class Penalties:
 
     def _slopes(self, sample: Sample) -> tuple[Array, float]:
         rows = self._rows
-        lengths = rows.objective.sizes.typical(sample.x)
+        lengths = rows.scale(sample.x)
         J: Any = sample.jacobian(False)
         size = self._share * np.sqrt((J * J) @ (lengths * lengths))
         size = np.maximum(size, 0.1 * np.abs(rows.beyond(sample.c)))
         return size, float(np.abs(sample.gradient(False) * lengths).mean())
+
+
+def _straightness(sample: Sample, other: Sample, size: Array) -> Array:
+    """A row that curves within a look is smaller than its slope suggests."""
+    miss = np.abs(other.c - sample.c - sample.jacobian(False) @ (other.x - sample.x))
+    share: Array = np.maximum(np.fmin(_LOOK**2 * size / miss, 1.0), _LEAST_SHARE)
+    return share

@@ -30,7 +30,7 @@ def quadratic_program(point: MeritPoint) -> tuple[Array, Array] | None:
     )
     J, c, limits = as_dense(point.J), point.sample.c, (rows.lower, rows.upper)
     m, g = c.size, point.sample.gradient(False)
-    penalties, lengths = point.merit.penalties, point.merit.sizes.typical(x)
+    penalties, lengths = point.merit.penalties, rows.scale(x)
     stiff, of_bounds = penalties.stiff, penalties.of_bounds(lengths)
     if box:
         J, c, stiff = (

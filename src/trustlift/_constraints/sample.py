@@ -19,6 +19,7 @@ from .forms import Block
 
 # Up to this n, and so many entries of the Jacobian, all is dense. Empirical.
 _DENSE_ORDER, _DENSE_ENTRIES = 100, 10**6
+_SHRUNK = 10.0  # x has left its start once all of it is this many times smaller
 
 
 class Rows:
@@ -29,7 +30,7 @@ class Rows:
     sighted, exact
         Whether all first derivatives are given, and all second ones too.
     size
-        How much each row changes as the variables change by their lengths.
+        How much each row changes as the variables change by their `scale`.
     """
 
     def __init__(self, objective: Objective, blocks: list[Block]) -> None:
@@ -45,11 +46,20 @@ class Rows:
         self.exact = (
             self.sighted and objective.exact and all(b.has_hessian for b in blocks)
         )
-        self.size = np.ones(m)
+        self.size, self._shrunk = np.ones(m), 1.0
 
     @property
     def precision(self) -> float:
         return max(block.eps for block in self.blocks)
+
+    def scale(self, x: Array) -> Array:
+        """The size of each variable. It leaves a far start behind, as all of x does."""
+        return self.objective.sizes.typical(x, self._shrunk)
+
+    def arrive(self, x: Array) -> None:
+        """One step nearer to 0 does not show that x belongs there."""
+        largest = float((np.abs(x) / self.objective.sizes.typical(x)).max())
+        self._shrunk = min(max(_SHRUNK * largest, self._shrunk / 3), 1.0)
 
     def split(self, v: Array) -> list[Array]:
         return np.split(v, self._ends[:-1])

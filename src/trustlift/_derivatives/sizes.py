@@ -45,9 +45,9 @@ class Sizes:
         """How many times further out x is than the start, or than 1."""
         return norm(x) / self._first_norm
 
-    def typical(self, x: Array) -> Array:
-        """The size of each variable, which does not fall below that of its start."""
-        typical: Array = np.maximum(self._share * np.abs(x), self._start())
+    def typical(self, x: Array, least: float = 1.0) -> Array:
+        """The size of each variable, but at `least` this share of that of its start."""
+        typical: Array = np.maximum(self._share * np.abs(x), least * self._start())
         return typical
 
     def lengths(self, x: Array) -> Array:

@@ -268,7 +268,8 @@ class Verdict:
         energy = self._curvature.energy(v * within_reach(point, v))
         first = 8 * math.sqrt(self._least / energy) if energy else 1.0
         first = min(max(first, eps**TIGHT), _LOCAL)
-        return both_ways(point, v, first, self._least, 4.0 * (self._gtol is not None))
+        least = max(self._least, point.trifle)
+        return both_ways(point, v, first, least, 4.0 * (self._gtol is not None))
 
     def _corner(self) -> Outcome | None:
         """Try the variables that sit on a bound with no gradient to hold them there.
@@ -398,4 +399,4 @@ class Verdict:
         """The least decrease that matters."""
         if self._gtol is not None:
             return self._noise
-        return max(self._noise, self._tolerance.least, self.point.trifle)
+        return max(self._noise, self._tolerance.least)
