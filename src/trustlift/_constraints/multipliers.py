@@ -28,6 +28,7 @@ _SETTLED = 0.1  # the share of an update's effect that the loop may leave undone
 _FALL, _NO_FALL, _FUTILE = 0.25, 0.8, 3  # of the violation from update to update
 # What may break the merit's descent is rationed, so that every run ends.
 _ROUNDS, _FREE_UPDATES, _EASINGS, _POLISHES = 80, 50, 30, 3
+_LONG_WAY, _SPARINGS = 25, 12  # so many steps spare a row its raise, so many times
 _ENDINGS = Stop.CONVERGED, Stop.STALLED, Stop.DRIFT, Stop.UNBOUNDED, Stop.UNCERTIFIED
 
 
@@ -43,6 +44,7 @@ class Multipliers:
         self._shortest = self._violation = math.inf
         self._free_updates, self._easings = _FREE_UPDATES, _EASINGS
         self._polishes, self._futile = _POLISHES, 0
+        self._updated_at = self._spared = 0
         loop.stepper.improve = self._improve
 
     def run(self) -> Stop:
@@ -178,8 +180,14 @@ class Multipliers:
     def _to_first_order(self) -> None:
         """λ becomes v, and rows cost more if the violation has not fallen enough."""
         excess = self._excess(point := self._point)
-        if (worst := float(excess.max())) > _FALL * self._violation:
+        # After a long way, the violation says more about the way than about ρ.
+        travelled = (
+            self._loop.nit - self._updated_at > _LONG_WAY and self._spared < _SPARINGS
+        )
+        self._updated_at = self._loop.nit
+        if (worst := float(excess.max())) > _FALL * self._violation and not travelled:
             self._penalties.tighten(excess > 0.01 * worst)
+        self._spared += travelled
         self._futile = self._futile + 1 if worst > _NO_FALL * self._violation else 0
         self._violation, self._offer, self._by_program = worst, None, False
         self._update(point.v)

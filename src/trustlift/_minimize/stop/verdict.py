@@ -331,7 +331,7 @@ class Verdict:
         return None
 
     def _valley(self, least: float) -> Outcome | None:
-        inner = self.inner
+        inner, least = self.inner, max(least, self.point.trifle)
         return along_valley(inner, least) if isinstance(inner, DenseCurvature) else None
 
     def _kink(self) -> Finish | None:
