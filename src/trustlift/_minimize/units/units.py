@@ -5,7 +5,7 @@ import numpy as np
 from ..._derivatives.point import Point
 from ..._engines.interface import Step
 from ..._engines.warm_start import Noise
-from ..._linalg.blas import norm
+from ..._linalg.blas import median, norm
 from ..._linalg.operators import Operator
 from ..._linalg.types import Array, Mask
 from ..._subproblem.when_to_factorize import SMALL_ORDER
@@ -18,6 +18,7 @@ _AT_ONCE = 100  # up to this n, rows with entries are looked at in every iterati
 _MOSTLY, _FORGETTING = 0.6, 0.15  # a share of the recent steps, and the latest's weight
 _MILD = 2.0  # the deviation of log(unit), up to which units may be dropped
 _WAIT_AFTER_HARM = 4
+_WIDEST = 1e8  # the most by which unit/reach may exceed its median
 
 
 class Units:
@@ -77,6 +78,10 @@ class Units:
         if unit is self.unit:
             self.wait *= 2
         else:
+            if unit is not None:  # on a plateau, a row says nothing about its variable
+                reach = point.objective.sizes.reach(point.x)
+                reach *= _WIDEST * median(unit / reach)
+                np.minimum(unit, reach, out=unit)
             self.unit, self._limited = unit, 0.0
         self.work = 0.0
 
