@@ -3,13 +3,12 @@
     python benchmarks/cutest.py [--sets ...] [--solvers ...] [--problems ...] [--jobs N]
 
 The problems (Gould, Orban and Toint) come from S2MPJ (Gratton and Toint) through
-`optiprofiler`. They are slow pure Python, so times are mostly theirs. Rows that are not
+`optiprofiler`. They are slow pure Python, so nothing is timed. Rows that are not
 run are kept from the results file.
 """
 
 import argparse
 import logging
-import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import lru_cache
@@ -32,7 +31,6 @@ NEWTON = {"gtol": GTOL, "maxiter": 500}
 BOUNDED = {
     "trust_pg2": (trust_pg2, "hess", {"gtol": GTOL, "maxiter": 1000}),
     "L-BFGS-B": ("L-BFGS-B", "jac", {"gtol": GTOL, "ftol": 0}),
-    "TNC": ("TNC", "jac", {"gtol": GTOL, "ftol": 0, "xtol": 0, "maxfun": 15_000}),
 }
 SETS = {
     "unconstrained": {
@@ -74,14 +72,13 @@ def run(problem, kind, solver):
             noise = np.random.default_rng(0).standard_normal(x0.size)
             x0 = x0 + 0.3 * noise * np.minimum(np.maximum(abs(x0), 1), upper - lower)
         x0 = np.clip(x0, lower, upper)
-    start = time.perf_counter()
     try:
         result = minimize(
             watched(problem.fun), x0, method=method, options=options, **given
         )
     except (ValueError, ArithmeticError) as error:
         return row | {"solved": False, "status": repr(error), "error": True}
-    row |= {"time": time.perf_counter() - start, "status": int(result.status)}
+    row["status"] = int(result.status)
     x, g = result.x, problem.grad(result.x)
     size = np.linalg.norm(g)
     if "bounds" in given:
@@ -130,7 +127,6 @@ def tables(results):
                 "At a saddle",
                 "Calls outside",
                 "Calls ÷ L-BFGS-B",
-                "Time ÷ L-BFGS-B",
             ],
             [
                 [
@@ -140,10 +136,7 @@ def tables(results):
                         total(bounded, each, key) + total(moved, each, key)
                         for key in ("saddle", "outside")
                     ),
-                    *(
-                        page.ratio(bounded, each, "L-BFGS-B", key)
-                        for key in ("calls", "time")
-                    ),
+                    page.ratio(bounded, each, "L-BFGS-B", "calls"),
                 ]
                 for each in BOUNDED
             ],

@@ -4,6 +4,7 @@
 
 The problems (Gould, Orban and Toint) come from `sif2jax`, compiled in float64. A pass
 is one gradient or one product. Rows that are not run are kept from the results file.
+The threads are those that the process starts with.
 """
 
 import argparse
@@ -17,7 +18,6 @@ import numpy as np
 import page
 from scipy.optimize import Bounds, minimize
 from suite.harness import TINY
-from threadpoolctl import threadpool_limits
 
 from trustlift import trust_pg2
 
@@ -37,14 +37,13 @@ SOLVERS = {
     "trust-krylov": ("trust-krylov", NEWTON),
     "trust-ncg": ("trust-ncg", NEWTON),
     "L-BFGS-B": ("L-BFGS-B", ENDLESS | {"maxiter": 10**6}),
-    "TNC": ("TNC", ENDLESS | {"xtol": 0}),
 }
 RIVALS = ["L-BFGS-B", "trust-krylov", "trust-ncg"]
 RESCALED = """ARWHEAD BDQRTIC BROYDN3DLS COSINE CRAGGLVY DIXMAANB DIXMAANE1
 EDENSCH ENGVAL1 FREUROTH LIARWHD SROSENBR TOINTGSS WOODS"""
 SETS = {
-    "unconstrained": (NAMES[:58], list(SOLVERS)[:-1]),
-    "bounded": (NAMES[58:], ["trust_pg2", "L-BFGS-B", "TNC"]),
+    "unconstrained": (NAMES[:58], list(SOLVERS)),
+    "bounded": (NAMES[58:], ["trust_pg2", "L-BFGS-B"]),
     "rescaled": (
         RESCALED.split(),
         ["trust_pg2", "x_scale=1", "trust-krylov", "L-BFGS-B"],
@@ -147,11 +146,7 @@ def compare(problem, solvers, rescaled):
 def tables(results):
     plain, bounded, rescaled = (results.get(kind, {}) for kind in SETS)
     family = [name for name in plain if name.startswith("DIXMAAN")]
-    subsets = [
-        plain,
-        {k: v for k, v in plain.items() if k not in family[1:-1]},
-        {k: v for k, v in plain.items() if k in NAMES[1::2]},
-    ]
+    fewer = {k: v for k, v in plain.items() if k not in family[1:-1]}
     measures = {
         "Passes to a stationary point": "first passes",
         "Passes in all": "passes",
@@ -163,14 +158,10 @@ def tables(results):
         "full_size": page.markdown(
             ["Ours, over", *(f"`{each}`" for each in RIVALS)],
             [
-                [
-                    label,
-                    *(
-                        " / ".join(page.ratio(s, ours, each, key) for s in subsets)
-                        for each in RIVALS
-                    ),
-                ]
+                [label + words, *(page.ratio(rows, ours, each, key) for each in RIVALS)]
+                for words, rows in [("", plain), (", DIXMAAN twice only", fewer)]
                 for label, key in measures.items()
+                if not words or "all" in label
             ]
             + [
                 [
@@ -238,8 +229,7 @@ def main():
         solvers = [each for each in solvers if each in args.solvers]
         for name in names[: 1 if TINY else None]:
             problem = load(name)
-            with threadpool_limits(1):
-                rows = compare(problem, solvers, kind == "rescaled")
+            rows = compare(problem, solvers, kind == "rescaled")
             counts = {k: (v.get("first passes"), v["passes"]) for k, v in rows.items()}
             print(kind, name, counts, flush=True)
             results = page.store("full_size", kind, {name: rows})

@@ -46,29 +46,25 @@ def error(row):
     return f"{max(row['error'], 1e-16):.0e}" if "error" in row else "failed"
 
 
-def memory(row):
-    return f"{row['peak_memory'] / 2**20:.0f} MiB" if "peak_memory" in row else "–"
-
-
-def grid(rows, fixed, formats, label=str):
-    """Solvers down the side, and the parameter before them across the top."""
+def grid(rows, fixed, formats):
+    """Solvers down the side, and for each case a column for each of the `formats`."""
     chosen = {
         key[len(fixed) : -1]: row
         for key, row in rows.items()
         if key[: len(fixed)] == fixed
     }
-    columns = axis(chosen, 0)
-
-    def cell(key):
-        return (
-            " / ".join(each(chosen[key]) for each in formats) if key in chosen else ""
-        )
-
+    columns = list(product(axis(chosen, 0), formats))
     body = [
-        [name, *(cell((column, name)) for column in columns)]
+        [
+            name,
+            *(
+                formats[what](chosen[case, name]) if (case, name) in chosen else ""
+                for case, what in columns
+            ),
+        ]
         for name in axis(chosen, 1)
     ]
-    return markdown(["Solver", *map(label, columns)], body)
+    return markdown(["Solver", *(f"{case}: {what}" for case, what in columns)], body)
 
 
 def ratio(rows, case, ours, theirs, threads, metric="time"):
@@ -98,24 +94,6 @@ def large(run):
             body.append([name, f"{int(n):,}", *cells, f"{overhead:.2f}"])
     header = ["Problem", "n", "Time", "Products", "Error", "Time ÷ bare products"]
     return markdown(header, body)
-
-
-def obstacle(run):
-    body = [
-        [f"{int(n):,}", *(each(row) for each in (duration, count, error, memory))]
-        for (n, *_), row in run["Obstacle"].items()
-    ]
-    return markdown(["n", "Time", "Products", "Projected ‖g‖", "Memory"], body)
-
-
-def large_rivals(run):
-    n = axis(run["Large"], 1)[-2:][0]
-    rows = {
-        (name, solver, threads): row
-        for (name, size, solver, threads), row in run["Large"].items()
-        if size == n and solver != "bare products"
-    }
-    return grid(rows, (), [duration, count, error, memory])
 
 
 def worst_gradients(rows):
@@ -151,37 +129,6 @@ def dense_hessian(run):
     return with_mean(header, names, ratios) + worst_gradients(rows)
 
 
-def warm_start(run):
-    rows, body = run["WarmStart"], []
-    for case in product(axis(rows, 0), axis(rows, 1)):
-        counts = [count(rows[*case, start, "1"]) for start in ("warm", "cold")]
-        saving = ratio(rows, case, "warm", "cold", "1", "products")
-        body.append([*case, *counts, f"{saving:.2f}"])
-    return markdown(["Starts", "Acceleration", "Warm", "Cold", "Warm ÷ cold"], body)
-
-
-def sphere(run):
-    rows = run["Sphere"]
-    body = []
-    for solver in axis(rows, 2):
-        ours = [row for key, row in rows.items() if key[2] == solver]
-        solved = sum(row.get("error", 1) <= 1e-8 for row in ours)
-        cells = []
-        for shift in axis(rows, 0):
-            counts = [
-                row.get("products")
-                for key, row in rows.items()
-                if key[::2] == (shift, solver)
-            ]
-            cells.append(
-                "–" if None in counts else f"{gmean(np.maximum(counts, 1)):,.0f}"
-            )
-        body.append([solver, *cells, f"{solved} of {len(ours)}"])
-    return markdown(
-        ["Solver", *(f"Shift {s}" for s in axis(rows, 0)), "Solved to 1e-8"], body
-    )
-
-
 def cutest_subproblems(run):
     body = [
         [solver, int(row["error"]), count(row), duration(row)]
@@ -192,16 +139,14 @@ def cutest_subproblems(run):
 
 def main():
     run = load()
-    builders = [large, large_rivals, products, dense_hessian, obstacle]
-    builders += [warm_start, sphere, cutest_subproblems]
+    builders = [large, products, dense_hessian, cutest_subproblems]
     tables = {each.__name__: each(run) for each in builders}
-    sizes = axis(run["Dense"], 0)
-    tables["dense"] = grid(run["Dense"], (sizes[-1],), [duration, count, error])
-    graded = {
-        (f"n = {n}, radius {float(radius):.0e}", *rest): row
-        for (n, radius, *rest), row in run["IllConditioned"].items()
+    dense = {
+        key: row for key, row in run["Dense"].items() if key[1] in ("easy", "hard")
     }
-    tables["ill_conditioned"] = grid(graded, (), [duration, error])
+    tables["dense"] = grid(
+        dense, (axis(dense, 0)[-1],), {"time": duration, "error": error}
+    )
     update(tables)
 
 

@@ -63,12 +63,15 @@ class Guessed:
         self.age += 1
         return norm(self.matrix.diagonal()) < math.inf
 
+    @quiet
     def stiffen(self, step: Array, curvature: float) -> None:
         """Raise sᵀBs towards `curvature`, which shortens the step but keeps its way."""
         image = self.matrix.dot(step)
         if 0 < (expected := dot(image, step)) < curvature:
             factor = min(curvature / expected, _STIFFEST) - 1
-            self.matrix = self.matrix + np.outer(image, image * (factor / expected)).T
+            image *= math.sqrt(factor) / math.sqrt(expected)
+            if norm(image) < 1e150:
+                self.matrix = self.matrix + np.outer(image, image).T
 
 
 class Carried:

@@ -1,10 +1,13 @@
 """Complete the subspace at once, where H is explicit and small."""
 
+import math
+
 import numpy as np
 from scipy.linalg import eigh
 from scipy.linalg.lapack import dsyevd
 
 from .._linalg.blas import norm
+from .._linalg.checks import NonFiniteError
 from .._linalg.matrices import Matrix, as_dense
 from .._linalg.tridiagonal import Tridiagonal, solve_secular
 from .._linalg.types import EPS
@@ -31,6 +34,8 @@ class Spectral:
             self._y = M @ self._vectors[:, 0]
         self.lowest = float(values[0])
         self._scale = max(-self.lowest, float(values[-1]))
+        if not self._scale < math.inf:
+            raise NonFiniteError(f"the spectrum of {problem.H.name}")
         problem.H.reaches(self._scale)
         self._diagonal = Tridiagonal(
             values, np.zeros(values.size - 1 or 1), self._scale

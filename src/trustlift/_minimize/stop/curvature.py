@@ -34,6 +34,7 @@ _ROUNDINGS = 32
 _SOFT, _KNOWN = 1e-12, 1e-2  # shares of the largest curvature
 _DEPENDENT = 1e-9  # unit rows count as dependent below this singular value
 _SWEEPS = 4
+_AT_STAKE = 1.0
 
 
 class Allowance(NamedTuple):
@@ -101,7 +102,8 @@ class DenseCurvature:
     def __init__(self, point: Point, free: Mask | None) -> None:
         matrix, error, _ = point.formed
         self._reach = reach = point.objective.sizes.reach(point.x)
-        self.point, self.unit = point, _unit_diagonal(matrix, error, reach)
+        least = np.maximum(error, _least_curvature(point, free, reach))
+        self.point, self.unit = point, _unit_diagonal(matrix, least, reach)
         self.frame = frame = Frame(point.x.size, free, self.unit)
         self._scaled: Array = np.asarray(frame.matrix(matrix))
         self._error = frame.restrict(error * self.unit * self.unit)
@@ -201,9 +203,25 @@ def _eigh(matrix: Array) -> tuple[Array, Array]:
 
 
 @quiet
-def _unit_diagonal(matrix: Array, error: Array, size: Array) -> Array:
+def _least_curvature(point: Point, free: Mask | None, reach: Array) -> Array:
+    """What would let each variable change f, within its reach, by as much as is at stake.
+
+    A unit from less than that would be so long that the variable's part in any
+    eigenvector, however slight, would use up the reach and hold all the others still.
+    """
+    curvature, slope = point.formed.matrix.diagonal(), np.abs(point.g)
+    way = np.where(curvature > 0, np.fmin(slope / curvature, reach), reach)
+    gains = way * (slope - 0.5 * curvature * way)
+    counted = np.isfinite(gains) if free is None else np.isfinite(gains) & free
+    stake = gains.max(where=counted, initial=EPS * abs(point.f))
+    least: Array = np.minimum(_AT_STAKE * stake / reach / reach, 1e280)
+    return least
+
+
+@quiet
+def _unit_diagonal(matrix: Array, least: Array, size: Array) -> Array:
     """A row with nothing on its diagonal takes its unit from the others, or `size`."""
-    d = np.maximum(np.abs(matrix.diagonal()), error)
+    d = np.maximum(np.abs(matrix.diagonal()), least)
     if (empty := d < 1e-280).any():
         coupled = (matrix[:, ~empty] ** 2 / d[~empty]).max(axis=1, initial=0.0)
         paired = (np.abs(matrix[:, empty]) * size[empty]).max(axis=1) / size

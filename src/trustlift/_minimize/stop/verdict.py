@@ -175,7 +175,7 @@ class Verdict:
             return None
         assert isinstance(inner, DenseCurvature)
         other = redraw(point, inner, self._gtol, self._noise)
-        return other and MoveTo(other)
+        return MoveTo(other) if other else None
 
     def _give_up(self) -> Outcome | None:
         """The model has failed, so only f can still show a way."""
