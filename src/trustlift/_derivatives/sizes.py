@@ -30,7 +30,7 @@ class Sizes:
         self._first: Array | None = None  # the sizes of the start, once corrected
         self._lowered: Array | None = None
         self._least_reach: Array | None = None
-        self._share: Array | float = 1.0  # the part of |x| that is no offset
+        self._share: Array | None = None  # the part of |x| that is no offset
 
     def reach(self, x: Array) -> Array:
         """How far from x a difference or a probe may go."""
@@ -47,18 +47,18 @@ class Sizes:
 
     def typical(self, x: Array, least: float = 1.0) -> Array:
         """The size of each variable, but at `least` this share of that of its start."""
-        typical: Array = np.maximum(self._share * np.abs(x), least * self._start())
+        typical: Array = np.maximum(self._own(x), least * self._start())
         return typical
 
     def lengths(self, x: Array) -> Array:
         """The distances over which f is expected to change."""
         floor = self._start() if self._lowered is None else self._lowered / _FLOOR
-        lengths: Array = np.maximum(self._share * np.abs(x), floor)
+        lengths: Array = np.maximum(self._own(x), floor)
         return lengths
 
     def units(self, x: Array, g: Array, curvature: Array | None) -> Array:
         """Relative changes, with a floor that lets a variable cross 0."""
-        own, floor = self._share * np.abs(x), _FLOOR * self._start()
+        own, floor = self._own(x), _FLOOR * self._start()
         self._lowered = None
         if curvature is not None and np.count_nonzero(own < floor):
             self._lowered = floor = _lowered(floor, own, np.abs(curvature), np.abs(g))
@@ -95,12 +95,22 @@ class Sizes:
             # A variable on a plateau has a great length too, but a short Newton step.
             most = np.fmax(self.reach(x), np.fmin(newton, _OFFSET * size))
             most[(size == 0) & (length < np.inf)] = np.inf
-            # Where the slopes are all but zero, so are the lengths.
-            offset = np.fmax(_OFFSET * length, _OFFSET * np.abs(x - self.x0))
-            self._share = np.fmin(offset / size, 1.0)
+            share = np.fmin(_OFFSET * np.fmax(length, np.abs(x - self.x0)) / size, 1.0)
+            self._share = share if (share < 1).any() else None
         raised = np.maximum(size, np.fmin(length, most))
-        first = np.where(size < length / _VANISHING, raised, size) * self._share
+        first = np.where(size < length / _VANISHING, raised, size)
+        first *= 1.0 if self._share is None else self._share
         self._first, self._lowered = np.where(first > 1e-150, first, 1.0), None
+
+    def _own(self, x: Array) -> Array:
+        """|x| without its offset. Beside a saddle every length is short, so the way
+        that x has come since has its say too.
+        """
+        size: Array = np.abs(x)
+        if self._share is not None:
+            way = np.minimum(_OFFSET * np.abs(x - self.x0), size)
+            size = np.maximum(self._share * size, way)
+        return size
 
     def _start(self) -> Array:
         if self._first is not None:

@@ -112,6 +112,7 @@ class DenseCurvature:
         self._error += 4 * EPS * self._norm * math.sqrt(frame.size)
         self.doubts: Array = self._error @ self.vectors**2
         self.flat: Mask = np.abs(self.values) <= 4 * self.doubts
+        self.flat |= np.abs(self.values) < _SOFT * self._norm
 
     def confine(self, normals: Array) -> None:
         """Keep only the directions that are orthogonal to each row of `normals`."""
@@ -130,7 +131,7 @@ class DenseCurvature:
         frame, calls = self.frame, self.point.objective.calls
         b = frame.gradient_in(self.point.g) @ self.vectors
         soft = self.flat & (self.doubts < _KNOWN * self._norm)
-        if (soft := soft | (np.abs(self.values) < _SOFT * self._norm)).any():
+        if soft.any():
             # There, a slope that the rounding of x can cause is none
             eps = calls.g_eps if calls.has_gradient else calls.f_eps**0.9
             rounding = (
@@ -169,7 +170,8 @@ class DenseCurvature:
     def test(self, allowance: Allowance) -> Finding:
         values, frame = self.values, self.frame
         assert frame.unit is not None
-        if (values > self.doubts).all():
+        doubtful = np.abs(values) <= np.maximum(self.doubts, _SOFT * self._norm)
+        if (values > 0).all() and not doubtful.any():
             # For a graded matrix, only the inverse's largest eigenvalue is accurate.
             root = frame.unit[:, None] * self.vectors / np.sqrt(values)
             size = float(np.abs(root).max())
@@ -188,7 +190,7 @@ class DenseCurvature:
             float(min(quotients.min(), rounded)),
             some(vectors[:, shifted < 0]),
             some(self.vectors[:, values < -self.doubts]),
-            some(self.vectors[:, np.abs(values) <= self.doubts]),
+            some(self.vectors[:, doubtful]),
         )
 
 

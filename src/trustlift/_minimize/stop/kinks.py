@@ -15,6 +15,7 @@ from ..._linalg.types import Array, Index
 # All empirical.
 _SEEN = 8  # a multiple of the noise
 _CURVED = 3.3  # a parabola rises 4.7 times as much at 2.17 times the distance
+_SLOPED = 1.5  # a straight line rises 2.17 times as much, and a wall no more
 _NEAR = 0.5  # the power of the precision at which a variable is tried
 
 
@@ -51,9 +52,10 @@ def without_pinned(point: Point) -> Point | None:
             rise[i, k] = objective.at(moved(x, i, node)).f - point.f
             if not rise[i, k] > _SEEN * point.noise:
                 break
-    pinned = (rise > 0).all(axis=1) & ~(
-        rise[:, 2:].sum(axis=1) > _CURVED * rise[:, :2].sum(axis=1)
-    )
+    near, far = np.split(rise, 2, axis=1)
+    pinned = (rise > 0).all(axis=1) & ~(far.sum(axis=1) > _CURVED * near.sum(axis=1))
+    # With no slope on either side, x is in a well that is too narrow to be seen into.
+    pinned &= (far > _SLOPED * near).any(axis=1)
     index = np.flatnonzero(pinned)
     if not index.size or _are_coupled(point, index, at[index, :2], rise[index, :2]):
         return None

@@ -110,6 +110,14 @@ def both_ways(
     return Look(behind.lower, level, ahead.rises and behind.rises)
 
 
+@quiet
+def downhill(point: Point, least: float) -> Point | None:
+    """Down the gradient, with no model at all."""
+    reach, g = point.objective.sizes.reach(point.x), point.projected_gradient
+    way = -g * reach / np.abs(g * reach).max() * reach
+    return probe(point, ray(point, way), 1e-9, _SHORT_OF_ZERO, least).lower
+
+
 def towards_zero(point: Point, step: Array, least: float) -> Point | None:
     """Shrink the variables that have all but vanished and still move, while f falls.
 

@@ -17,7 +17,7 @@ from .curvature import Allowance, Curvature, DenseCurvature, Finding, KrylovCurv
 from .drift import FAR, along_valley, on_a_tail
 from .kinks import straddles_kink, without_pinned
 from .outcomes import Continue, Escape, Finish, MoveTo, Outcome, Stop
-from .probe import Look, both_ways, probe, ray, towards_zero, within_reach
+from .probe import Look, both_ways, downhill, probe, ray, towards_zero, within_reach
 from .resolution import is_swamped, redraw, slope_is_artefact
 from .tolerance import LOOSE, TIGHT, Tolerance, has_underflowed
 
@@ -190,6 +190,9 @@ class Verdict:
             way = ray(point, step * within_reach(point, step))
             if lower := probe(point, way, 1e-9, 1.0, least).lower:
                 return MoveTo(lower) if stalled else Continue()
+            slight = _SLIGHT * max(abs(point.f), self._why.fall)
+            if stalled and (lower := downhill(point, max(MARGIN * point.noise, slight))):
+                return MoveTo(lower)
         if excusable:
             return None
         if not stalled:
