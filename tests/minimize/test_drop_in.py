@@ -247,6 +247,21 @@ def test_bad_arguments(change, message):
         run(ROSENBROCK | change, X0)
 
 
+@pytest.mark.parametrize("form", ["hess", "hessp"])
+def test_a_hessian_that_loses_its_symmetry_at_few_points(form):
+    spoilt = []
+
+    def hess(x):
+        spoilt.append(-0.2 < x[0] < 0.2)
+        return np.triu(rosen_hess(x)) if spoilt[-1] else rosen_hess(x)
+
+    given = {"hess": hess, "hessp": lambda x, p: hess(x) @ p}[form]
+    result = minimize(rosen, X0, jac=rosen_der, method=trust_pg2, **{form: given})
+    assert any(spoilt)
+    assert result.success
+    assert_allclose(result.x, 1)
+
+
 @pytest.mark.parametrize("x0", [[], [np.nan, 1], [1j, 1]])
 def test_bad_x0(x0):
     with pytest.raises(ValueError, match=r"^x0"):

@@ -45,6 +45,33 @@ def test_2_no_other_method_lowers_f_near_a_success(seed):
     assert row(seed)["outcome"] == "solved" or not workload.case(seed).model.convex
 
 
+@pytest.mark.parametrize(
+    ("seed", "lowest"),
+    [
+        pytest.param(10594, 87.14235, id="a saddle with a row that is all rounding"),
+        pytest.param(11508, 84.28868, id="a saddle with slopes that are all rounding"),
+        pytest.param(12571, 254.6421, id="a slope of 1e61 on a bound"),
+        pytest.param(10126, 25.80727, id="a slope of 1e-301"),
+        pytest.param(20250, 2.387086, id="a Hessian that is all rounding"),
+        pytest.param(20460, 0.0, id="a factorisation with large factors"),
+    ],
+)
+def test_2_an_extreme_point_is_left_for_the_minimum(seed, lowest):
+    assert row(seed)["outcome"] == "solved"
+    assert row(seed)["f"] == pytest.approx(lowest, rel=1e-6, abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(10914, id="a valley that is all but flat"),
+        pytest.param(10119, id="a variance that collapses"),
+    ],
+)
+def test_2_no_success_where_f_falls_without_end(seed):
+    assert row(seed)["status"] != 0 or row(seed)["gain"] < 1e-9
+
+
 @pytest.mark.parametrize("seed", [s for s in SMOOTH if workload.case(s).start == "far"])
 def test_2_a_far_start_does_not_loosen_the_answer(seed):
     case = workload.case(seed)

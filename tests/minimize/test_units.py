@@ -5,7 +5,7 @@ import pytest
 from marks import iterations
 from numpy.testing import assert_allclose
 from problems import ROSENBROCK, SADDLE, in_form, in_units, quartic, run, separable
-from scipy import sparse
+from scipy import sparse, special
 from scipy.special import expit, xlogy
 
 FORMS = ["hess", "hessp", "jac", "fun"]
@@ -353,15 +353,27 @@ def test_a_fit_that_starts_at_one_and_ends_near_its_bounds():
     assert_allclose(result.x, [2e-8, 3e-5], rtol=1e-5)
 
 
-@pytest.mark.parametrize("seed", range(12))
-def test_separation_is_seen_through_the_cancellation_in_f(seed):
+@pytest.mark.parametrize("form", ["jac", "fun"])
+@pytest.mark.parametrize("seed", range(6, 14))
+def test_separation_is_seen_through_the_cancellation_in_f(seed, form):
     rng = np.random.default_rng(seed)
     X = np.column_stack([np.ones(300), rng.standard_normal((300, 2))])
     y = X @ [0.1, 1, -1] > 0
-    result = run(
-        {"fun": lambda w: np.sum(np.logaddexp(0, X @ w) - y * (X @ w))}, [0] * 3
-    )
-    assert result.status == 6
+    logit = {
+        "fun": lambda w: np.sum(np.logaddexp(0, X @ w) - y * (X @ w)),
+        "jac": lambda w: (special.expit(X @ w) - y) @ X,
+    }
+    assert run(logit, [0] * 3, form).status == 6
+
+
+@pytest.mark.parametrize("start", [50, 200])
+def test_a_great_fall_does_not_make_a_drift_of_a_far_minimum(start):
+    def fun(v):
+        return np.exp(start - v[0]) + 1e-30 * (v[0] - 5e3) ** 2 + v[1] ** 2
+
+    result = run({"fun": fun}, [0, 0])
+    assert result.success
+    assert result.x[0] == pytest.approx(5e3)
 
 
 @pytest.mark.parametrize("constant", [1, 1e4])

@@ -52,6 +52,8 @@ class Calls:
         self.workers, self.maxfun = Workers(workers, (fun, self._jac, args)), maxfun
         self.nfev = self.njev = self.nhev = 0
         self.f_eps = self.g_eps = EPS
+        self._hessians = 0
+        self._skewed: set[int] = set()
 
     def value(self, x: Array) -> tuple[float, Array | None]:
         """f, and the gradient too if it comes with f."""
@@ -99,6 +101,20 @@ class Calls:
     def hessp(self, x: Array, p: Array) -> Any:
         self.nhev += 1
         return self._hessp(x.copy(), p, *self._args)
+
+    def new_hessian(self) -> Callable[[], bool]:
+        """Count a Hessian. The result says whether its asymmetry would be an error.
+
+        A wrong formula shows at most points. At a few, a right one can lose all its
+        digits, and f then judges the steps as it does on any poor model.
+        """
+        self._hessians = number = self._hessians + 1
+
+        def at_fault() -> bool:
+            self._skewed.add(number)
+            return 2 * len(self._skewed) > self._hessians
+
+        return at_fault
 
     def _spend(self, calls: int) -> None:
         if self.nfev + calls > self.maxfun:

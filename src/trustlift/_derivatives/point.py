@@ -166,14 +166,16 @@ class Point:
         objective, calls, x = self.objective, self.objective.calls, self.x
         n, block = x.size, objective.block
         if calls.has_hess:
+            fault = calls.new_hessian()
             try:
-                return as_operator(self.raw_hessian, "hess", n, block, rounded=True)
+                return as_operator(self.raw_hessian, "hess", n, block, True, fault)
             except NonFiniteError:
                 value = self._finite_on_bounds(self.raw_hessian)
-                return as_operator(value, "hess", n, block, rounded=True)
+                return as_operator(value, "hess", n, block, True, fault)
         if calls.has_hessp:
             product = partial(calls.hessp, x)
-            return UserOperator(product, n, "hessp", product if block else None)
+            pairs = product if block else None
+            return UserOperator(product, n, "hessp", pairs, calls.new_hessian())
         if objective.scheme == "cs":
             return Operator(partial(_complex_step, calls, x), n, "jac", calls.g_eps)
         box = objective.box

@@ -69,9 +69,9 @@ class Guessed:
         image = self.matrix.dot(step)
         if 0 < (expected := dot(image, step)) < curvature:
             factor = min(curvature / expected, _STIFFEST) - 1
-            image *= math.sqrt(factor) / math.sqrt(expected)
-            if norm(image) < 1e150:
-                self.matrix = self.matrix + np.outer(image, image).T
+            matrix = self.matrix + np.outer(image, factor * (image / expected)).T
+            if norm(matrix.diagonal()) < math.inf:
+                self.matrix = matrix
 
 
 class Carried:

@@ -23,15 +23,22 @@ _ASYMMETRY = 1e-4
 _COMPARE_ENTRIES = 100
 
 
-def symmetric_matrix(value: Any, name: str, n: int) -> Matrix:
+def always() -> bool:
+    return True
+
+
+def symmetric_matrix(
+    value: Any, name: str, n: int, at_fault: Callable[[], bool] = always
+) -> Matrix:
     """`value` as a finite symmetric float64 matrix: CSR, or dense in column order.
 
-    The result may share the user's memory: never write to it.
+    The result may share the user's memory: never write to it. A clear asymmetry is an
+    error if the user's code is `at_fault`.
     """
     matrix = (
         _sparse(value, name, n) if sparse.issparse(value) else _dense(value, name, n)
     )
-    return matrix if _is_symmetric(matrix) else _symmetrized(matrix, name)
+    return matrix if _is_symmetric(matrix) else _symmetrized(matrix, name, at_fault)
 
 
 def product_with(matrix: Matrix) -> Callable[[Array], Array]:
@@ -94,12 +101,12 @@ def _is_symmetric(matrix: Matrix) -> bool:
     return size < math.inf and norm(left - right) <= 16 * EPS * size
 
 
-def _symmetrized(matrix: Any, name: str) -> Matrix:
+def _symmetrized(matrix: Any, name: str, at_fault: Callable[[], bool]) -> Matrix:
     dense = isinstance(matrix, np.ndarray)
     if not np.isfinite(matrix if dense else matrix.data).all():
         raise NonFiniteError(name)
     asymmetry, largest = abs(matrix - matrix.T).max(), abs(matrix).max()
-    if asymmetry > _ASYMMETRY * largest:
+    if asymmetry > _ASYMMETRY * largest and at_fault():
         raise ValueError(
             f"{name} is not symmetric: it differs from its transpose by "
             f"{asymmetry:.3g}, with entries up to {largest:.3g}. Pass both triangles."

@@ -11,7 +11,7 @@ from scipy import sparse
 from .checks import flat, numeric, precision
 from .frames import Frame
 from .lazy import lazy
-from .matrices import Matrix, check_square, product_with, symmetric_matrix
+from .matrices import Matrix, always, check_square, product_with, symmetric_matrix
 from .types import EPS, Array
 
 P = ParamSpec("P")
@@ -41,6 +41,8 @@ class Operator:
     trusted
         Whether symmetry needs no watching: the entries were checked, or we built
         the product ourselves.
+    at_fault
+        Asked when it is not symmetric: whether that is an error in the user's code.
     """
 
     storage: Literal["dense", "sparse"] | None = None
@@ -56,6 +58,7 @@ class Operator:
         self.eps = eps
         self.count = 0
         self.norm = 0.0
+        self.at_fault: Callable[[], bool] = always
 
     def __call__(self, v: Array) -> Array:
         self.count += 1
@@ -71,7 +74,7 @@ class Operator:
             self.norm = size
 
     def check_symmetry(self, skew: float, size: float) -> None:
-        if skew > _ASYMMETRY * size:
+        if skew > _ASYMMETRY * size and self.at_fault():
             raise ValueError(
                 f"{self.name} is not symmetric: u·Hv and v·Hu differ by {skew:.3g} "
                 f"for unit vectors, while its norm is about {size:.3g}"
@@ -110,9 +113,10 @@ class UserOperator(Operator):
         n: int,
         name: str,
         block_product: Callable[[Array], Any] | None = None,
+        at_fault: Callable[[], bool] = always,
     ) -> None:
         super().__init__(product, n, name)
-        self._block_product = block_product
+        self._block_product, self.at_fault = block_product, at_fault
         self.offers_block = block_product is not None
 
     def __call__(self, v: Array) -> Array:
@@ -150,7 +154,7 @@ class View(Operator):
         super().__init__(H, frame.size, H.name, H.eps)
         self._H, self._frame, self._shift = H, frame, shift
         self.offers_block, self.trusted = H.offers_block, H.trusted
-        self.storage = H.storage
+        self.storage, self.at_fault = H.storage, H.at_fault
 
     @lazy
     def matrix(self) -> "Matrix | None":
@@ -216,7 +220,12 @@ def is_matrix_free(value: object) -> bool:
 
 
 def as_operator(
-    value: Any, name: str, n: int, block: bool = False, rounded: bool = False
+    value: Any,
+    name: str,
+    n: int,
+    block: bool = False,
+    rounded: bool = False,
+    at_fault: Callable[[], bool] = always,
 ) -> Operator:
     """Wrap an array, a sparse matrix or a `LinearOperator`.
 
@@ -226,7 +235,8 @@ def as_operator(
         return value
     if is_matrix_free(value):
         check_square(tuple(value.shape), name, n)
-        return UserOperator(value.matvec, n, name, value.matmat if block else None)
+        block_product = value.matmat if block else None
+        return UserOperator(value.matvec, n, name, block_product, at_fault)
     if callable(value):
         raise ValueError(
             f"{name} must be an array, a sparse matrix or a LinearOperator; "
@@ -234,4 +244,4 @@ def as_operator(
         )
     value = value if sparse.issparse(value) else numeric(value, name)
     eps = precision(value.dtype) if rounded else EPS
-    return MatrixOperator(symmetric_matrix(value, name, n), name, eps)
+    return MatrixOperator(symmetric_matrix(value, name, n, at_fault), name, eps)

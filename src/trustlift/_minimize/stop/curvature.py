@@ -34,7 +34,6 @@ _ROUNDINGS = 32
 _SOFT, _KNOWN = 1e-12, 1e-2  # shares of the largest curvature
 _DEPENDENT = 1e-9  # unit rows count as dependent below this singular value
 _SWEEPS = 4
-_AT_STAKE = 1.0
 
 
 class Allowance(NamedTuple):
@@ -73,8 +72,6 @@ class Finding(NamedTuple):
 class Curvature(Protocol):
     """The Hessian at one point, on some of the variables."""
 
-    dense: bool
-
     @property
     def unit(self) -> Array | None:
         """The units in which its rows are alike."""
@@ -96,8 +93,6 @@ class Curvature(Protocol):
 
 class DenseCurvature:
     """From an eigendecomposition of the formed Hessian, with a unit diagonal."""
-
-    dense = True
 
     def __init__(self, point: Point, free: Mask | None) -> None:
         matrix, error, _ = point.formed
@@ -130,7 +125,8 @@ class DenseCurvature:
         """
         frame, calls = self.frame, self.point.objective.calls
         b = frame.gradient_in(self.point.g) @ self.vectors
-        soft = self.flat & (self.doubts < _KNOWN * self._norm)
+        unknown = np.abs(self.values) <= np.maximum(self.doubts, _SOFT * self._norm)
+        soft = unknown & (self.doubts < _KNOWN * self._norm)
         if soft.any():
             # There, a slope that the rounding of x can cause is none
             eps = calls.g_eps if calls.has_gradient else calls.f_eps**0.9
@@ -170,8 +166,7 @@ class DenseCurvature:
     def test(self, allowance: Allowance) -> Finding:
         values, frame = self.values, self.frame
         assert frame.unit is not None
-        doubtful = np.abs(values) <= np.maximum(self.doubts, _SOFT * self._norm)
-        if (values > 0).all() and not doubtful.any():
+        if (values > 0).all() and not self.flat.any():
             # For a graded matrix, only the inverse's largest eigenvalue is accurate.
             root = frame.unit[:, None] * self.vectors / np.sqrt(values)
             size = float(np.abs(root).max())
@@ -190,7 +185,7 @@ class DenseCurvature:
             float(min(quotients.min(), rounded)),
             some(vectors[:, shifted < 0]),
             some(self.vectors[:, values < -self.doubts]),
-            some(self.vectors[:, doubtful]),
+            some(self.vectors[:, self.flat]),
         )
 
 
@@ -206,7 +201,7 @@ def _eigh(matrix: Array) -> tuple[Array, Array]:
 
 @quiet
 def _least_curvature(point: Point, free: Mask | None, reach: Array) -> Array:
-    """What would let each variable change f, within its reach, by as much as is at stake.
+    """What would let each variable change f, within its reach, by what is at stake.
 
     A unit from less than that would be so long that the variable's part in any
     eigenvector, however slight, would use up the reach and hold all the others still.
@@ -216,7 +211,7 @@ def _least_curvature(point: Point, free: Mask | None, reach: Array) -> Array:
     gains = way * (slope - 0.5 * curvature * way)
     counted = np.isfinite(gains) if free is None else np.isfinite(gains) & free
     stake = gains.max(where=counted, initial=EPS * abs(point.f))
-    least: Array = np.minimum(_AT_STAKE * stake / reach / reach, 1e280)
+    least: Array = np.minimum(stake / reach / reach, 1e280)
     return least
 
 
@@ -250,8 +245,6 @@ def _bulk(x: Array) -> float:
 
 class KrylovCurvature:
     """From products, by the certificate of the lifted variable y."""
-
-    dense = False
 
     def __init__(
         self, point: Point, free: Mask | None, subproblems: Subproblems

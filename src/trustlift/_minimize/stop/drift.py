@@ -12,13 +12,21 @@ from .outcomes import Finish, MoveTo, Stop
 from .probe import probe, ray
 
 # All empirical.
-FAR = 10.0  # x has come far once it is this many times the start
+_FAR = 10.0  # x has come far once it is this many times the start
 _STEEP = 0.5  # a share of f that the strides along a drift do not gain
 _MOVING = 1e-3  # a variable takes part in a direction from this share of the largest
 _BISECTIONS, _GENTLE, _CLEAR = 14, 16, 1e3  # the last two are multiples of the noise
 # So many strides along a valley, each this share of x, and each brought back to the
 # floor by so many Newton steps.
 _STRIDES, _STRIDE, _CORRECTIONS = 3, 0.02, 5
+
+
+def has_faded(point: Point, fall: float) -> bool:
+    """Whether x has come far, and f is less than the rounding of its fall."""
+    objective = point.objective
+    return (
+        abs(point.f) < objective.eps * fall and objective.sizes.growth(point.x) > _FAR
+    )
 
 
 @quiet
@@ -35,16 +43,15 @@ def on_a_tail(
     if not 0 < (back := (point.x - sizes.x0)[lead] / direction[lead]) < math.inf:
         return None
     direction = back * direction * (shares > point.objective.eps**0.5 * shares[lead])
-    # Where f has vanished it shows no noise, but terms that cancel nearby have some.
-    rounding = point.objective.eps * fall
-    vanished = abs(point.f) < rounding and sizes.growth(point.x) > FAR
-    least = max(least, rounding * vanished, 1e-300)
+    least = max(least, 1e-300)
     ahead = probe(point, ray(point, direction), 1 / 32, 2.0, least)
     if ahead.lower:
         return MoveTo(ahead.lower)
     moving = shares > _MOVING * shares[lead]
     if ahead.rises or (box and (box.room(point.x, direction)[moving] < math.inf).any()):
         return None
+    if has_faded(point, fall):  # f shows no noise, but terms that cancel behind do
+        least = max(least, point.objective.eps * fall)
     start = point.objective.at(np.where(direction == 0, point.x, point.x - direction))
     way = ray(start, direction)
     if not start.f - point.f > _CLEAR * least:
@@ -96,6 +103,6 @@ def along_valley(curvature: DenseCurvature, least: float) -> Finish | MoveTo | N
         here, stride = other, other.x - here.x
     box, moving = objective.box, np.abs(stride) > _STRIDE / 2 * np.abs(here.x)
     ends = box and (box.room(here.x, stride)[moving & grown] < math.inf).any()
-    far = (np.abs(here.x) > FAR * np.abs(objective.sizes.x0))[moving].any()
+    far = (np.abs(here.x) > _FAR * np.abs(objective.sizes.x0))[moving].any()
     gentle = start.f - here.f < _STEEP * abs(start.f)
     return Finish(Stop.DRIFT) if far and gentle and not ends else MoveTo(here)

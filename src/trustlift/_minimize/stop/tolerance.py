@@ -50,14 +50,6 @@ class Tolerance:
         return small or self._within(self._allowed(LOOSE, self._eps**0.5), _MINOR)
 
     @property
-    def singular(self) -> bool:
-        """Close; or, where H is not formed, δ is what eight digits of x are worth."""
-        if self._curvature.dense:
-            return self.close
-        x = self._point.x
-        return self.close or self.decrease <= self._eps * self._curvature.energy(x)
-
-    @property
     def least(self) -> float:
         """A decrease below this is one that these tolerances have let pass."""
         worth = min(self._curvature.energy(self._tight), self.minor)

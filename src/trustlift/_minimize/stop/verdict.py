@@ -14,12 +14,12 @@ from ..step.acceptance import Referee, fails_on_a_bound
 from ..step.subproblems import Subproblems
 from .corners import onto_bounds, sides
 from .curvature import Allowance, Curvature, DenseCurvature, Finding, KrylovCurvature
-from .drift import FAR, along_valley, on_a_tail
+from .drift import along_valley, has_faded, on_a_tail
 from .kinks import straddles_kink, without_pinned
 from .outcomes import Continue, Escape, Finish, MoveTo, Outcome, Stop
 from .probe import Look, both_ways, downhill, probe, ray, towards_zero, within_reach
 from .resolution import is_swamped, redraw, slope_is_artefact
-from .tolerance import LOOSE, TIGHT, Tolerance, has_underflowed
+from .tolerance import LOOSE, TIGHT, Tolerance
 
 # All empirical. By default λ₁ ≥ −_CERTIFIED·‖H‖ is certified, at a cost that can grow
 # like 1/√_CERTIFIED. With `gtol`, shallower curvature is searched for up to this n.
@@ -91,7 +91,8 @@ class Verdict:
         where the curvature is in doubt, and no tail, constant or kink that hides one.
         """
         return (
-            self._slope()
+            self._faded()
+            or self._slope()
             or self._saddle()
             or self._corner()
             or self._drift()
@@ -106,6 +107,13 @@ class Verdict:
             return False
         return within_reach(self.point, other.x - self.point.x) * _LOCAL > 1
 
+    def _faded(self) -> Outcome | None:
+        """Where f has faded away its derivatives say little, so f is asked first."""
+        point, fall = self.point, self._why.fall
+        if self._gtol is not None or not has_faded(point, fall):
+            return None
+        return on_a_tail(point, point.x - point.objective.sizes.x0, self._noise, fall)
+
     def _slope(self) -> Outcome | None:
         point, why = self.point, self._why
         if point.g_norm == 0:
@@ -116,7 +124,7 @@ class Verdict:
             better = why.stalled and (self._newton_step() or self._redraw())
             return better or self._give_up()
         tolerance = self._tolerance
-        done = tolerance.converged or (why.slow and tolerance.singular)
+        done = tolerance.converged or (why.slow and tolerance.close)
         moving = tolerance.pulled if done else tolerance.step
         if lower := towards_zero(point, moving, MARGIN * point.rounding):
             return MoveTo(lower)
@@ -191,7 +199,9 @@ class Verdict:
             if lower := probe(point, way, 1e-9, 1.0, least).lower:
                 return MoveTo(lower) if stalled else Continue()
             slight = _SLIGHT * max(abs(point.f), self._why.fall)
-            if stalled and (lower := downhill(point, max(MARGIN * point.noise, slight))):
+            if stalled and (
+                lower := downhill(point, max(MARGIN * point.noise, slight))
+            ):
                 return MoveTo(lower)
         if excusable:
             return None
@@ -268,7 +278,10 @@ class Verdict:
     def _look(self, v: Array) -> Look:
         point, eps = self.point, self.point.objective.eps
         # Nearer than this, even the curvature of an ordinary direction would not show.
-        energy = self._curvature.energy(v * within_reach(point, v))
+        way = v * within_reach(point, v)
+        energy = self._curvature.energy(way)
+        if self.dense:
+            energy = max(energy, abs(float(way @ point.formed.matrix @ way)))
         first = 8 * math.sqrt(self._least / energy) if energy else 1.0
         first = min(max(first, eps**TIGHT), _LOCAL)
         least = max(self._least, point.trifle)
@@ -293,9 +306,9 @@ class Verdict:
             if not finding.negative:
                 return self._way_down(finding)
             tried = [s for v in finding.negative for s in sides(point, v, self.dense)]
-            best = min(tried, key=lambda side: side.curvature)
-            down = Finding(-math.inf, (best.direction,))
-            if best.curvature < -_CERTIFIED and (outcome := self._way_down(down)):
+            ranked = sorted(tried, key=lambda side: side.curvature)
+            down = tuple(s.direction for s in ranked if s.curvature < -_CERTIFIED)
+            if down and (outcome := self._way_down(Finding(-math.inf, down))):
                 return outcome
             loose &= max(tried[:2], key=lambda side: side.kept).direction != 0
         return None
@@ -326,8 +339,6 @@ class Verdict:
             way = point.x - sizes.x0
             directions.append(self.inner.flat_part(way))
             directions += [way * axis for axis in self._idle_axes]
-        if has_underflowed(point, self._why.fall) and sizes.growth(point.x) > FAR:
-            directions.append(point.x - sizes.x0)
         for direction in directions:
             if outcome := on_a_tail(point, direction, self._least, self._why.fall):
                 return outcome

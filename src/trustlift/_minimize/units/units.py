@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from ..._derivatives.noise import MARGIN
 from ..._derivatives.point import Point
 from ..._engines.interface import Step
 from ..._engines.warm_start import Noise
-from ..._linalg.blas import median, norm
+from ..._linalg.blas import dot, median, norm
 from ..._linalg.operators import Operator
 from ..._linalg.types import Array, Mask
 from ..._subproblem.when_to_factorize import SMALL_ORDER
@@ -53,7 +54,7 @@ class Units:
             return
         if H.n <= TINY_ORDER and H.matrix is None:
             sizes = point.objective.sizes
-            if not self.by_size:
+            if not self.by_size and _has_slope(point):
                 sizes.guess(point.x, point.f, point.projected_gradient)
             self.unit, self.by_size = sizes.units(point.x, point.g, None), True
         elif H.n <= SMALL_ORDER and H.matrix is not None:
@@ -61,7 +62,7 @@ class Units:
             if guessed:
                 self.unit, self.by_size = sizes.lengths(point.x), True
                 return
-            if not self._corrected and point.g_norm:
+            if not self._corrected and _has_slope(point):
                 sizes.correct(point.x, point.g, diagonal)
                 self._corrected = True
             self.unit, self.by_size = sizes.units(point.x, point.g, diagonal), True
@@ -103,3 +104,9 @@ class Units:
         if self.unit is None or self._limited < _MOSTLY:
             return False
         return bool(np.log(self.unit).std() < _MILD)
+
+
+def _has_slope(point: Point) -> bool:
+    """Slopes that are all rounding, as at a saddle, show no sizes."""
+    reach = point.objective.sizes.reach(point.x)
+    return dot(np.abs(point.projected_gradient), reach) > MARGIN * point.rounding
