@@ -315,13 +315,12 @@ def threads_table(rows):
 
 
 def tables(results):
-    price = [
-        calls_table(results),
-        time_table(results.get("time", {})),
-        gradients_table(results.get("gradients", {})),
-    ]
-    threads = threads_table(results.get("threads", {}))
-    return {"price": "\n".join(price), "threads": threads}
+    return {
+        "price_calls": calls_table(results),
+        "price_time": time_table(results.get("time", {})),
+        "price_gradients": gradients_table(results.get("gradients", {})),
+        "threads": threads_table(results.get("threads", {})),
+    }
 
 
 def main():

@@ -5,6 +5,8 @@
 
 A package is any importable module that has `trust_pg2`, such as a renamed release. Rows
 that are not run are kept in its results file. Set OPENBLAS_NUM_THREADS=1.
+
+The default seeds give the published table, so look into others: those below them.
 """
 
 import argparse
@@ -18,8 +20,10 @@ import page
 from scipy.stats import gmean
 from suite.harness import TINY
 from workload import OUTCOMES, case, run
+from workload.cases import PRECISION
 
 FAULTS = ("rose", "worse", "outside")
+HELD_OUT = [30_000, 33_000]
 
 
 def results_file(package):
@@ -76,6 +80,19 @@ def summary(rows):
     )
 
 
+def published(rows):
+    body = []
+    for precision in PRECISION:
+        group = [row for seed, row in rows.items() if case(seed).precision == precision]
+        outcomes = Counter(row["outcome"] for row in group)
+        failures = ("false failure", "honest failure", "raised")
+        counts = [outcomes[each] for each in ("solved", "drift", "false success")]
+        failed = sum(outcomes[each] for each in failures)
+        body.append([precision, len(group), *counts, failed])
+    header = ["f is", "Runs", "Solved", "Drift", "False success", "Failure"]
+    return page.markdown(header, body)
+
+
 def compare(rows, package):
     rows = {seed: row for seed, row in rows.items() if row["outcome"] != "skipped"}
     theirs = {seed: row for seed, row in load(package).items() if seed in rows}
@@ -100,7 +117,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     which = parser.add_mutually_exclusive_group()
     which.add_argument(
-        "--seeds", nargs=2, type=int, default=[0, 1000], metavar=("START", "STOP")
+        "--seeds", nargs=2, type=int, default=HELD_OUT, metavar=("START", "STOP")
     )
     which.add_argument("--only", nargs="+", type=int, metavar="SEED")
     parser.add_argument("--jobs", type=int, default=1)
@@ -129,6 +146,8 @@ def main():
     print("\n" + summary(rows), end="")
     for package in args.against:
         compare(rows, package)
+    if (args.package, args.seeds, args.only) == ("trustlift", HELD_OUT, None):
+        page.update({"verdicts": published(rows)})
 
 
 if __name__ == "__main__":

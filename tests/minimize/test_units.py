@@ -5,7 +5,7 @@ import pytest
 from marks import iterations
 from numpy.testing import assert_allclose
 from problems import ROSENBROCK, SADDLE, in_form, in_units, quartic, run, separable
-from scipy import sparse, special
+from scipy import sparse
 from scipy.special import expit, xlogy
 
 FORMS = ["hess", "hessp", "jac", "fun"]
@@ -361,7 +361,7 @@ def test_separation_is_seen_through_the_cancellation_in_f(seed, form):
     y = X @ [0.1, 1, -1] > 0
     logit = {
         "fun": lambda w: np.sum(np.logaddexp(0, X @ w) - y * (X @ w)),
-        "jac": lambda w: (special.expit(X @ w) - y) @ X,
+        "jac": lambda w: (expit(X @ w) - y) @ X,
     }
     assert run(logit, [0] * 3, form).status == 6
 
