@@ -46,7 +46,8 @@ def is_stationary(point: MeritPoint) -> bool:
     normals /= np.maximum(np.abs(normals).max(axis=1, keepdims=True), 1e-300)
     slope = point.sample.gradient(True) * size
     slope -= np.linalg.lstsq(normals.T, slope, rcond=None)[0] @ normals
-    return bool(np.abs(slope).max() <= _LEVEL * point.merit.penalties.force)
+    force = point.merit.penalties.force_at(point.sample)
+    return bool(np.abs(slope).max() <= _LEVEL * force)
 
 
 def _allowed(point: MeritPoint, power: float) -> Array:

@@ -14,6 +14,7 @@ from .._minimize.step.bounds import Move
 from .._minimize.step.model import Model
 from .._minimize.stop.outcomes import Stop
 from .feasibility import POLISHED, is_feasible, is_feasible_but_for_noise, is_stationary
+from .idle import off_idle_rows
 from .merit import Merit, MeritPoint
 from .program import quadratic_program
 from .sample import Sample
@@ -89,8 +90,10 @@ class Multipliers:
         ):
             return self._trusted(stop)
         if stop is Stop.UNBOUNDED:
-            if self._penalties.are_huge or is_feasible(point, None, 0.5):
-                return stop
+            # The merit can also fall without end by its multipliers alone.
+            falls = point.sample.point.f < self._start.sample.point.f
+            if self._penalties.are_huge or (falls and is_feasible(point, None, 0.5)):
+                return stop if falls else Stop.STALLED
             self._go_back()
         elif not self._is_hopeless():
             self._to_first_order()
@@ -190,7 +193,8 @@ class Multipliers:
         self._spared += travelled
         self._futile = self._futile + 1 if worst > _NO_FALL * self._violation else 0
         self._violation, self._offer, self._by_program = worst, None, False
-        self._update(point.v)
+        # Where the violation does not yield, v says more about ρ than about f.
+        self._update(point.multipliers if self._futile and not travelled else point.v)
         self._anchor = self._point
 
     def _is_hopeless(self) -> bool:
@@ -226,6 +230,10 @@ class Multipliers:
     def _trusted(self, stop: Stop) -> Stop | None:
         """An ending at a feasible point, unless it may be the work of the penalties."""
         point, penalties = self._point, self._penalties
+        checked = stop is Stop.CONVERGED and self._loop.checked is not None
+        if checked and (lower := off_idle_rows(point)):
+            self._update(point.v, then=lower.x)
+            return None
         if stop is Stop.UNBOUNDED or not penalties.are_crushing(
             point.sample, point.active
         ):

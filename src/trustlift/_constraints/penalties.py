@@ -36,7 +36,7 @@ class Penalties:
     """
 
     def __init__(self, rows: Rows) -> None:
-        self._rows, self.force = rows, 1.0
+        self._rows, self.force, self._first_force = rows, 1.0, 1.0
         self._share: Array | float = 1.0
         self._tolerable = rows.size
         self.level, self._least = np.full(rows.size.size, _FIRST), _FIRST
@@ -78,7 +78,7 @@ class Penalties:
         if force < (change := abs(other.point.f - sample.point.f) / x.size) < math.inf:
             force = change / _LOOK
         rows.size = np.where((size > 0) & (size < math.inf), size, 1.0)
-        self.force = force if 0 < force < math.inf else 1.0
+        self.force = self._first_force = force if 0 < force < math.inf else 1.0
         self._least, self._tolerable = _FIRST, rows.size + np.abs(rows.beyond(sample.c))
         self.level = np.full(size.size, factor * self._least)
 
@@ -134,10 +134,15 @@ class Penalties:
     @quiet
     def are_crushing(self, sample: Sample, active: Mask) -> bool:
         """Whether their rounding could hide the slope along the constraints."""
-        size = self._slopes(sample)[0]
-        return bool((self.values * size**2 > _CRUSHING * self.force)[active].any())
+        size, force = self._slopes(sample)[0], self.force_at(sample)
+        return bool((self.values * size**2 > _CRUSHING * force)[active].any())
+
+    def force_at(self, sample: Sample) -> float:
+        """`force`, without what an excursion has left in it."""
+        return min(self.force, max(self._slopes(sample)[1], self._first_force))
 
     def relax(self, sample: Sample) -> None:
+        self.force = self.force_at(sample)
         self._rows.size = np.maximum(self._rows.size, self._slopes(sample)[0])
         self.level, self._least = (
             np.minimum(self.level, _RELAXED),

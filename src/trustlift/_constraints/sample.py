@@ -19,7 +19,8 @@ from .forms import Block
 
 # Up to this n, and so many entries of the Jacobian, all is dense. Empirical.
 _DENSE_ORDER, _DENSE_ENTRIES = 100, 10**6
-_SHRUNK = 10.0  # x has left its start once all of it is this many times smaller
+_SHRUNK = 10.0  # x has left its start once it is this many times smaller
+_STAYS, _ALL_BUT_ZERO = 0.3, 1e-4  # shares of a variable's value, and of its start
 
 
 class Rows:
@@ -47,19 +48,25 @@ class Rows:
             self.sighted and objective.exact and all(b.has_hessian for b in blocks)
         )
         self.size, self._shrunk = np.ones(m), 1.0
+        self._own, self._x = np.ones(n), objective.sizes.x0
 
     @property
     def precision(self) -> float:
         return max(block.eps for block in self.blocks)
 
     def scale(self, x: Array) -> Array:
-        """The size of each variable. It leaves a far start behind, as all of x does."""
-        return self.objective.sizes.typical(x, self._shrunk)
+        """The size of each variable. It leaves a far start behind."""
+        return self.objective.sizes.typical(x, np.minimum(self._own, self._shrunk))
 
     def arrive(self, x: Array) -> None:
-        """One step nearer to 0 does not show that x belongs there."""
-        largest = float((np.abs(x) / self.objective.sizes.typical(x)).max())
-        self._shrunk = min(max(_SHRUNK * largest, self._shrunk / 3), 1.0)
+        """One step nearer to 0 does not show that x belongs there. That takes all
+        of x, or a variable that stays at a value which is not all but 0.
+        """
+        shares = np.abs(x) / self.objective.sizes.typical(x)
+        self._shrunk = min(max(_SHRUNK * float(shares.max()), self._shrunk / 3), 1.0)
+        stays = (np.abs(x - self._x) < _STAYS * np.abs(x)) & (shares > _ALL_BUT_ZERO)
+        own = np.where(stays, self._own / 3, self._own)
+        self._own, self._x = np.minimum(np.maximum(own, _SHRUNK * shares), 1.0), x
 
     def split(self, v: Array) -> list[Array]:
         return np.split(v, self._ends[:-1])

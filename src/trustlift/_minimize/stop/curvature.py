@@ -13,6 +13,7 @@ from scipy.linalg import null_space
 from scipy.linalg.lapack import dsyevd
 
 from ..._derivatives.formed import roots
+from ..._derivatives.noise import irregular
 from ..._derivatives.point import Point
 from ..._engines.interface import Problem
 from ..._engines.warm_start import WarmStart
@@ -181,11 +182,15 @@ class DenseCurvature:
         def some(columns: Array) -> tuple[Array, ...]:
             return tuple(frame.step_out(each) for each in columns.T[:_DIRECTIONS])
 
+        # A product of three variables at 0 falls along no axis, but along most mixes.
+        floor = self.vectors[:, self.flat]
+        if (count := floor.shape[1]) > 2:
+            floor = np.column_stack([floor @ irregular(count), floor])
         return Finding(
             float(min(quotients.min(), rounded)),
             some(vectors[:, shifted < 0]),
             some(self.vectors[:, values < -self.doubts]),
-            some(self.vectors[:, self.flat]),
+            some(floor),
         )
 
 
