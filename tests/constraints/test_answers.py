@@ -119,3 +119,32 @@ def test_a_wrong_jacobian_is_named():
     wrong = NonlinearConstraint(lambda x: x @ x, 1, 1, jac=lambda x: -2 * x)
     result = run({"fun": bowl, "constraints": [wrong]}, [0.5, 0.3])
     assert "jac of constraints[0] disagrees" in result.message
+
+
+POINTS = np.random.default_rng([103, 13]).normal(size=(8, 2)) + 10
+
+
+@iterations
+@pytest.mark.parametrize("x0", [(1600, 28, 21), (1080, 27, 34), (0.1, 700, 0.2)])
+def test_one_variable_that_starts_far_away(x0, acceleration):
+    """The smallest circle round some points. At r = 0 no row has a slope in r."""
+    circle = {
+        "fun": lambda x: x[2],
+        "bounds": [(None, None), (None, None), (0, None)],
+        "constraints": NonlinearConstraint(
+            lambda x: x[2] ** 2 - ((POINTS - x[:2]) ** 2).sum(axis=1), 0, np.inf
+        ),
+    }
+    result = run(circle, x0, acceleration=acceleration)
+    assert result.success
+    assert result.fun == pytest.approx(1.7756809)
+    assert result.v[0].sum() * 2 * result.fun == pytest.approx(-1)
+
+
+@iterations
+def test_a_saddle_on_rows_that_have_no_multipliers(acceleration):
+    rows = LinearConstraint([[1, 1], [1, 0], [0, 1]], 0, 10)
+    area = {"fun": lambda x: -x[0] * x[1], "constraints": rows}
+    result = run(area, [0, 0], acceleration=acceleration)
+    assert result.success
+    assert_allclose(result.x, 5)

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from problems import run
 from scipy.linalg import hilbert
+from scipy.optimize import linprog
 from scipy.special import gammaln, logsumexp, softmax
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning:.*test_hard_cases")
@@ -98,6 +99,46 @@ def test_a_wall_or_a_kink_is_passed_or_named(fun, x0, best):
         if result.success
         else "kink" in result.message
     )
+
+
+@pytest.mark.parametrize("seed", [1, 3, 7, 11, 14])
+def test_least_absolute_deviations_succeed_only_at_the_minimum(seed):
+    rng, X = np.random.default_rng([seed, 7]), np.vander(np.linspace(0, 10 / 3, 40), 2)
+    y = X @ [6, 10] + rng.standard_t(2, 40)
+    result = run({"fun": lambda v: abs(y - X @ v).sum()}, np.exp(rng.normal(size=2)))
+    best = -linprog(-y, A_eq=X.T, b_eq=[0, 0], bounds=(-1, 1)).fun
+    assert result.status == 2 or result.fun == pytest.approx(best)
+
+
+@pytest.mark.parametrize(
+    "fun",
+    [
+        pytest.param(lambda v: abs(v - 1).max(), id="a pyramid"),
+        pytest.param(lambda v: np.linalg.norm(v - 1), id="a cone"),
+    ],
+)
+def test_kinks_that_meet_in_a_minimum(fun):
+    result = run({"fun": fun}, [0.3, -0.4])
+    assert result.success
+    assert_allclose(result.x, 1, rtol=1e-6)
+
+
+def test_a_lasso_without_derivatives():
+    rng = np.random.default_rng([0, 8])
+    X = rng.normal(size=(20, 4)) + rng.normal(size=(20, 1))
+    y = X @ [1, 0, 0, -1] + rng.normal(size=20)
+    x0 = rng.normal(size=4)
+    result = run({"fun": lambda v: ((X @ v - y) ** 2).sum() + 8 * abs(v).sum()}, x0)
+    assert result.success
+    slopes, held = 2 * (X @ result.x - y) @ X, abs(result.x) < 1e-9
+    assert_allclose(slopes[~held], -8 * np.sign(result.x[~held]), rtol=1e-5)
+    assert (abs(slopes[held]) < 8).all()
+
+
+def test_a_product_of_three_variables_leaves_zero():
+    result = run({"fun": lambda v: (v.prod() - 1) ** 2}, [0, 0, 0])
+    assert result.success
+    assert result.fun < 1e-20
 
 
 def test_a_flat_stretch_in_single_precision():

@@ -45,7 +45,7 @@ class Sizes:
         """How many times further out x is than the start, or than 1."""
         return norm(x) / self._first_norm
 
-    def typical(self, x: Array, least: float = 1.0) -> Array:
+    def typical(self, x: Array, least: Array | float = 1.0) -> Array:
         """The size of each variable, but at `least` this share of that of its start."""
         typical: Array = np.maximum(self._own(x), least * self._start())
         return typical

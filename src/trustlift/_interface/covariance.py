@@ -6,7 +6,7 @@ from .._constraints.merit import MeritPoint
 from .._derivatives.point import Point
 from .._linalg.checks import quiet
 from .._linalg.types import Array
-from .._minimize.stop.curvature import Curvature, DenseCurvature
+from .._minimize.stop.curvature import UNSURE, Curvature, DenseCurvature
 from .constrained import lagrangian_at
 
 _INVOLVED = 1e-4  # the part in a singular direction that spoils a variable; empirical
@@ -37,7 +37,7 @@ def inverse_hessian(point: Point, checked: Curvature | None) -> Array:
         np.abs(point.x), 1e-3 * point.objective.sizes.lengths(point.x)
     )
     off_floor = _OFF_FLOOR * frame.restrict(slope * checked.unit**2) @ vectors**2
-    positive = values > checked.doubts + np.minimum(off_floor, _MOST_OFF)
+    positive = values > UNSURE * checked.doubts + np.minimum(off_floor, _MOST_OFF)
     root = frame.unit[:, None] * vectors[:, positive] / np.sqrt(values[positive])
     part: Array = root @ root.T
     lost = np.flatnonzero(np.linalg.norm(vectors[:, ~positive], axis=1) > _INVOLVED)

@@ -50,7 +50,7 @@ _OUTCOMES = {
     ),
     Stop.INFEASIBLE: (
         7,
-        "The constraints appear to be infeasible: no point nearby violates them less. "
+        "The constraints appear to be infeasible: no step that was tried helps. "
         "The worst is {worst}. Check them, or start elsewhere.{blame}",
     ),
     Stop.CALLBACK: (99, "`callback` raised `StopIteration`."),

@@ -32,6 +32,7 @@ from ..step.subproblems import Subproblems
 _DIRECTIONS = 6  # the most directions of one kind that a dense Hessian offers
 _NEWTON_RESIDUAL = 1e-4
 _ROUNDINGS = 32
+UNSURE = 4  # an eigenvalue within so many times its estimated error may be 0
 _SOFT, _KNOWN = 1e-12, 1e-2  # shares of the largest curvature
 _DEPENDENT = 1e-9  # unit rows count as dependent below this singular value
 _SWEEPS = 4
@@ -107,7 +108,7 @@ class DenseCurvature:
         self._norm = float(np.abs(self.values).max(initial=0.0))
         self._error += 4 * EPS * self._norm * math.sqrt(frame.size)
         self.doubts: Array = self._error @ self.vectors**2
-        self.flat: Mask = np.abs(self.values) <= 4 * self.doubts
+        self.flat: Mask = np.abs(self.values) <= UNSURE * self.doubts
         self.flat |= np.abs(self.values) < _SOFT * self._norm
 
     def confine(self, normals: Array) -> None:

@@ -15,10 +15,11 @@ from ..step.subproblems import Subproblems
 from .corners import onto_bounds, sides
 from .curvature import Allowance, Curvature, DenseCurvature, Finding, KrylovCurvature
 from .drift import along_valley, has_faded, on_a_tail
-from .kinks import straddles_kink, without_pinned
+from .kinks import lower_node, straddles_kink, without_pinned
 from .outcomes import Continue, Escape, Finish, MoveTo, Outcome, Stop
 from .probe import Look, both_ways, downhill, probe, ray, towards_zero, within_reach
 from .resolution import is_swamped, redraw, slope_is_artefact
+from .sharp import is_sharp_minimum
 from .tolerance import LOOSE, TIGHT, Tolerance
 
 # All empirical. By default λ₁ ≥ −_CERTIFIED·‖H‖ is certified, at a cost that can grow
@@ -126,7 +127,9 @@ class Verdict:
         tolerance = self._tolerance
         done = tolerance.converged or (why.slow and tolerance.close)
         moving = tolerance.pulled if done else tolerance.step
-        if lower := towards_zero(point, moving, MARGIN * point.rounding):
+        # After a stall, a gain must be more than the steps may give back.
+        least = _UNTRIED * self._noise if why.stalled else MARGIN * point.rounding
+        if lower := towards_zero(point, moving, least):
             return MoveTo(lower)
         excused = Finish(why.ran_away) if why.ran_away else None
         if done:
@@ -207,13 +210,13 @@ class Verdict:
             return None
         if not stalled:
             return Continue()
-        return self._unresolved() or self._among_kinks() or Finish(Stop.STALLED)
+        return self._unresolved() or self._among_kinks() or self._on_kink()
 
     def _among_kinks(self) -> Outcome | None:
         """The verdict on the variables that no kink holds, if one holds any."""
         if not self.dense or self._gtol is not None or self._pinned:
             return None
-        if (rest := without_pinned(self.point)) is None:
+        if straddles_kink(self.point) or not (rest := without_pinned(self.point)):
             return None
         arguments = self._settings, self._subproblems, self._referee
         verdict = Verdict(rest, self._why, *arguments, pinned=True)
@@ -348,12 +351,18 @@ class Verdict:
         inner, least = self.inner, max(least, self.point.trifle)
         return along_valley(inner, least) if isinstance(inner, DenseCurvature) else None
 
-    def _kink(self) -> Finish | None:
-        return (
-            Finish(Stop.STALLED)
-            if not self._pinned and straddles_kink(self.point)
-            else None
-        )
+    def _kink(self) -> Outcome | None:
+        point = self.point
+        if self._pinned or point.objective.calls.has_gradient:
+            return None
+        if straddles_kink(point):
+            return self._on_kink()
+        lower = None if self._gtol else lower_node(point, lambda: self._least)
+        return MoveTo(lower) if lower else None
+
+    def _on_kink(self) -> Finish:
+        sharp = self.dense and self._gtol is None and is_sharp_minimum(self.point)
+        return Finish(Stop.CONVERGED if sharp else Stop.STALLED)
 
     def _unresolved(self) -> Finish | None:
         hidden = is_swamped(self.point, self._gtol, self._why.fall)
