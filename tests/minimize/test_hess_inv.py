@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from problems import ROSENBROCK, in_units, run
 from scipy.optimize import BFGS, rosen_hess
+from scipy.special import expit
 
 forms = pytest.mark.parametrize(
     "form", ["hess", "sparse", "operator", "hessp", "jac", "fun"]
@@ -122,3 +123,19 @@ def test_a_vanished_peak_does_not_spoil_the_other_errors():
     result = run(fit, [0.5, 1, 13], gtol=1e-8)
     assert result.hess_inv[0, 0] == pytest.approx(1 / 20)
     assert result.hess_inv[1, 1] == np.inf
+
+
+@pytest.mark.parametrize("form", ["jac", "fun"])
+@pytest.mark.parametrize("seed", [0, 14, 20, 23])
+def test_an_intercept_beside_a_calendar_year(seed, form):
+    rng = np.random.default_rng(seed)
+    X = np.c_[np.ones(200), rng.normal(2005, 6, 200), rng.lognormal(10, 0.5, 200)]
+    y = rng.random(200) < expit(X @ [-201, 0.1, 2e-5])
+    logit = {
+        "fun": lambda v: np.sum(np.logaddexp(0, X @ v) - y * (X @ v)),
+        "jac": lambda v: (expit(X @ v) - y) @ X,
+    }
+    result = run(logit, [0, 0, 0], form)
+    p = expit(X @ result.x)
+    covariance = np.linalg.inv(X.T * (p * (1 - p)) @ X)
+    assert_allclose(result.hess_inv.diagonal(), covariance.diagonal(), rtol=2e-4)

@@ -1,5 +1,7 @@
 """The inverse of the true Hessian, for standard errors."""
 
+import math
+
 import numpy as np
 
 from .._constraints.merit import MeritPoint
@@ -7,10 +9,14 @@ from .._derivatives.point import Point
 from .._linalg.checks import quiet
 from .._linalg.types import Array
 from .._minimize.stop.curvature import UNSURE, Curvature, DenseCurvature
+from .._minimize.stop.probe import within_reach
 from .constrained import lagrangian_at
 
 _INVOLVED = 1e-4  # the part in a singular direction that spoils a variable; empirical
 _OFF_FLOOR, _MOST_OFF = 8, 1e-5
+# All empirical. An eigenvalue below so many times its error, without a gradient and
+# with one, is measured again: by this multiple of the noise, or share of the reach.
+_ROUGH, _RISE, _NEAR = (1e4, 10.0), 1e7, 1e-2
 
 
 @quiet
@@ -30,14 +36,17 @@ def inverse_hessian(point: Point, checked: Curvature | None) -> Array:
         checked = DenseCurvature(point, box.inside(point.x) if box else None)
     if normals is not None:
         checked.confine(normals)
-    frame, values, vectors = checked.frame, checked.values, checked.vectors
+    frame, values, vectors = checked.frame, checked.values.copy(), checked.vectors
+    doubts = checked.doubts.copy()
+    if normals is None and point.objective.differenced and values.size > 1:
+        values[0], doubts[0] = _least_eigenvalue(checked)
     assert frame.unit is not None
     # A rounding off a curved valley of minima, the slope gives the floor a curvature.
     slope = np.abs(point.g) / np.maximum(
         np.abs(point.x), 1e-3 * point.objective.sizes.lengths(point.x)
     )
     off_floor = _OFF_FLOOR * frame.restrict(slope * checked.unit**2) @ vectors**2
-    positive = values > UNSURE * checked.doubts + np.minimum(off_floor, _MOST_OFF)
+    positive = values > UNSURE * doubts + np.minimum(off_floor, _MOST_OFF)
     root = frame.unit[:, None] * vectors[:, positive] / np.sqrt(values[positive])
     part: Array = root @ root.T
     lost = np.flatnonzero(np.linalg.norm(vectors[:, ~positive], axis=1) > _INVOLVED)
@@ -48,3 +57,23 @@ def inverse_hessian(point: Point, checked: Curvature | None) -> Array:
     whole = np.zeros((n, n))
     whole[np.ix_(frame.index, frame.index)] = part
     return whole
+
+
+def _least_eigenvalue(H: DenseCurvature) -> tuple[float, float]:
+    """With its error. Where variables are almost collinear, differences along the axes
+    lose it by cancellation, and one along its own direction does not.
+    """
+    point, value, doubt = H.point, float(H.values[0]), float(H.doubts[0])
+    objective, gap = point.objective, H.values[1] - value
+    if not (0 < value < _ROUGH[objective.calls.has_gradient] * doubt and doubt < gap):
+        return value, doubt
+    v, noise = H.frame.step_out(H.vectors[:, 0]), point.noise
+    h = min(math.sqrt(_RISE * noise / value), _NEAR * within_reach(point, v))
+    if box := objective.box:
+        h = min(h, *(float(box.room(point.x, way).min()) / 2 for way in (v, -v)))
+    near, far = (
+        np.sum([objective.at(point.x + way * v).f - point.f for way in (t, -t)]) / t**2
+        for t in (h, 2 * h)
+    )
+    error = 4 * np.divide(noise, h * h) + abs(far - near) / 3 + doubt * doubt / gap
+    return (near + (near - far) / 3, error) if error < doubt else (value, doubt)
