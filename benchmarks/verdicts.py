@@ -23,7 +23,7 @@ from workload import OUTCOMES, case, run
 from workload.cases import PRECISION
 
 FAULTS = ("rose", "worse", "outside")
-HELD_OUT = [30_000, 33_000]
+HELD_OUT = [40_000, 43_000]
 
 
 def results_file(package):

@@ -56,6 +56,12 @@ class Tolerance:
         return max(10 * self.decrease, worth)
 
     @property
+    def least_if_singular(self) -> float:
+        """Nor does one matter that eight digits of x and sixteen of the fall hide."""
+        worth = min(self._curvature.energy(self._point.x), self._fall)
+        return max(self.least, self._eps * worth)
+
+    @property
     def is_slight(self) -> bool:
         """Whether δ is minor; or f is 0, so that nothing is."""
         return self.decrease <= self.minor or self._point.f == 0

@@ -422,4 +422,7 @@ class Verdict:
         """The least decrease that matters."""
         if self._gtol is not None:
             return self._noise
-        return max(self._noise, self._tolerance.least)
+        tolerance, slow = self._tolerance, self._why.slow
+        return max(
+            self._noise, tolerance.least_if_singular if slow else tolerance.least
+        )
