@@ -379,3 +379,26 @@ def test_a_great_fall_does_not_make_a_drift_of_a_far_minimum(start):
 @pytest.mark.parametrize("constant", [1, 1e4])
 def test_a_start_at_a_quartic_minimum_above_a_constant(constant):
     assert run({"fun": lambda v: constant + (0.4 * v[0] + v[1]) ** 4}, [0, 0]).success
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_variables_leave_a_small_start_together(seed):
+    rng = np.random.default_rng(seed)
+    factor = rng.standard_normal((6, 2))
+
+    def misfit(x):
+        return x.reshape(6, 2) @ x.reshape(6, 2).T - factor @ factor.T
+
+    def hess(x):
+        U = x.reshape(6, 2)
+        crossed = np.einsum("ib,ja->iajb", U, U).reshape(12, 12)
+        return np.kron(misfit(x), np.eye(2)) + np.kron(np.eye(6), U.T @ U) + crossed
+
+    low_rank = {
+        "fun": lambda x: np.sum(misfit(x) ** 2) / 4,
+        "jac": lambda x: (misfit(x) @ x.reshape(6, 2)).ravel(),
+        "hess": hess,
+    }
+    result = run(low_rank, 1e-3 * rng.standard_normal(12), gtol=1e-5)
+    assert result.fun < 1e-9
+    assert result.nit < 30

@@ -62,6 +62,11 @@ class Sizes:
         self._lowered = None
         if curvature is not None and np.count_nonzero(own < floor):
             self._lowered = floor = _lowered(floor, own, np.abs(curvature), np.abs(g))
+        if (
+            curvature is not None
+            and (growth := (own / self._start()).max()) > 1 / _FLOOR
+        ):
+            floor = _raised(floor, own, np.abs(curvature), growth)
         unit: Array = np.maximum(own, floor)
         return unit
 
@@ -130,3 +135,14 @@ def _lowered(floor: Array, own: Array, curvature: Array, slope: Array) -> Array:
         return floor
     lower: Array = np.fmin(floor, np.maximum(np.sqrt(change / curvature), 1e-140))
     return lower
+
+
+@quiet
+def _raised(floor: Array, own: Array, curvature: Array, growth: float) -> Array:
+    """A start that one variable has outgrown may be as small for the others.
+
+    So their floors follow it, for as long as they change f far less than it does.
+    """
+    length = _FLOOR * np.sqrt((curvature * own * own).max() / curvature)
+    raised: Array = np.fmax(floor, np.fmin(length, growth * floor))
+    return raised
