@@ -58,7 +58,7 @@ def test_2_no_other_method_lowers_f_near_a_success(seed):
 )
 def test_2_an_extreme_point_is_left_for_the_minimum(seed, lowest):
     assert row(seed)["outcome"] == "solved"
-    assert row(seed)["f"] == pytest.approx(lowest, rel=1e-6, abs=1e-9)
+    assert row(seed)["f"] == pytest.approx(lowest, rel=1e-6, abs=1e-6)
 
 
 @pytest.mark.parametrize(

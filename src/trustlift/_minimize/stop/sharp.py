@@ -6,7 +6,7 @@ samples can show (after Burke, Lewis and Overton, 2005).
 
 import numpy as np
 from scipy.linalg import null_space
-from scipy.optimize import nnls
+from scipy.optimize import lsq_linear
 
 from ..._derivatives.intervals import moved
 from ..._derivatives.noise import MARGIN, irregular
@@ -67,5 +67,6 @@ def _gradient(point: Point, y: Array, unit: Array) -> Array | None:
 def _nearest_to_zero(rows: Array) -> Array:
     """The weights of the shortest mean of the rows."""
     matrix = np.vstack([rows.T, np.ones(len(rows))])
-    weights: Array = nnls(matrix, np.eye(len(matrix))[-1], maxiter=100 * len(rows))[0]
+    # The `nnls` of SciPy 1.12 warns at rows that repeat, as these do.
+    weights: Array = lsq_linear(matrix, np.eye(len(matrix))[-1], (0, np.inf), "bvls").x
     return weights / float(weights.sum())
