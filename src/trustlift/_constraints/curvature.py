@@ -1,142 +1,186 @@
-"""The Hessian of the Lagrangian: a secant model at first, and the true one later."""
+"""What `success` means to second order: no way down along the active constraints."""
 
-from functools import partial
-from typing import Any, cast
+import math
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+from scipy.linalg import qr
 
-from .._derivatives.formed import Formed, from_columns
-from .._derivatives.intervals import FORWARD, movable, moved
 from .._derivatives.noise import irregular
-from .._derivatives.point import Point
-from .._derivatives.secant import Carried, Guessed
-from .._linalg.checks import quiet
-from .._linalg.matrices import Matrix, as_dense
-from .._linalg.operators import MatrixOperator, Operator
-from .._linalg.types import Array
-from .sample import Rows, Sample
+from .._linalg.blas import dot, norm
+from .._linalg.matrices import as_dense
+from .._linalg.types import EPS, Array, Mask
+from .looks import lower_near
+from .model import Model
+from .problem import Sample
+from .state import State
+from .step import FaceStep
+from .system import System
 
 # All empirical.
-_STEPS, _STEPS_A_VARIABLE = 60, 10  # a guess has had its chance after these
-# Differences of values, and of gradients, serve after these changes of x and v.
-_HOLDS = 2e-5, 1e-6
-_CONFIRMED = 1e-4  # the relative miss of a Hessian from forward differences
-_FILL = 40  # JᵀRJ is assembled if that takes at most so many times the entries of J
-_NAME = "the Hessian of the Lagrangian"
+_CERTIFIED = 1e-5  # negative curvature below this share of W passes
+_IDLE = 1e-7  # a limit with a smaller multiplier holds nothing
+_DEPENDENT = 1e-9
+_DECOMPOSED = 200  # the largest n at which the reduced Hessian is decomposed
+_BLOCKINGS = 4
 
 
-class Lagrangian:
-    """The ladder of `Hessians`, for ∇²L alone. The penalty's part is always exact."""
+class Finding(NamedTuple):
+    """Directions have a length of about 1. `certified` is None if products ran out."""
 
-    def __init__(self, rows: Rows) -> None:
-        self._rows = rows
-        self.secant: Guessed | Carried | None = None
-        self._latest: tuple[Array, Array, Formed, Array] | None = None
+    certified: bool | None
+    lowest: float
+    negative: tuple[Array, ...] = ()
+    flat: tuple[Array, ...] = ()
 
-    def at(self, sample: Sample, v: Array, careful: bool) -> Operator:
-        if self.secant and not careful:
-            return MatrixOperator(self.secant.matrix, _NAME)
-        if self._rows.dense:
-            return MatrixOperator(self.formed(sample, v).matrix, _NAME)
-        sample.gradient(careful)
-        terms = [term.hessian for _, term in sample.terms(v)]
-        eps = max(term.eps for term in terms)
-        if all(term.storage for term in terms):
-            matrices: Any = [term.matrix for term in terms]
-            total = sum(matrices[1:], matrices[0])
-            return MatrixOperator(_stored(total), _NAME, eps)
-        return Operator(
-            lambda p: sum((H(p) for H in terms[1:]), terms[0](p)),
-            sample.x.size,
-            _NAME,
-            eps,
+
+def firmly_held(step: FaceStep) -> Mask:
+    model = step.system.model
+    idle = _IDLE * min(np.abs(model.g).max(), 1.0) + 1e3 * EPS
+    held: Mask = model.problem.fixed | (np.abs(step.pull) > idle)
+    return held
+
+
+def null_space(model: Model, held: Mask) -> Array:
+    """Orthonormal rows: the steps in x that move nothing which is `held`."""
+    n = model.n
+    free, rows = np.flatnonzero(~held[:n]), np.flatnonzero(held[n:])
+    normals = as_dense(model.J[rows])[:, free]
+    lengths = np.linalg.norm(normals, axis=1)
+    basis = np.eye(free.size)
+    if (lengths > EPS).any():
+        normals = normals[lengths > EPS] / lengths[lengths > EPS, None]
+        Q, R, _ = qr(normals.T, pivoting=True, check_finite=False)
+        basis = Q[:, np.count_nonzero(np.abs(R.diagonal()) > _DEPENDENT) :].T
+    whole = np.zeros((len(basis), n))
+    whole[:, free] = basis
+    return whole
+
+
+class SecondOrder:
+    """The test at one stationary point. W's eigenvalues are known to within `error`."""
+
+    def __init__(self, step: FaceStep, state: State, error: float) -> None:
+        tolerance, gtol = state.settings.curvature_tol, state.settings.gtol
+        self._step, self._model = step, (model := step.system.model)
+        self._systems, self._tangent = state.systems, state.tangent
+        self._horizon = state.scale.horizon(model.sample.x)
+        size = float(model.W.sizes.max())
+        if model.dense and not model.W.product:
+            size = float(np.abs(model.W.matrix).max())
+        self._error = (
+            error
+            + (4 * EPS * model.n**0.5 + model.W.eps * (not model.W.product)) * size
+            + EPS
+        )
+        allowed = _CERTIFIED * size + 1e-9 + np.zeros(model.n)
+        absolute = (
+            tolerance if gtol is None or tolerance is not None else gtol**0.5 / 10
+        )
+        if absolute is not None:
+            own = np.minimum(absolute * model.d**2 / model.force, 1e3 * (size + 1))
+            allowed = np.minimum(allowed, own) if tolerance is None else own
+        self._allowed = allowed + self._error
+        self.lowest = math.nan
+        self.certified: bool | None = False
+
+    def way_down(self, held: Mask) -> Sample | None:
+        """A lower point, if there is one. Limits that are not `held` may be left.
+
+        Which of them to leave is NP-hard to decide, so those that block the best
+        direction are held in their turn.
+        """
+        model, nothing = self._model, np.zeros(held.size)
+        near = 1e-9
+        inward = (model.below > -near) * 1.0 - (model.above < near)
+        for attempt in range(_BLOCKINGS + 1):
+            finding, blocked = self._test(held), None
+            self.lowest, self.certified = finding.lowest, finding.certified
+            if not (finding.negative or finding.flat):
+                return None
+            system = self._systems.convex(model, nothing, held)
+            for v in finding.negative + finding.flat:
+                flat = not any(v is each for each in finding.negative)
+                v = np.concatenate([v, model.J @ v]) / np.abs(v).max() * ~held
+                ways = sorted(
+                    (v, -v), key=lambda way: norm(np.minimum(way * inward, 0.0))
+                )
+                for way in ways:
+                    outward = way * inward < -1e-8
+                    if blocked is None and not flat:
+                        blocked = outward
+                    if not outward[model.n :].any() and (
+                        lower := self._look(system, way * ~outward, flat)
+                    ):
+                        return lower
+            if blocked is None or not blocked.any():
+                return None
+            held = held | (blocked if attempt < _BLOCKINGS - 1 else inward != 0)
+        return None
+
+    def _test(self, held: Mask) -> Finding:
+        model = self._model
+        if model.dense and not model.W.product and model.n <= _DECOMPOSED:
+            return self._decomposed(held)
+        nothing, n = np.zeros(held.size), model.n
+        W = model.W.product or model.W.times
+        certified: bool | None = True
+        system = (
+            None
+            if model.W.product
+            else self._systems.attempt(model, nothing, held, self._allowed)
+        )
+        if system:  # the inertia is the proof, and inverse iteration the estimate
+            v = np.concatenate([irregular(n) - 1, nothing[n:]])
+            for _ in range(3):
+                v = system.solve(v / (norm(v) or 1.0) * ~system.inert, 0.0, True)[0]
+        else:
+            system = self._systems.convex(model, nothing, held)
+            certified, v = self._tangent.lowest(system, self._allowed)
+        v = v[:n]
+        if not v.any() or (certified and np.count_nonzero(held) >= n):
+            return Finding(True, math.inf)
+        lowest = dot(v, W(v)) * model.force / norm(v * model.d) ** 2
+        return Finding(certified, lowest, () if certified else (v,))
+
+    def _decomposed(self, held: Mask) -> Finding:
+        model, Z = self._model, null_space(self._model, held)
+        if not len(Z):
+            return Finding(True, math.inf)
+        H = Z @ model.W.matrix @ Z.T
+        values, vectors = np.linalg.eigh(H)
+        directions = vectors.T @ Z
+        plain = directions * model.d
+        if values[0] > 4 * self._error:
+            # For a graded matrix, only the inverse's largest eigenvalue is accurate.
+            root = plain / np.sqrt(values)[:, None]
+            return Finding(
+                True, float(model.force / np.linalg.eigvalsh(root @ root.T)[-1])
+            )
+        lowest = float((values / (plain * plain).sum(axis=1)).min() * model.force)
+        certified = np.linalg.eigvalsh(H + (Z * self._allowed) @ Z.T)[0] >= 0
+        flat = directions[np.abs(values) <= 4 * self._error]
+        if len(flat) > 1:  # a product of three at 0 falls along no axis, but most mixes
+            mixed = (irregular(model.n) @ flat.T) @ flat
+            flat = np.vstack([mixed, flat[:1]])
+        negative = directions[values < -4 * self._error][:3]
+        return Finding(
+            bool(certified), lowest, tuple(negative), tuple(v for v in flat if v.any())
         )
 
-    @quiet
-    def formed(self, sample: Sample, v: Array) -> Formed:
-        rows, x = self._rows, sample.x
-        if self._latest:
-            old_x, old_v, old, diagonal = self._latest
-            shift = (np.abs(x - old_x) / rows.objective.sizes.lengths(x)).max()
-            pull = np.abs(old_v * rows.size).max(initial=1e-300)
-            change = max(shift, np.abs((v - old_v) * rows.size).max() / pull)
-            if change <= _HOLDS[rows.sighted] * (not rows.exact):
-                return Formed(old.matrix, old.error + 4 * change * diagonal)
-        sample.gradient(careful=True)
-        points = [term for _, term in sample.terms(v)]
-        terms = [
-            (term.objective.differenced and _quickly(term)) or term.formed
-            for term in points
-        ]
-        matrix = np.asfortranarray(np.sum([term.matrix for term in terms], axis=0))
-        formed = Formed(matrix, np.sum([term.error for term in terms], axis=0))
-        diagonal = np.sum([np.abs(term.matrix.diagonal()) for term in terms], axis=0)
-        self._latest = x, v, formed, diagonal
-        if not rows.exact and rows.dense:
-            self.secant = Carried(matrix)
-        return formed
-
-    def follow(self, old: Sample, new: Sample, v: Array) -> None:
-        if self.secant and (step := new.x - old.x).any():
-            change = new.slope(v, False) - old.slope(v, False)
-            patience = _STEPS + _STEPS_A_VARIABLE * step.size
-            if not self.secant.follow(step, change) or self.secant.age > patience:
-                self.secant = None
-
-
-@quiet
-def _quickly(term: Point) -> Formed | None:
-    """From n + 1 gradients, at points that all terms share, if the last confirms it."""
-    objective, x = term.objective, term.x
-    calls, box, lengths = objective.calls, objective.box, objective.sizes.lengths(x)
-    if not calls.has_gradient:
-        return None
-    index, columns = movable(box, x), np.zeros((x.size, x.size))
-    at = FORWARD.nodes(x, index, 4 * calls.g_eps**0.5 * lengths[index], box)[:, 0]
-    way = moved(np.zeros(x.size), index, at - x[index])
-    y = x + 30 * way * irregular(x.size)
-    y = box.clip(y) if box else y
-    *found, last = calls.gradients([*map(partial(moved, x), index, at), y.copy()])
-    columns[index] = (np.reshape(found, (-1, x.size)) - term.g) / way[index, None]
-    miss = (last - term.g - (y - x) @ columns)[index] / (30 * way[index])
-    columns *= way != 0
-    scale = (np.abs(columns) * lengths * lengths[:, None]).max()
-    noise = 4 * calls.g_eps * np.abs(term.g[index] / way[index])
-    if not (np.abs(miss) <= _CONFIRMED * scale / lengths[index] ** 2 + noise).all():
-        return None
-    return from_columns(columns, moved(np.zeros(x.size), index, np.abs(miss) + noise))
-
-
-def with_penalty(W: Operator, J: Matrix, weights: Array) -> Operator:
-    """W + Jᵀdiag(`weights`)J, which stays a product where its entries would fill in."""
-    if not weights.any():
-        return W
-    active: Any = J if weights.all() else J[np.flatnonzero(weights)]
-    weights = weights[weights != 0]
-    if W.matrix is not None and isinstance(J, np.ndarray):
-        root = active * np.sqrt(weights)[:, None]
-        return MatrixOperator(
-            _stored(as_dense(W.matrix) + root.T @ root), W.name, W.eps
+    def _look(self, system: System, way: Array, flat: bool) -> Sample | None:
+        """Go along `way` and back to the rows, for shorter and shorter distances."""
+        model, p = self._model, way[: self._model.n]
+        ends = np.where(way > 0, model.above, model.below) / way
+        room = float(ends.min(where=np.abs(way) > 1e-8, initial=math.inf))
+        if not (room > 0 and p.any()):
+            return None
+        distances = min(room, 0.5) * (
+            0.1 ** np.arange(2) if flat else 0.3 ** np.arange(10)
         )
-    if W.matrix is not None:
-        counts = np.diff(active.indptr).astype(float)
-        if W.storage == "dense" or counts @ counts <= _FILL * (active.nnz + W.n):
-            penalty = active.T @ (sparse.diags_array(weights) @ active)
-            return MatrixOperator(_stored(W.matrix + penalty), W.name, W.eps)
-    transposed = active.T
-
-    def product(p: Array) -> Array:
-        image = W(p)
-        image += transposed @ (weights * (active @ p))
-        return image
-
-    return Operator(product, W.n, W.name, W.eps)
-
-
-def _stored(matrix: Any) -> Matrix:
-    return (
-        sparse.csr_array(cast(Any, matrix))
-        if sparse.issparse(matrix)
-        else np.asfortranarray(matrix)
-    )
+        # Units that shrank on the way to a flat point say nothing of what lies beyond.
+        far = min(room, 0.05 / (np.abs(p) * model.d / self._horizon).max())
+        for t in np.append(distances, [far] if flat and far > 1 else []):
+            if lower := lower_near(self._step, system, t * p):
+                return lower
+        return None

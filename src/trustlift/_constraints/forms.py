@@ -1,17 +1,17 @@
 """Every form of constraint that SciPy takes becomes a block, lower ≤ c(x) ≤ upper."""
 
-import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy import sparse
 from scipy.optimize import HessianUpdateStrategy, LinearConstraint, NonlinearConstraint
 
-from .._linalg.checks import check_real, numeric, precision, quiet
-from .._linalg.matrices import Matrix
+from .._linalg.box import Box
+from .._linalg.checks import NonFiniteError, check_real, numeric, precision, quiet
+from .._linalg.matrices import Matrix, finite_outside
 from .._linalg.operators import Operator, as_operator, is_matrix_free
 from .._linalg.types import EPS, Array
 
@@ -60,8 +60,8 @@ class Block(ABC):
         """Dense or CSR, of shape (m, n), and perhaps not finite. Never write to it."""
 
     @abstractmethod
-    def hessian(self, x: Array, v: Array) -> Operator:
-        """Σ vᵢ∇²cᵢ(x)."""
+    def hessian(self, x: Array, v: Array, box: Box | None = None) -> Operator:
+        """Σ vᵢ∇²cᵢ(x). What is not finite at a variable on a bound is cleared."""
 
 
 class _Linear(Block):
@@ -81,7 +81,7 @@ class _Linear(Block):
     def jacobian(self, x: Array) -> Matrix:
         return self._A
 
-    def hessian(self, x: Array, v: Array) -> Operator:
+    def hessian(self, x: Array, v: Array, box: Box | None = None) -> Operator:
         zero = sparse.csr_array((self._n, self._n), dtype=np.float64)
         return as_operator(zero, f"hess of {self.name}", self._n)
 
@@ -122,14 +122,20 @@ class _Nonlinear(Block):
         result = self._jac(x.copy(), *self._args)
         return _matrix(result, f"jac of {self.name}", self.first.size, self._n)
 
-    def hessian(self, x: Array, v: Array) -> Operator:
+    def hessian(self, x: Array, v: Array, box: Box | None = None) -> Operator:
         self.nhev += 1
         result, name = self._hess(x.copy(), v.copy()), f"hess of {self.name}"
         if sparse.issparse(result):
-            result = copy.deepcopy(result)
+            result = cast(Any, result).copy()
         elif not (is_matrix_free(result) or callable(result)):
             result = np.array(numeric(result, name))
-        return as_operator(result, name, self._n, rounded=True)
+        try:
+            return as_operator(result, name, self._n, rounded=True)
+        except NonFiniteError:
+            if box is None:
+                raise
+            cleared = finite_outside(result, box.inside(x))
+            return as_operator(cleared, name, self._n, rounded=True)
 
 
 def as_blocks(constraints: Any, x0: Array) -> list[Block]:

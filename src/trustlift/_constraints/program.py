@@ -1,88 +1,58 @@
-"""The quadratic program of a small problem, whose multipliers converge fast."""
-
-import math
+"""The quadratic program of a model, where the active set method alone falls short."""
 
 import numpy as np
 
-from .._linalg.checks import quiet
-from .._linalg.cholesky import solve_if_definite
-from .._linalg.matrices import as_dense
 from .._linalg.types import Array
-from .merit import MeritPoint
-from .pieces import Pieces
+from .active import active_step, projection
+from .barrier import FIRST, LAST, Barrier
+from .model import Model
+from .state import State
+from .step import FaceStep
+from .verdict import Verdict
 
-# Both empirical.
-_NEWTON_STEPS = 40
-_MET = 1e-6  # the share of a row's size by which a solution may miss it
+_STEPS, _SHORT_STEPS = 40, 4  # after more, the rows are taken to conflict
 
 
-@quiet
-def quadratic_program(point: MeritPoint) -> tuple[Array, Array] | None:
-    """The point and multipliers of a small problem's SQP step, if that is well posed.
+def face_step(
+    state: State,
+    model: Model,
+    side: Array,
+    patient: bool,
+    precise: bool,
+    shift: float = 0.0,
+) -> FaceStep | None:
+    """As `active_step`, with two more ways to find the face.
 
-    They minimise the pieces under stiff penalties, with the bounds as more rows.
+    The multipliers in hand may already serve. And a secant model is convex, so its
+    program can be solved by a barrier of its own, which calls no function.
     """
-    rows, box, x, multipliers = (
-        point.merit.rows,
-        point.merit.box,
-        point.x,
-        point.multipliers,
-    )
-    J, c, limits = as_dense(point.J), point.sample.c, (rows.lower, rows.upper)
-    m, g = c.size, point.sample.gradient(False)
-    penalties, lengths = point.merit.penalties, rows.scale(x)
-    stiff, of_bounds = penalties.stiff, penalties.of_bounds(lengths)
-    if box:
-        J, c, stiff = (
-            np.vstack([J, np.eye(x.size)]),
-            np.r_[c, x],
-            np.r_[stiff, of_bounds],
-        )
-        limits = np.r_[rows.lower, box.lower], np.r_[rows.upper, box.upper]
-        multipliers = np.r_[multipliers, -point.g * ~np.asarray(point.free)]
-    v, p = multipliers, np.zeros(x.size)
-    for _ in range(2):  # the second round removes the give of the penalties
-        w = c + (multipliers := v) / stiff
-        nearest = np.clip(w, *limits)
-        held = (w <= limits[0]) | (w >= limits[1])
-        v = np.where(held, multipliers + stiff * (c - nearest), 0.0)
-        pieces = Pieces(g + v @ J, point.W, J, w, limits, stiff)
-        if not _minimize(pieces, p, lengths, penalties.force):
-            return None
-        v = np.where(pieces.active(p), v + stiff * pieces.change(J @ p), 0.0)
-    size = np.r_[rows.size, lengths][: v.size]
-    miss, before = (
-        np.abs(d / size).max()
-        for d in ((v - multipliers) / stiff, c - np.clip(c, *limits))
-    )
-    if not miss <= min(_MET, 0.1 * before + _MET**2):
-        return None
-    y = x + p
-    if box:
-        y = np.where(v[m:] > 0, box.upper, np.where(v[m:] < 0, box.lower, box.clip(y)))
-    return y, v[:m]
+    systems, y = state.systems, model.multipliers_in(state.y)
+    step = active_step(systems, state.tangent, model, y, side, patient, precise, shift)
+    if step or not model.problem.has_interior:
+        return step
+    stay = projection(systems, model, np.zeros(side.size), y, side) if precise else None
+    if stay and Verdict(stay, state.scale, None).is_level:
+        return stay
+    if state.hessians.guessing and not model.W.product:
+        return _by_barrier(state, model)
+    return None
 
 
-def _minimize(pieces: Pieces, p: Array, lengths: Array, force: float) -> bool:
-    """Newton's method from p, in place. Say whether it found a strict minimum."""
-    for _ in range(_NEWTON_STEPS):
-        active, H, slope = (
-            pieces.active(p),
-            pieces.hessian(p).matrix,
-            pieces.gradient(p),
-        )
-        assert isinstance(H, np.ndarray)
-        if (d := solve_if_definite(H, -slope)) is None:  # a piece on the way is concave
-            d = -slope / np.maximum(np.abs(H.diagonal()), force / lengths**2)
-            last = 10 / np.abs(d / lengths).max()
-            if not last < math.inf or (t := pieces.search(p, d, last)) == last:
-                return False
-            p += t * d
-        elif (pieces.active(p + d) == active).all() or (
-            np.abs(d) < 1e-14 * lengths
-        ).all():
-            p += d
-            return True
-        else:
-            p += pieces.search(p, d, 1.0) * d
-    return False
+def _by_barrier(state: State, model: Model) -> FaceStep | None:
+    """The face is tried each time that μ has fallen by three digits."""
+    systems, barrier = state.systems, Barrier(model, np.zeros(model.unit.size), FIRST)
+    short, next_try = 0, 1e-3 * FIRST
+    for _ in range(_STEPS):
+        share = barrier.solve_step(systems, model)
+        if (short := short + (share < 0.01)) > _SHORT_STEPS:
+            break
+        if share > 0.5 and barrier.share < next_try:
+            y, side = model.multipliers_in(barrier.y), barrier.sides(model)
+            step = active_step(systems, state.tangent, model, y, side, False)
+            if not step and barrier.share < 1e-9:
+                target = (barrier.w - model.sample.w) / model.unit
+                step = projection(systems, model, target, y, side)
+            if step or barrier.share < 10 * LAST:
+                return step
+            next_try = 1e-3 * barrier.share
+    return None

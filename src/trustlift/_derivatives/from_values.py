@@ -1,8 +1,8 @@
 """The gradient and the Hessian from differences of f."""
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterable
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -10,10 +10,8 @@ from .._linalg.blas import dot
 from .._linalg.box import Box
 from .._linalg.checks import quiet
 from .._linalg.types import EPS, Array, Index, Mask
-from .calls import Calls
 from .formed import Formed, spread_over_diagonal
 from .intervals import FORWARD, Intervals, Pattern, Reading, Search, movable, moved
-from .sizes import Sizes
 
 # No whole multiples, or values that are coarsely rounded would often agree by chance.
 _FAR = 2.17
@@ -25,6 +23,23 @@ _THIRD = 1e-3  # the weight of the third derivative, which spares a central curv
 _UNEVEN = 1e7  # the ratio of two variables' second differences that needs four corners
 _CLEARLY_DEFINITE = 1e5  # H is not extrapolated this many errors away from singular
 _HOLDS = 0.02  # a Hessian serves over this share of its intervals
+
+
+class Function(Protocol):
+    """What is differenced: `Calls`, or a sum of f and constraints."""
+
+    n: int
+    f_eps: float
+
+    def values(self, points: Iterable[Array]) -> Array: ...
+
+
+class Lengths(Protocol):
+    """As in `Sizes`."""
+
+    def lengths(self, x: Array) -> Array: ...
+
+    def reach(self, x: Array) -> Array: ...
 
 
 class Stencil(NamedTuple):
@@ -45,7 +60,7 @@ class Stencil(NamedTuple):
 class ValueDifferences:
     """Gradients of first, second or fourth `order`, from n, 2n or 4n values."""
 
-    def __init__(self, calls: Calls, sizes: Sizes, box: Box | None) -> None:
+    def __init__(self, calls: Function, sizes: Lengths, box: Box | None) -> None:
         self._calls, self._sizes, self._box = calls, sizes, box
         self._intervals = Intervals(calls.n, calls.f_eps**0.25)
         # The curvatures, the errors of the second-order slopes, and the intervals of
@@ -154,7 +169,7 @@ class ValueDifferences:
     @quiet
     def plain_gradient(self, x: Array, h: Array) -> Array:
         """With fixed intervals, so that it can be differenced in its turn."""
-        index, f = movable(self._box, x), self._calls.value(x)[0]
+        index, f = movable(self._box, x), float(self._calls.values([x.copy()])[0])
         at = _PATTERN.nodes(x, index, h[index], self._box)[:, :2]
         slope, _ = _parabola(at - x[index, None], self._rises(x, f, index, at))
         return moved(np.zeros(x.size), index, slope)

@@ -30,11 +30,7 @@ class Objective:
         Whether nothing has to.
     lean
         Whether memory is short.
-    guessing
-        Whether the Hessians of its points come from a secant model of its own.
     """
-
-    guessing = False
 
     def __init__(
         self,

@@ -2,15 +2,14 @@
 
 import math
 from functools import partial
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy import sparse
 
 from .._linalg.blas import dot, norm
 from .._linalg.checks import NonFiniteError
 from .._linalg.lazy import lazy
-from .._linalg.matrices import as_dense
+from .._linalg.matrices import as_dense, finite_outside
 from .._linalg.operators import Operator, UserOperator, as_operator
 from .._linalg.types import Array, Mask
 from .calls import Calls
@@ -95,11 +94,6 @@ class Point:
         by_x = dot(np.abs(self.projected_gradient), np.abs(self.x))
         return self.objective.calls.f_eps * (abs(self.f) + by_x)
 
-    @property
-    def trifle(self) -> float:
-        """A decrease that a look need not follow, although f can show it."""
-        return 0.0
-
     @lazy
     def noise(self) -> float:
         """The error of f, measured here. Where that tells nothing, its rounding."""
@@ -113,12 +107,14 @@ class Point:
         return noise
 
     @lazy
+    def given_gradient(self) -> Array:
+        """What `jac` returns, finite or not."""
+        return self.objective.calls.gradient(self.x, self._known_gradient)
+
+    @lazy
     def g(self) -> Array:
-        calls = self.objective.calls
-        if calls.has_gradient:
-            g = calls.gradient(self.x, self._known_gradient)
-        else:
-            g = self._differenced_gradient()
+        sighted = self.objective.calls.has_gradient
+        g = self.given_gradient if sighted else self._differenced_gradient()
         if not norm(g) < math.inf:
             raise NonFiniteError("the gradient")
         return g
@@ -224,15 +220,8 @@ class Point:
 
     def _finite_on_bounds(self, matrix: Any) -> Any:
         """Clear what is not finite at variables on a bound, as x^1.5 is at 0."""
-        if self.objective.box is None:
-            return matrix
-        inside = self.objective.box.inside(self.x)
-        if not sparse.issparse(matrix):
-            return np.where(np.isfinite(matrix) | inside & inside[:, None], matrix, 0.0)
-        entries = cast(Any, matrix).tocoo(copy=True)
-        kept = np.isfinite(entries.data) | inside[entries.row] & inside[entries.col]
-        entries.data[~kept] = 0.0
-        return entries
+        box = self.objective.box
+        return finite_outside(matrix, box.inside(self.x)) if box else matrix
 
 
 def _complex_step(calls: Calls, x: Array, v: Array) -> Array:

@@ -1,45 +1,152 @@
-"""What a run with constraints adds to its reports, in the layout of `trust-constr`."""
+"""The account of a run with constraints, in the layout of `trust-constr`."""
 
 import math
+from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .._constraints.merit import Merit, MeritPoint
+from .._constraints.curvature import null_space
+from .._constraints.finish import Measured
+from .._constraints.forms import Block
+from .._constraints.model import Curvature, Model
+from .._constraints.run import Run
 from .._derivatives.calls import OutOfCalls
+from .._derivatives.formed import Formed
+from .._derivatives.objective import Objective
 from .._derivatives.point import Point
-from .._linalg.checks import NonFiniteError
+from .._linalg.blas import norm
+from .._linalg.checks import quiet
 from .._linalg.matrices import as_dense
-from .._linalg.types import Array
+from .._linalg.types import EPS, Array
+from .._minimize.step.subproblems import is_small
+from .._minimize.stop.outcomes import Stop
+from .covariance import inverse_hessian
 
 
-def constraint_fields(point: MeritPoint, with_bounds: bool) -> dict[str, Any]:
-    """f and its gradient for the merit's; and the multipliers and the violation."""
-    rows, sample, n = point.merit.rows, point.sample, point.x.size
-    fields = {"fun": math.nan, "jac": np.full(n, math.nan)}
-    of_bounds = np.zeros(n)
-    with suppress(OutOfCalls, NonFiniteError):
-        fields["fun"] = sample.point.f
-        fields["jac"] = sample.point.g.copy()
-        of_bounds = point.projected_gradient - point.g
-    fields["v"] = rows.split(point.v.copy()) + [of_bounds] * with_bounds
-    fields["constr_violation"] = float(np.abs(rows.beyond(sample.c)).max(initial=0.0))
-    return fields
+class ConstrainedAccount:
+    more_columns, factorized = "      violation", True
 
+    def __init__(self, run: Run, with_bounds: bool) -> None:
+        self._run, self._state, self._with_bounds = run, run.state, with_bounds
+        self._problem, self.settings = run.state.problem, run.state.settings
 
-def worst_row(point: MeritPoint) -> str:
-    """The row that is violated most for its size."""
-    rows = point.merit.rows
-    excess = np.abs(rows.beyond(point.sample.c))
-    row = int((excess / rows.size).argmax())
-    return f"{rows.name(row)}, by {excess[row]:.3g}"
+    def run(self) -> Stop:
+        return self._run.run()
 
+    @quiet
+    def fields(self) -> dict[str, Any]:
+        state, sample, f = self._state, self._state.sample, math.nan
+        with suppress(OutOfCalls):
+            f = sample.f
+        v = [state.y[part].copy() for part in self._problem.parts]
+        slope, projected = self._slopes()
+        return {
+            "fun": f,
+            "jac": sample.g.copy(),
+            "v": v + [np.nan_to_num(projected - slope)] * self._with_bounds,
+            "constr_violation": float(np.abs(sample.excess).max()),
+            "nit": state.nit,
+            "trust_radius": min(
+                norm(state.scale.unit[: self.x.size]), state.search.radius
+            ),
+        }
 
-def lagrangian_at(point: MeritPoint) -> tuple[Point, Array]:
-    """A point with the Hessian of the Lagrangian, and the active rows' normals."""
-    merit: Merit = point.merit
-    other = Point(merit, point.x, careful=True)
-    other.g, other.formed = point.g, merit.lagrangian.formed(point.sample, point.v)
-    J: Any = point.J
-    return other, as_dense(J[np.flatnonzero(point.active)])
+    def functions(self) -> Iterator[tuple[str, Point]]:
+        yield "", self.point
+        problem, sample = self._problem, self._state.sample
+        rows = self._state.scale.unit[problem.n :]
+        for block, part in zip(problem.blocks, problem.parts, strict=True):
+            if not block.linear:
+                weights = np.where(sample.excess[part] < 0, -1.0, 1.0) / rows[part]
+                yield f" of {block.name}", self._weighted(block, weights)
+
+    @quiet
+    def inverse_hessian(self) -> Array:
+        """From W along the active constraints, which is all that is measured of it."""
+        state, sample, n = self._state, self._state.sample, self.x.size
+        state.slopes.add_to(sample, careful=True)
+        held = (state.side != 0) | self._problem.fixed
+        if box := self._problem.box:
+            held[:n] = ~box.inside(sample.x)
+        d, known = state.scale.unit[:n], self._measured()
+        if known:
+            W, error = known.W, known.error
+        else:
+            model = Model(sample, state.scale, Curvature.of_diagonal(0 * d))
+            Z, firm = null_space(model, held), EPS * model.force
+            W, error = state.hessians.along(sample, state.y, Z, firm)
+        point = Point(self._problem.objective, sample.x, careful=True)
+        point.f, point.g = sample.f, sample.slope(state.y)
+        point.formed = Formed(W.matrix, error / d / d)
+        return inverse_hessian(
+            point, None, as_dense(sample.J[np.flatnonzero(held[n:])])
+        )
+
+    @property
+    def x(self) -> Array:
+        return self._state.sample.x
+
+    @property
+    def point(self) -> Point:
+        return self._state.sample.point
+
+    @property
+    def optimality(self) -> float:
+        return norm(self._slopes()[1])
+
+    @property
+    def latest_step(self) -> tuple[float, bool]:
+        return self._state.search.ratio, True
+
+    @property
+    def lowest(self) -> float:
+        return self._state.lowest
+
+    @property
+    def fault(self) -> str:
+        """What was not finite, or else the row that is violated most for its size."""
+        state = self._state
+        excess = np.abs(state.sample.excess)
+        row = int((excess / state.scale.unit[self.x.size :]).argmax())
+        return self._run.fault or f"{self._problem.name(row)}, by {excess[row]:.3g}"
+
+    @property
+    def is_small(self) -> bool:
+        return is_small(self.point)
+
+    @property
+    def knows_hessian(self) -> bool:
+        given = self._problem.calls.has_hess and self._problem.sighted
+        given = given and self._state.hessians.all_given
+        return self._state.sample.has_slopes and (given or bool(self._measured()))
+
+    def _measured(self) -> Measured | None:
+        """W, if it was measured for the test of this point."""
+        return None if math.isnan(self.lowest) else self._run.finish.measured
+
+    def _slopes(self) -> tuple[Array, Array]:
+        """The gradient of the Lagrangian, and the part of it that no bound bears."""
+        sample, box = self._state.sample, self._problem.box
+        slope = sample.slope(self._state.y) if sample.has_slopes else sample.g
+        return slope, slope * box.free(sample.x, slope) if box else slope
+
+    def _weighted(self, block: Block, weights: Array) -> Point:
+        """A sum of a block's rows, as a function with its own derivatives."""
+
+        def value(x: Array) -> float:
+            return float(weights @ block.value(x))
+
+        def gradient(x: Array) -> Any:
+            return weights @ block.jacobian(x)
+
+        outer = self._problem.objective
+        jac = gradient if block.has_jacobian else None
+        hess = partial(block.hessian, v=weights) if block.has_hessian else None
+        objective = Objective(
+            value, outer.sizes.x0, (), jac, hess, None, False, outer.box
+        )
+        objective.calls.f_eps = objective.calls.g_eps = block.eps
+        return Point(objective, self.x)

@@ -4,13 +4,11 @@ import math
 
 import numpy as np
 
-from .._constraints.merit import MeritPoint
 from .._derivatives.point import Point
 from .._linalg.checks import quiet
 from .._linalg.types import Array
 from .._minimize.stop.curvature import UNSURE, Curvature, DenseCurvature
 from .._minimize.stop.probe import within_reach
-from .constrained import lagrangian_at
 
 _INVOLVED = 1e-4  # the part in a singular direction that spoils a variable; empirical
 _OFF_FLOOR, _MOST_OFF = 8, 1e-5
@@ -20,18 +18,17 @@ _ROUGH, _RISE, _NEAR = (1e4, 10.0), 1e7, 1e-2
 
 
 @quiet
-def inverse_hessian(point: Point, checked: Curvature | None) -> Array:
+def inverse_hessian(
+    point: Point, checked: Curvature | None, normals: Array | None = None
+) -> Array:
     """On the variables that are off their bounds; zero for the others. With
-    constraints, it is that of the Lagrangian along the active ones.
+    the `normals` of active constraints, it is taken along those.
 
     A variable that takes part in a direction without positive curvature has no finite
     variance: its diagonal entry is inf, and the rest of its row and column NaN.
     What the final test `checked` is used again, if it is this Hessian.
     """
     box, n = point.objective.box, point.x.size
-    normals = None
-    if isinstance(point, MeritPoint):
-        point, normals = lagrangian_at(point)
     if not (isinstance(checked, DenseCurvature) and checked.point is point):
         checked = DenseCurvature(point, box.inside(point.x) if box else None)
     if normals is not None:

@@ -2,16 +2,11 @@
 
 from contextlib import suppress
 
-from .._constraints.merit import MeritPoint
-from .._derivatives.calls import OutOfCalls
+from .._derivatives.calls import Calls, OutOfCalls
 from .._derivatives.mismatch import find_mismatch
-from .._derivatives.objective import Objective
-from .._derivatives.point import Point
 from .._linalg.checks import NonFiniteError
-from .._minimize.loop import Loop
-from .._minimize.settings import Settings
 from .._minimize.stop.outcomes import Stop
-from .constrained import worst_row
+from .account import Account
 
 _LONG_RUN = (
     200  # after so many iterations, a look at the derivatives costs nothing much
@@ -51,42 +46,34 @@ _OUTCOMES = {
     Stop.INFEASIBLE: (
         7,
         "The constraints appear to be infeasible: no step that was tried helps. "
-        "The worst is {worst}. Check them, or start elsewhere.{blame}",
+        "The worst is {fault}. Check them, or start elsewhere.{blame}",
     ),
     Stop.CALLBACK: (99, "`callback` raised `StopIteration`."),
 }
 
 
-def describe(
-    stop: Stop, loop: Loop, objective: Objective, settings: Settings
-) -> tuple[int, str]:
+def describe(stop: Stop, account: Account, calls: Calls) -> tuple[int, str]:
     status, message = _OUTCOMES[stop]
-    point, blame, worst = loop.point, "", ""
-    if isinstance(point, MeritPoint):
-        worst = worst_row(point) if stop is Stop.INFEASIBLE else ""
-    calls = objective.calls
+    blame = ""
     if stop in (Stop.STALLED, Stop.INFEASIBLE) or (
-        stop is Stop.MAXITER and loop.nit >= _LONG_RUN
+        stop is Stop.MAXITER and account.fields()["nit"] >= _LONG_RUN
     ):
-        blame = _blame(point)
+        blame = _blame(account)
     given = ["jac"] * calls.has_gradient + ["hess"] * calls.has_hess
     given += ["hessp"] * calls.has_hessp
-    or_gtol = "" if settings.gtol is None else ", or raise gtol"
+    or_gtol = "" if account.settings.gtol is None else ", or raise gtol"
     check = f"Check {' and '.join(given)} against fun" if given else "Pass jac"
     advice = blame or (
         " There may be a wall, a kink or noise in fun at this point: state a wall or a "
         f"kink as bounds or constraints. {check}{or_gtol}."
     )
-    words = {"advice": advice, "blame": blame, "or_gtol": or_gtol, "fault": loop.fault}
-    return status, message.format(worst=worst, **words)
+    words = {"advice": advice, "blame": blame, "or_gtol": or_gtol}
+    return status, message.format(fault=account.fault, **words)
 
 
-def _blame(point: Point) -> str:
+def _blame(account: Account) -> str:
     with suppress(OutOfCalls, NonFiniteError):
-        terms = [("", point)]
-        if isinstance(point, MeritPoint):
-            terms = [*point.sample.terms(point.v)]
-        for name, term in terms:
+        for name, term in account.functions():
             if found := find_mismatch(term):
                 return (
                     f" {found.given}{name} disagrees with differences of "

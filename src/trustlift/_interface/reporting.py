@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from .._constraints.merit import MeritPoint
 from .._derivatives.calls import OutOfCalls
 from .._derivatives.noise import MARGIN
 from .._derivatives.objective import Objective
@@ -20,12 +19,8 @@ from .._derivatives.point import Point
 from .._linalg.checks import NonFiniteError, entry_point
 from .._linalg.operators import is_matrix_free
 from .._linalg.types import Array
-from .._minimize.loop import Loop
-from .._minimize.settings import Settings
-from .._minimize.stop.curvature import Curvature
 from .._minimize.stop.outcomes import Stop
-from .constrained import constraint_fields
-from .covariance import inverse_hessian
+from .account import Account
 from .messages import describe
 from .results import CutShortResult, InverseHessian
 
@@ -36,43 +31,39 @@ class Reporter:
     def __init__(
         self,
         objective: Objective,
-        settings: Settings,
         callback: Callable[..., object] | None,
         disp: bool,
         return_all: bool,
-        with_bounds: bool,
     ) -> None:
         if not (callback is None or callable(callback)):
             raise ValueError(f"callback must be callable, got {callback!r}")
-        self._objective, self._settings = objective, settings
-        self._callback, self._disp, self._with_bounds = callback, disp, with_bounds
+        self._objective, self._callback, self._disp = objective, callback, disp
         self._wants_result = callback is not None and _takes_result(callback)
         self._path: list[Any] | None = [] if return_all else None
 
-    def begin(self, loop: Loop) -> None:
+    def begin(self, account: Account) -> None:
+        self._account = account
         if self._path is not None:
-            self._path.append(loop.iterate.x.copy())
+            self._path.append(account.x.copy())
         if self._disp:
             print(
                 f"{'iter':>5} {'f':>16} {'|g|':>10} {'radius':>10} {'ratio':>10} "
-                f"{'nhev':>8}  step"
-                + "      violation"
-                * isinstance(loop.point, MeritPoint)
+                f"{'nhev':>8}  step{account.more_columns}"
             )
 
-    def watch(self, loop: Loop) -> bool:
+    def watch(self) -> bool:
         """Report one iteration; return whether the callback asks to stop."""
-        x = loop.iterate.x
+        account = self._account
         if self._path is not None:
-            self._path.append(x.copy())
+            self._path.append(account.x.copy())
         if self._disp:
-            state = self._fields(loop, loop.point)
+            state, (ratio, accepted) = account.fields(), account.latest_step
             violation = state.get("constr_violation")
             print(
-                f"{loop.nit:5d} {state['fun']:16.8e} {loop.point.g_norm:10.2e} "
-                f"{self._radius(loop):10.2e} {loop.ratio:10.3g} "
+                f"{state['nit']:5d} {state['fun']:16.8e} {account.optimality:10.2e} "
+                f"{state['trust_radius']:10.2e} {ratio:10.3g} "
                 f"{self._objective.calls.nhev:8d}  "
-                f"{'accepted' if loop.accepted else 'rejected'}"
+                f"{'accepted' if accepted else 'rejected'}"
                 + ("" if violation is None else f" {violation:10.2e}"),
                 flush=True,
             )
@@ -80,35 +71,30 @@ class Reporter:
             return False
         try:
             if self._wants_result:
-                state = self._state(loop, loop.point)
-                state["optimality"] = loop.point.g_norm
+                state = self._state() | {"optimality": account.optimality}
                 self._callback(intermediate_result=OptimizeResult(**state))
             else:
-                self._callback(x.copy())
+                self._callback(account.x.copy())
         except StopIteration:
             return True
         return False
 
-    def result(
-        self, loop: Loop, stop: Stop, hess_inv: bool, insisted: bool
-    ) -> OptimizeResult:
+    def result(self, stop: Stop, hess_inv: bool, insisted: bool) -> OptimizeResult:
         """Only a user who `insisted` pays for `hess_inv` after a run was cut short."""
-        point, x = loop.point, loop.iterate.x
-        point = point if point.x is x else point.objective.point(x)
-        status, message = describe(stop, loop, self._objective, self._settings)
-        checked = loop.checked
-        free = checked or (point.objective.exact and self._objective.calls.has_hess)
+        account, calls = self._account, self._objective.calls
+        status, message = describe(stop, account, calls)
         inverse = None
-        if hess_inv and (stop not in _CUT_SHORT or insisted or free):
+        if hess_inv and (stop not in _CUT_SHORT or insisted or account.knows_hessian):
             with suppress(OutOfCalls):
-                inverse = _inverse(point, checked, stop is not Stop.NON_FINITE)
-        result = self._state(loop, point)
+                inverse = _inverse(account, stop is not Stop.NON_FINITE)
+        result, x = self._state(), account.x
+        gave_entries = calls.has_hess and not is_matrix_free(account.point.raw_hessian)
         result.update(
             success=status == 0,
             status=status,
             message=message,
-            min_curvature=loop.lowest,
-            factorized=loop.factorized and self._gave_entries(point),
+            min_curvature=account.lowest,
+            factorized=account.factorized and gave_entries,
             active_mask=np.zeros(x.size, int),
         )
         if box := self._objective.box:
@@ -121,54 +107,31 @@ class Reporter:
         if self._disp:
             _summarize(result)
         if hess_inv and inverse is None:
-            buy = partial(_inverse_later, self._objective, point, result["fun"])
-            return CutShortResult(result, buy, self._objective.calls.maxfun < math.inf)
+            buy = partial(_inverse_later, self._objective, account, result["fun"])
+            return CutShortResult(result, buy, calls.maxfun < math.inf)
         return OptimizeResult(**result)
 
-    def _gave_entries(self, point: Point) -> bool:
-        return self._objective.calls.has_hess and not is_matrix_free(
-            _of_fun(point).raw_hessian
-        )
-
-    def _radius(self, loop: Loop) -> float:
-        radius = loop.stepper.radius.plain
-        return min(1.0 if math.isnan(radius) else radius, self._settings.max_radius)
-
-    def _fields(self, loop: Loop, point: Point) -> dict[str, Any]:
-        if isinstance(point, MeritPoint):
-            return constraint_fields(point, self._with_bounds)
-        return {"fun": loop.iterate.f, "jac": loop.iterate.g.copy()}
-
-    def _state(self, loop: Loop, point: Point) -> dict[str, Any]:
-        calls = self._objective.calls
-        state = {
-            "x": loop.iterate.x.copy(),
-            **self._fields(loop, point),
-            "nit": loop.nit,
-        }
+    def _state(self) -> dict[str, Any]:
+        calls, account = self._objective.calls, self._account
+        state = {"x": account.x.copy(), **account.fields()}
         if calls.has_hess:
-            state["hess"] = _of_fun(point).raw_hessian
-        counts = {"nfev": calls.nfev, "njev": calls.njev, "nhev": calls.nhev}
-        return state | counts | {"trust_radius": self._radius(loop)}
+            state["hess"] = account.point.raw_hessian
+        return state | {"nfev": calls.nfev, "njev": calls.njev, "nhev": calls.nhev}
 
 
-def _of_fun(point: Point) -> Point:
-    return point.sample.point if isinstance(point, MeritPoint) else point
-
-
-def _inverse(point: Point, checked: Curvature | None, sound: bool = True) -> Array:
+def _inverse(account: Account, sound: bool = True) -> Array:
     """`hess_inv`, which is NaN throughout if the Hessian is not finite."""
-    inverse = np.full((point.x.size, point.x.size), math.nan)
+    inverse = np.full((account.x.size, account.x.size), math.nan)
     with suppress(NonFiniteError):
         if sound:
-            inverse = inverse_hessian(point.refined(), checked)
+            inverse = account.inverse_hessian()
     return inverse.view(InverseHessian)
 
 
 @entry_point
-def _inverse_later(objective: Objective, point: Point, f: float) -> Array:
+def _inverse_later(objective: Objective, account: Account, f: float) -> Array:
     objective.calls.maxfun = math.inf
-    now = Point(objective, point.x)
+    now = Point(objective, account.x)
     if not (math.isnan(f) or now.f == f or abs(now.f - f) <= MARGIN * now.noise):
         warnings.warn(
             "hess_inv is NaN, because fun has changed since the run was cut short. "
@@ -176,8 +139,8 @@ def _inverse_later(objective: Objective, point: Point, f: float) -> Array:
             RuntimeWarning,
             stacklevel=4,
         )
-        return _inverse(point, None, sound=False)
-    return _inverse(point, None)
+        return _inverse(account, sound=False)
+    return _inverse(account)
 
 
 def _takes_result(callback: Callable[..., object]) -> bool:

@@ -11,9 +11,12 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeWarning
 
 from .._constraints.forms import as_blocks, restricts
-from .._constraints.merit import Merit
-from .._constraints.multipliers import Multipliers
-from .._constraints.sample import Rows
+from .._constraints.hessians import Hessians
+from .._constraints.problem import Problem
+from .._constraints.run import Run
+from .._constraints.scale import Scale
+from .._constraints.state import State
+from .._constraints.tangent import Tangent
 from .._derivatives.objective import Objective
 from .._engines.warm_start import Noise
 from .._linalg.box import as_box
@@ -27,6 +30,8 @@ from .._minimize.stop.outcomes import Stop
 from .._minimize.units.units import Units
 from .._subproblem.options import DEFAULT_TOL, check_options
 from .._subproblem.pg2_subproblem import PG2Subproblem, TRSSubproblem
+from .account import Account, LoopAccount
+from .constrained import ConstrainedAccount
 from .other_classes import ForeignSteps
 from .reporting import Reporter
 from .settings import check_settings, check_x_scale
@@ -215,26 +220,40 @@ def trust_pg2(
         options = replace(options, reserved=options.reserved + _DIFFERENCE_VECTORS)
     automatic = automatic and not (metric or other_steps)
     noise = Noise(rng)
-    units = Units(unit, automatic, noise)
-    subproblems = Subproblems(n, units, metric, options, noise, bool(warm_start))
-    reporter = Reporter(
-        objective, settings, callback, bool(disp), bool(return_all), bounds is not None
-    )
+    reporter = Reporter(objective, callback, bool(disp), bool(return_all))
     blocks = as_blocks(constraints, x) if constrained else []
-    merit = (
-        Merit(Rows(objective, blocks)) if any(b.lower.size for b in blocks) else None
-    )
+    account: Account
     with objective.calls.workers:
-        point = (merit or objective).point(x)
-        stepper = Stepper(point, subproblems, settings, other_steps)
-        loop = Loop(point, stepper, settings, reporter.watch)
-        del point  # the loop lets go of it after the first step
-        reporter.begin(loop)
-        stop = (Multipliers(merit, loop, settings.gtol) if merit else loop).run()
+        if any(block.lower.size for block in blocks):
+            unit = None if automatic or metric else np.ones(n) if unit is None else unit
+            problem = Problem(objective, blocks)
+            hessians = Hessians(
+                problem,
+                Scale(problem, x, unit),
+                noise,
+                metric,
+                acceleration == "subspace",
+            )
+            tangent = Tangent(options, noise, bool(warm_start))
+            state = State(problem.start(x), hessians, tangent, settings, reporter.watch)
+            account = ConstrainedAccount(Run(state), bounds is not None)
+        else:
+            units = Units(unit, automatic, noise)
+            subproblems = Subproblems(
+                n, units, metric, options, noise, bool(warm_start)
+            )
+            point = objective.point(x)
+            stepper = Stepper(point, subproblems, settings, other_steps)
+            account = LoopAccount(
+                Loop(point, stepper, settings, reporter.watch), settings
+            )
+            del point  # the loop lets go of it after the first step
+        reporter.begin(account)
+        stop = account.run()
         insisted = bool(hess_inv)
         if hess_inv is None:
             # A user who turns the check off is not made to pay for its Hessian.
             wanted = curvature_tol != math.inf or objective.calls.has_hess
             sound = stop is not Stop.NON_FINITE
-            hess_inv = wanted and sound and subproblems.is_small(loop.point)
-        return reporter.result(loop, stop, bool(hess_inv), insisted)
+            hess_inv = wanted and sound and account.is_small
+        return reporter.result(stop, bool(hess_inv), insisted)

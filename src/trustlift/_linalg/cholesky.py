@@ -78,7 +78,7 @@ def _factorize_sparse(matrix: "sparse.csr_array[np.float64]") -> Factor | None:
     # and the matrix is positive definite exactly when D is.
     if not (matrix.diagonal() > 0).all():
         return None
-    border = _dense_rows(matrix)
+    border = dense_rows(np.diff(matrix.indptr))
     if not border.any() or border.all():
         factored = _ldl(matrix, "MMD_AT_PLUS_A")
         return factored[0] if factored else None
@@ -95,9 +95,9 @@ def _factorize_sparse(matrix: "sparse.csr_array[np.float64]") -> Factor | None:
     return Factor(lambda v: solve(v[order])[back], lambda v: root(v)[back])
 
 
-def _dense_rows(matrix: Any) -> NDArray[np.bool_]:
-    """The rows with over 10√n entries, which is the rule of Davis's AMD."""
-    dense: NDArray[np.bool_] = np.diff(matrix.indptr) > 10 * matrix.shape[0] ** 0.5
+def dense_rows(entries: NDArray[Any]) -> NDArray[np.bool_]:
+    """The rows with over 10√n `entries`, which is the rule of Davis's AMD."""
+    dense: NDArray[np.bool_] = entries > 10 * entries.size**0.5
     return dense
 
 
@@ -128,7 +128,7 @@ def price(matrix: Matrix) -> Price:
         return Price(n / 5, n)
     # Reverse Cuthill-McKee bounds the fill by the envelope. A fill-reducing order
     # does better on meshes, where the widest row measures the largest separator.
-    rest = np.flatnonzero(~_dense_rows(matrix))
+    rest = np.flatnonzero(~dense_rows(np.diff(matrix.indptr)))
     border, step_flops = n - rest.size, 2 * matrix.nnz + 10 * n + 20_000
     if not rest.size:
         return Price(n**3 / step_flops, 6 * n)

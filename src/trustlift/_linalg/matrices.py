@@ -4,7 +4,7 @@ import math
 import operator
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 from scipy import sparse
@@ -12,7 +12,7 @@ from scipy.linalg.blas import dsymv
 
 from .blas import THREADED_ORDER, norm, overlaps
 from .checks import NonFiniteError, check_real, numeric
-from .types import EPS, Array, Index
+from .types import EPS, Array, Index, Mask
 
 Matrix: TypeAlias = "Array | sparse.csr_array[np.float64]"
 
@@ -59,6 +59,24 @@ def submatrix(matrix: Any, index: Index) -> Matrix:
     dense = isinstance(matrix, np.ndarray)
     part: Matrix = matrix[np.ix_(index, index)].T if dense else matrix[index][:, index]
     return part
+
+
+def finite_outside(matrix: Any, inside: Mask) -> Any:
+    """A copy with 0 for what is not finite, except in the block `inside`."""
+    if not sparse.issparse(matrix):
+        return np.where(np.isfinite(matrix) | inside & inside[:, None], matrix, 0.0)
+    entries = cast(Any, matrix).tocoo(copy=True)
+    kept = np.isfinite(entries.data) | inside[entries.row] & inside[entries.col]
+    entries.data[~kept] = 0.0
+    return entries
+
+
+def scaled(matrix: Any, left: Array, right: Array) -> Any:
+    """diag(`left`)·`matrix`·diag(`right`), dense or CSR as it came."""
+    if isinstance(matrix, np.ndarray):
+        return matrix * left[:, None] * right
+    data = matrix.data * left.repeat(np.diff(matrix.indptr)) * right[matrix.indices]
+    return sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
 
 
 def check_square(shape: tuple[int, ...], name: str, n: int) -> None:

@@ -31,7 +31,7 @@ class Iterate(NamedTuple):
 
 
 class Loop:
-    """One minimisation. `watch` sees it after each iteration, and may end it.
+    """One minimisation. `watch` is called after each iteration, and may end it.
 
     Attributes
     ----------
@@ -39,8 +39,8 @@ class Loop:
         The latest accepted point.
     iterate
         What is known of it; or of the one before, if something there was NaN.
-    ratio, accepted, promised
-        What became of the latest step, and what the next should gain, if known.
+    ratio, accepted
+        What became of the latest step.
     lowest, checked
         The lowest curvature found here, and the dense Hessian that ended the run.
     fault
@@ -52,7 +52,7 @@ class Loop:
         point: Point,
         stepper: Stepper,
         settings: Settings,
-        watch: Callable[["Loop"], bool],
+        watch: Callable[[], bool],
     ) -> None:
         self.point, self.stepper = point, stepper
         self._settings, self._watch = settings, watch
@@ -62,23 +62,17 @@ class Loop:
         self.lowest = math.nan
         self.checked: Curvature | None = None
         self.fault, self.factorized, self._escapes = "", False, 0
-        self._begun, self.promised = False, math.inf
         self._before: Iterate | None = None
-        self._then: Point | None = None
         self._escape: Escape | None = None  # kept until a step along it is accepted
         self._formed_at: Point | None = None
 
-    def run(self, revise: Callable[[], None] | None = None) -> Stop:
-        """After each iteration, `revise` may change the objective: see `resume_at`."""
+    def run(self) -> Stop:
         try:
-            if not self._begun:
-                self._begin()
+            self._begin()
             while (stop := self._iterate()) is None:
                 self.nit += 1
-                if self._watch(self):
+                if self._watch():
                     return Stop.CALLBACK
-                if revise:
-                    revise()
             return stop
         except OutOfCalls:
             return Stop.MAXFUN
@@ -88,20 +82,6 @@ class Loop:
             self.fault, self.lowest = str(error), math.nan
             self.iterate = self._before or self.iterate
             return Stop.NON_FINITE
-
-    def resume_at(self, point: Point, then: Point | None = None) -> None:
-        """Go on with an objective that has changed, and keep what the run has learnt.
-
-        The next iteration is a jump to `then`, if that is given.
-        """
-        same = point.x is self.point.x
-        self.stepper.forget_model()
-        self._move_to(point)
-        self._before, self.checked, self._then = None, None, then
-        if self._begun:
-            self._referee.rebase(point.f)
-            if not same or self._referee.stalled or self.stepper.radius.value == 0:
-                self._reopen()
 
     def _iterate(self) -> Stop | None:
         match self._examine():
@@ -126,13 +106,10 @@ class Loop:
         # To meet the user's own gtol, f may have to end a rounding above its start.
         ceiling = point.f if settings.gtol is None else math.inf
         self._referee = Referee(point.f, settings.eta, ceiling, self.stepper.units)
-        self._progress, self._begun = Progress(point, settings.gtol), True
+        self._progress = Progress(point, settings.gtol)
 
     def _examine(self) -> Outcome:
         """The verdict, if the history of the run says that it is time for one."""
-        if (then := self._then) and self.nit < self._settings.maxiter:
-            self._then = None
-            return MoveTo(then)
         stalled = self._referee.stalled or self.stepper.radius.value == 0
         spent, progress = self.nit >= self._settings.maxiter, self._progress
         if stop := progress.runaway(self.point, stalled or spent):
@@ -210,7 +187,6 @@ class Loop:
         here, step, stepper = self.point, move.step, self.stepper
         self._before, self.factorized = None, self.factorized or step.factorized
         there = move.point or here.objective.point(move.x, stepper.hessians.careful)
-        self.promised = math.inf
         blurred = stepper.choose_order(here, step)
         self.ratio, self.accepted = self._referee.judge(here, there, step)
         if self.accepted:
@@ -219,8 +195,6 @@ class Loop:
             after = stepper.units.slope_of(there.projected_gradient)
             stepper.accept(here, there, step, self.ratio)
             slowing = min(after / before, 1.0) if before else 1.0
-            if not step.hits_boundary:
-                self.promised = -step.value * slowing * slowing
             sighted = here.objective.calls.has_gradient
             gain = -self.ratio * step.value if sighted else max(here.f - there.f, 0.0)
             self._progress.record(there, step, gain, slowing)
@@ -240,7 +214,6 @@ class Loop:
         self._move_to(there)
         self.stepper.jump(here, there)
         self._progress.jumped(gain)
-        self.promised = math.inf
         self._referee.restart(there.f)
         self.ratio, self.accepted = math.nan, True
 

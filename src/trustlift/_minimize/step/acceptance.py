@@ -39,10 +39,6 @@ class Referee:
         self._lowest_f, self._lowest_slope = f, math.inf
         self.rejections = self._idle = 0
 
-    def rebase(self, f: float) -> None:
-        """The function has changed, and has this value now."""
-        self._lowest_f, self._ceiling = f, math.inf
-
     def allows(self, here: Point, there: Point, noise: float) -> bool:
         """Whether f is no higher `there`, but for this noise."""
         most = min(self._lowest_f, here.f) + MARGIN * max(noise, here.rounding)

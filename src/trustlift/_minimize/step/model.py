@@ -36,10 +36,6 @@ class Model:
         self._subproblems, self._gtol = subproblems, gtol
         self.relative = subproblems.units.by_size
 
-    def at(self, point: Point, H: Operator) -> "Model":
-        """Another model, in the same units."""
-        return Model(point, H, self._subproblems, self._gtol)
-
     @lazy
     def face(self) -> Face:
         point, subproblems, units = (

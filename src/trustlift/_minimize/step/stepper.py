@@ -45,7 +45,6 @@ class Stepper:
         )
         self.radius = Radius(settings.initial_radius)
         self._settings, self._other_steps = settings, other_steps
-        self.improve: Callable[[Model, Move, float, float], Move] | None = None
         self._model: Model | None = None
         self._last_step: Array | None = None
         self._crawls = False
@@ -61,12 +60,10 @@ class Stepper:
                 raise StepFailed from None
         if not self._steps or math.isnan(radius.value):
             given = None if self._steps else self._settings.initial_radius
-            guessed = self._guessing(point) and self.units.by_size and not given
+            guessed = self.hessians.guessed and self.units.by_size and not given
             radius.value = FIRST_CHANGE if guessed else model.first_radius(given)
         move = model.step(radius.value, longest)
-        if self.improve:
-            move = self.improve(model, move, radius.value, longest)
-        self._true_steps += not self._guessing(point)
+        self._true_steps += not self.hessians.guessed
         small = model.H.storage and model.H.n <= SMALL_ORDER
         self._crawls = bool(small) and self._true_steps > _CRAWL
         if self._crawls and not self.subproblems.metric:
@@ -137,9 +134,6 @@ class Stepper:
         if (step := there.x - here.x).any() and not self.subproblems.metric:
             self.radius.reopen(min(self.units.length_of(step), self._cap))
 
-    def _guessing(self, point: Point) -> bool:
-        return self.hessians.guessed or point.objective.guessing
-
     @property
     def _cap(self) -> float:
         return 1.0 if self.units.by_size else math.inf
@@ -160,10 +154,10 @@ class Stepper:
             if not (
                 self._settings.initial_radius and self.radius.untried and self._steps
             ):
-                units.update(point, H, self._guessing(point))
+                units.update(point, H, self.hessians.guessed)
                 if units.unit is not old and not H.storage and self.hessians.guessed:
                     H = self.hessians.at(point)  # which starts from the units
-                if not (units.by_size and self._guessing(point)):
+                if not (units.by_size and self.hessians.guessed):
                     self.restate(point, old)
             self._model = Model(point, H, self.subproblems, self._settings.gtol or 0.0)
         return self._model
@@ -188,7 +182,7 @@ class Stepper:
         units.note(step, ratio)
         plain = step.length if units.unit is None else norm(step.x)
         slope = dot(here.g, step.x)
-        if self._guessing(here):
+        if self.hessians.guessed:
             self.radius.update_for_secant(
                 step, ratio, slope, plain, self._cap * here.x.size**0.5
             )

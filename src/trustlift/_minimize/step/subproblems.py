@@ -32,6 +32,16 @@ _LONG_SOLVE = 8  # pairs are used once a solve has taken more
 _LONGEST_SOLVE = 4  # a solve ends after this many times the work that renews the units
 
 
+def is_small(point: Point) -> bool:
+    """Whether the Hessian here is worth forming, memory aside."""
+    objective, n = point.objective, point.x.size
+    if n > _SMALL or n <= _SMALL_BY_COLUMNS:
+        return n <= _SMALL
+    if objective.differenced:
+        return not objective.calls.has_gradient
+    return point.hessian.storage is not None
+
+
 class Subproblems:
     """The one owner of what passes from solve to solve.
 
@@ -65,14 +75,8 @@ class Subproblems:
 
     def is_small(self, point: Point) -> bool:
         """Whether the Hessian here is worth forming, for the verdict at least."""
-        objective, n = point.objective, point.x.size
-        if n > _SMALL or n > self.options.spare_vectors(n, True):
-            return False
-        if n <= _SMALL_BY_COLUMNS:
-            return True
-        if objective.differenced:
-            return not objective.calls.has_gradient
-        return point.hessian.storage is not None
+        n = point.x.size
+        return n <= self.options.spare_vectors(n, True) and is_small(point)
 
     def start_model(self) -> bool:
         """Keep pairs as a model of H, if there is room for enough of them."""

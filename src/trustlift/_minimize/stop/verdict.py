@@ -287,8 +287,7 @@ class Verdict:
             energy = max(energy, abs(float(way @ point.formed.matrix @ way)))
         first = 8 * math.sqrt(self._least / energy) if energy else 1.0
         first = min(max(first, eps**TIGHT), _LOCAL)
-        least = max(self._least, point.trifle)
-        return both_ways(point, v, first, least, 4.0 * (self._gtol is not None))
+        return both_ways(point, v, first, self._least, 4.0 * (self._gtol is not None))
 
     def _corner(self) -> Outcome | None:
         """Try the variables that sit on a bound with no gradient to hold them there.
@@ -348,7 +347,7 @@ class Verdict:
         return None
 
     def _valley(self, least: float) -> Outcome | None:
-        inner, least = self.inner, max(least, self.point.trifle)
+        inner = self.inner
         return along_valley(inner, least) if isinstance(inner, DenseCurvature) else None
 
     def _kink(self) -> Outcome | None:

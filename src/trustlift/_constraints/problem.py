@@ -1,0 +1,170 @@
+"""The whole problem, and its values at one point.
+
+Variables and rows are treated alike: w = (x, c) has n + m entries, each between two
+limits. An equality is an entry whose limits are equal, and so is a fixed variable.
+"""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._derivatives.noise import measure_noise
+from .._derivatives.objective import Objective
+from .._derivatives.point import Point
+from .._linalg.box import Box
+from .._linalg.lazy import lazy
+from .._linalg.matrices import Matrix, as_dense
+from .._linalg.types import Array, Mask
+from .forms import Block
+
+# Dense algebra is the quicker up to this n and so many entries of J, and wherever the
+# zeros are under so many times the other entries. Empirical.
+_DENSE_ORDER, _DENSE_ENTRIES, _ZEROS = 200, 2 * 10**5, 8
+
+
+class Problem:
+    """Minimise f(x) with (x, c(x)) within `limits`. c stacks the `blocks`.
+
+    Attributes
+    ----------
+    sighted
+        Whether all first derivatives are given.
+    """
+
+    def __init__(self, objective: Objective, blocks: list[Block]) -> None:
+        self.objective, self.blocks = objective, blocks
+        self.calls, self.box = objective.calls, objective.box
+        self.n = n = self.calls.n
+        ends = np.cumsum([block.lower.size for block in blocks]).tolist()
+        self.parts = [slice(a, b) for a, b in zip([0, *ends], ends, strict=False)]
+        self.m: int = ends[-1]
+        lower, upper = self.box or (np.full(n, -math.inf), np.full(n, math.inf))
+        self.limits = Box(
+            np.concatenate([lower, *(block.lower for block in blocks)]),
+            np.concatenate([upper, *(block.upper for block in blocks)]),
+        )
+        self.row_limits = Box(self.limits.lower[n:], self.limits.upper[n:])
+        self.fixed = self.limits.lower == self.limits.upper
+        limited = np.isfinite(self.limits).any(axis=0)
+        self.has_interior = bool((limited & ~self.fixed).any())
+        self.measured_noise: Array | float = 0.0
+        self.sighted = self.calls.has_gradient and all(b.has_jacobian for b in blocks)
+
+    @property
+    def eps(self) -> float:
+        """The precision of the coarsest function so far."""
+        return max(self.calls.f_eps, self.calls.g_eps, *(b.eps for b in self.blocks))
+
+    def start(self, x: Array) -> "Sample":
+        sample = Sample(self, x)
+        sample.c = np.concatenate([block.first for block in self.blocks])
+        return sample
+
+    def at(self, x: Array) -> "Sample":
+        """The sample at x, which is moved into the bounds in place."""
+        return Sample(self, self.box.clip(x) if self.box else x)
+
+    def values(self, x: Array) -> Array:
+        return np.concatenate([block.value(x) for block in self.blocks])
+
+    def measure_noise(self, sample: "Sample", lengths: Array) -> Array:
+        """Of f and of each row. Later samples are taken to have it too."""
+
+        def evaluate(points: Iterable[Array]) -> list[Array]:
+            samples = (Sample(self, x) for x in points)
+            return [np.append(each.f, each.c) for each in samples]
+
+        where = sample.x, np.append(sample.f, sample.c), lengths, self.box, self.eps
+        self.measured_noise = noise = measure_noise(evaluate, *where)
+        return noise
+
+    def stack(self, parts: list[Any]) -> Matrix:
+        """The Jacobian from those of the blocks, in the storage that suits it."""
+        n, m = self.n, self.m
+        if not (dense := n <= _DENSE_ORDER and m * n <= _DENSE_ENTRIES):
+            each = (p if isinstance(p, np.ndarray) else p.data for p in parts)
+            entries = sum(int(np.count_nonzero(stored)) for stored in each)
+            dense = n * (n + m) <= _ZEROS * entries
+        if dense:
+            return np.concatenate([as_dense(part) for part in parts])
+        parts = [sparse.csr_array(p) if isinstance(p, np.ndarray) else p for p in parts]
+        whole: Any = parts[0] if len(parts) == 1 else sparse.vstack(parts, "csr")
+        return whole  # type: ignore[no-any-return]
+
+    def name(self, row: int) -> str:
+        k = next(k for k, part in enumerate(self.parts) if row < part.stop)
+        block, within = self.blocks[k], row - self.parts[k].start
+        return f"row {within} of {block.name}" if block.lower.size > 1 else block.name
+
+
+class Sample:
+    """f and c at x. `Slopes` adds their first derivatives, g and J.
+
+    Attributes
+    ----------
+    careful
+        Whether those are given, or come from checked differences of higher order.
+    chords
+        The variables whose slopes do not exist here, if any.
+    """
+
+    J: Any
+    chords: Mask | None = None
+
+    def __init__(self, problem: Problem, x: Array) -> None:
+        self.problem, self.x = problem, x
+        self.point = Point(problem.objective, x)
+        self.g = np.broadcast_to(math.nan, x.size)
+        self.has_slopes = self.careful = False
+
+    @property
+    def f(self) -> float:
+        return self.point.f
+
+    @lazy
+    def c(self) -> Array:
+        return self.problem.values(self.x)
+
+    @lazy
+    def w(self) -> Array:
+        return np.concatenate([self.x, self.c])
+
+    @lazy
+    def excess(self) -> Array:
+        """How far each row lies above its upper limit, or below its lower."""
+        excess: Array = self.c - self.problem.row_limits.clip(self.c.copy())
+        return excess
+
+    @property
+    def is_finite(self) -> bool:
+        return math.isfinite(self.f) and bool(np.isfinite(self.c).all())
+
+    def take(self, g: Array, J: Matrix, careful: bool) -> None:
+        self.g, self.J, self.careful, self.has_slopes = g, J, careful, True
+        self.magnitudes: Any = abs(J)
+        # The size of the terms of each row, whose rounding it inherits.
+        self.terms: Array = np.abs(self.c) + self.magnitudes @ np.abs(self.x)
+
+    @lazy
+    def _rounding(self) -> Array:
+        f = abs(self.f) + np.abs(self.g) @ np.abs(self.x)
+        rounding: Array = self.problem.eps * np.append(f, self.terms)
+        return rounding
+
+    @property
+    def noise(self) -> Array:
+        """The errors of f and of each row: their rounding, or as last measured."""
+        noise: Array = np.maximum(self._rounding, self.problem.measured_noise)
+        return noise
+
+    def noise_of(self, y: Array) -> float:
+        """The error of the Lagrangian."""
+        return float(self.noise[0] + np.abs(y) @ self.noise[1:])
+
+    def slope(self, y: Array) -> Array:
+        """The gradient of the Lagrangian, f + yᵀc."""
+        slope: Array = self.g + self.J.T @ y
+        return slope

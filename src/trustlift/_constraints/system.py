@@ -1,0 +1,301 @@
+"""Newton's equations, by one factor of K.
+
+    K = [ G  Jᵀ ]      G = W + Σ + σI on the variables that are not held
+        [ J  −D ]      D = 1/Σ for a row with a slack, and 0 for one that is held
+
+Σ is the barrier's diagonal. K has as many negative eigenvalues as rows exactly when G
+is positive definite along the constraints.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from .._linalg.blas import norm
+from .._linalg.indefinite import Layout, factorize_dense, factorize_sparse
+from .._linalg.matrices import as_dense
+from .._linalg.types import EPS, Array, Mask
+from .model import Model
+
+# The factor is of K + diag(δ, −δ), which dependent rows and zero pivots cannot make
+# singular. Refinement then removes δ. At 1e-8 chains of differences crawl, and at 1e-13
+# a factor without pivoting has too few digits.
+DELTA = 1e-11
+FEW_ROWS = 20
+_REFINEMENTS = 6
+_SOFT = 1e-5  # a row with more give than this is folded into a dense G
+
+
+class Breakdown(Exception):
+    """No σ gave K the right inertia, which only overflow can cause."""
+
+
+class _Factor(NamedTuple):
+    solve: Callable[[Array], Array]
+    times: Callable[[Array], Array] | None
+
+
+class Systems:
+    """Makes the systems of one run. It keeps the sparse order, and the latest σ."""
+
+    def __init__(self) -> None:
+        self._pattern: list[Any] = []
+        self._shift, self._entries = 0.0, 0
+        self._layout: tuple[Layout, tuple[Any, Any, Any]]
+
+    def convex(
+        self, model: Model, barrier: Array, held: Mask, least: float = 0.0
+    ) -> "System":
+        """With the first σ ≥ `least` that makes G positive definite along the rows.
+
+        The trials are those of Wächter and Biegler (2006), section 3.1.
+        """
+        shift = least
+        while not (system := self.attempt(model, barrier, held, shift)):
+            if shift < self._shift / 3:
+                shift = self._shift / 3
+            else:
+                shift = max(8 * shift, 1e-10) if self._shift else max(100 * shift, 1e-4)
+            if shift > 1e40:
+                raise Breakdown
+        if shift > least:
+            self._shift = shift
+        return system
+
+    def attempt(
+        self, model: Model, barrier: Array, held: Mask, shift: float | Array
+    ) -> "System | None":
+        """None unless G is positive definite along the rows."""
+        n = model.n
+        diagonal = barrier[:n] + shift
+        give = np.where(held[n:], 0.0, 1 / barrier[n:])
+        build = _dense if model.dense else self._sparse
+        W = model.W
+        if W.product and give.size <= FEW_ROWS and (W.inverse or W.matrix.ndim == 1):
+            build = _by_rows
+        factor = build(model, diagonal, give + model.softness, ~held[:n], give < np.inf)
+        return factor and System(model, barrier, held, shift, give, factor)
+
+    def _sparse(
+        self, model: Model, diagonal: Array, give: Array, free: Mask, rows: Mask
+    ) -> _Factor | None:
+        """What is left out keeps its place, so that one order serves every face."""
+        J, W, n = model.J, model.W.matrix, model.n
+        if W.ndim == 1:
+            diagonal, W = diagonal + W, None
+        elif isinstance(W, np.ndarray):
+            W = sparse.csr_array(W)
+        layout, (i, j, k) = self._layout_of(J, W)
+        of_J = J.data * (rows[i] & free[J.indices])
+        of_W = np.zeros(0) if W is None else W.data * (free[j] & free[k])
+        centre = np.concatenate(
+            [np.where(free, diagonal, 1.0), np.where(rows, -give, -1.0)]
+        )
+        delta = np.repeat([DELTA, -_dual_delta(model)], [n, give.size])
+        K = layout.matrix(np.concatenate([centre + delta, of_W, of_J, of_J]))
+        factor = factorize_sparse(K)
+        if factor is None or factor.negatives > give.size:
+            return None
+        order, place = layout.order, layout.place
+
+        def times(v: Array) -> Array:
+            image: Array = (K @ v[order])[place] - delta * v
+            if model.W.V is not None:
+                image[:n] += model.W.update_times(v[:n]) * free
+            return image
+
+        solve = _updated(lambda b: factor.solve(b[order])[place], model, free)
+        return _Factor(solve, times)
+
+    def _layout_of(self, J: Any, W: Any) -> tuple[Layout, tuple[Any, Any, Any]]:
+        """With the rows of J's entries, and the rows and columns of W's."""
+        pattern = [J.indptr, J.indices] + ([] if W is None else [W.indptr, W.indices])
+        known = len(pattern) == len(self._pattern)
+        if not (known and all(map(np.array_equal, pattern, self._pattern))):
+            (m, n), j = J.shape, np.zeros(0, int)
+            i, k, each = np.arange(m).repeat(np.diff(J.indptr)), j, np.arange(n + m)
+            if W is not None:
+                j, k = np.arange(n).repeat(np.diff(W.indptr)), W.indices
+            rows = np.concatenate([each, j, i + n, J.indices])
+            columns = np.concatenate([each, k, J.indices, i + n])
+            # Zeros that come and go are no reason to look for a new order.
+            place = self._layout[0].place if rows.size <= self._entries else None
+            self._pattern, self._entries = pattern, max(self._entries, rows.size)
+            self._layout = Layout(rows, columns, n + m, place), (i, j, k)
+        return self._layout
+
+
+def _dual_delta(model: Model) -> float:
+    """Errors of forward differences must not make dependent rows look independent."""
+    problem = model.problem
+    rough = not (model.sample.careful or all(b.has_jacobian for b in problem.blocks))
+    return 0.1 * problem.eps**0.5 if rough else DELTA
+
+
+def _updated(
+    solve: Callable[[Array], Array], model: Model, free: Mask
+) -> Callable[[Array], Array]:
+    """Add the part of W that has low rank, by Woodbury's formula."""
+    V, signs, n = model.W.V, model.W.signs, model.n
+    if V is None or signs is None:
+        return solve
+    columns = np.zeros((model.unit.size, len(V)))
+    columns[:n] = (V * free).T
+    images = solve(columns)
+    core = factorize_dense(np.diag(1 / signs) + columns.T @ images)
+    if core is None:
+        return solve
+
+    def updated(b: Array) -> Array:
+        v = solve(b)
+        v -= images @ core.solve(v @ columns)
+        return v
+
+    return updated
+
+
+def _dense(
+    model: Model, diagonal: Array, give: Array, free: Mask, rows: Mask
+) -> _Factor | None:
+    n, G, J = model.n, model.W.matrix, model.J
+    variables, soft = np.flatnonzero(free), rows & (give > _SOFT)
+    if (k := variables.size) < n:
+        G, J = G[variables][:, variables], J[:, variables]
+    hard = np.flatnonzero(rows & ~soft)
+    K = np.zeros((k + hard.size,) * 2, order="F")
+    K[:k, :k], K[k:, :k] = G, J[hard]
+    K[:k, k:] = K[k:, :k].T
+    folded = np.flatnonzero(soft)
+    if folded.size:
+        A, weights = J[folded], 1 / give[folded]
+        K[:k, :k] += (A.T * weights) @ A
+    delta = np.repeat([DELTA, -_dual_delta(model)], [k, hard.size])
+    centre = K.ravel("F")[:: len(K) + 1]
+    centre += np.concatenate([diagonal[variables], -give[hard]]) + delta
+    factor = factorize_dense(K)
+    if factor is None or factor.negatives > hard.size:
+        return None
+    index, folded = np.concatenate([variables, hard + n]), folded + n
+
+    def solve(b: Array) -> Array:
+        v, part = np.zeros(b.size), b[index]
+        if folded.size:
+            part[:k] += (weights * b[folded]) @ A
+        v[index] = part = factor.solve(part)
+        if folded.size:
+            v[folded] = weights * (A @ part[:k] - b[folded])
+        return v
+
+    def times(v: Array) -> Array:
+        p, y = v[:n], v[n:]
+        top = (model.W.matrix @ p + diagonal * p + y @ model.J) * free
+        return np.concatenate([top, np.where(rows, model.J @ p - give * y, 0.0)])
+
+    return _Factor(solve, times)
+
+
+def _by_rows(
+    model: Model, diagonal: Array, give: Array, free: Mask, rows: Mask
+) -> _Factor | None:
+    """A preconditioner for few rows, from JG⁻¹Jᵀ. Its solves take the least time.
+
+    Given only an inverse for W, G⁻¹ passes from that to 1/Σ where Σ is the larger.
+    """
+    n, inverse, index = model.n, model.W.inverse, np.flatnonzero(rows)
+    own = model.W.sizes if inverse else model.W.matrix
+    rest = free / (own + diagonal + DELTA)
+    share = rest * own
+
+    def primal(w: Array) -> Array:
+        if inverse:
+            return share * inverse(share * w) + (1 - share) * rest * w
+        return rest * w
+
+    A, places = as_dense(model.J[index]), n + index
+    images = np.reshape([primal(row) for row in A], A.shape)
+    schur = A @ images.T
+    extra = give[index] + 16 * EPS * schur.diagonal() + DELTA**2
+    if not (factor := factorize_dense(schur + np.diag(extra))):
+        return None
+
+    def solve(b: Array) -> Array:
+        if b.ndim == 2:
+            return np.transpose([solve(column) for column in b.T])
+        v = np.zeros(b.size)
+        v[places] = y = factor.solve(images @ b[:n] - b[places])
+        v[:n] = primal(b[:n] - y @ A)
+        return v
+
+    return _Factor(_updated(solve, model, free), None)
+
+
+class System:
+    """The quadratic program with only equalities: some entries of w are `held`."""
+
+    def __init__(
+        self,
+        model: Model,
+        barrier: Array,
+        held: Mask,
+        shift: float | Array,
+        give: Array,
+        factor: _Factor,
+    ) -> None:
+        self.model, self.barrier, self.held, self.shift = model, barrier, held, shift
+        self._factor, self._rows = factor, give < np.inf
+        self._give = np.where(self._rows, give, 0.0)
+        self._kept = np.concatenate([~held[: model.n], self._rows])
+        self.inert, self._accurate = held | ~self._kept, False
+
+    def solve(
+        self, gradient: Array, residual: Array | float, quick: bool = False
+    ) -> tuple[Array, Array]:
+        """Minimise ½pᵀGp + `gradient`ᵀp, with J·p[:n] − p[n:] + `residual` = 0.
+
+        Returns p and its multipliers. A `quick` solve is refined only if the last one
+        needed it.
+        """
+        n, give = self.model.n, self._give
+        b = -gradient
+        b[n:] *= give
+        b[n:] -= residual
+        b *= self._kept
+        v = (
+            self._factor.solve(b)
+            if quick and self._accurate
+            else self._refined(b, quick)
+        )
+        y = v[n:].copy()
+        if self.held[n:].all():
+            v[n:] = 0.0
+        else:  # each slack by the formula that keeps its digits
+            by_row = self.model.J @ v[:n] + residual - self.model.softness * y
+            v[n:] = np.where(self._rows & (give < 1), give * (y - gradient[n:]), by_row)
+        return v, y
+
+    def _refined(self, b: Array, quick: bool, again: int = 3) -> Array:
+        solve, times = self._factor
+        v, size = solve(b), norm(b)
+        if times is None:
+            return v
+        error = before = norm(miss := b - times(v))
+        self._accurate = error <= 1e-9 * size
+        for _ in range(_REFINEMENTS):
+            if not error > (1e-9 if quick else 1e-14) * size:
+                return v
+            better = v + solve(miss)
+            before, error = error, norm(miss := b - times(better))
+            if error < 0.9 * before:
+                v = better
+            if not error < 0.3 * before:
+                break
+        # What dependent rows cannot meet has swollen their multipliers by 1/δ.
+        swollen = error / _dual_delta(self.model) > max(
+            0.1 * norm(v[self.model.n :]), 0.01
+        )
+        if again and swollen and error > 0.9 * before:
+            miss[: self.model.n] = 0.0
+            return self._refined(b - miss, quick, again - 1)
+        return v

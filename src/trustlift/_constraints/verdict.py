@@ -1,0 +1,148 @@
+"""What `success` means to first order. Only evidence at x is heard."""
+
+import math
+
+import numpy as np
+
+from .._derivatives.noise import MARGIN
+from .._linalg.blas import dot, norm
+from .._linalg.lazy import lazy
+from .._linalg.types import Array
+from .scale import Scale
+from .step import FaceStep
+
+# Powers of the precision: 2e-12, 2e-11 and 5e-7 in double precision.
+_TIGHT, _AT_A_PINCH, _LOOSE = 0.75, 0.68, 0.4
+_UNSEEN = 1e-2  # the share of the rounding of f that a decrease may have
+
+
+class Verdict:
+    """On the start of a Newton step on the active set, with the step's multipliers."""
+
+    def __init__(self, step: FaceStep, scale: Scale, gtol: float | None) -> None:
+        self._step, self._model, self._gtol = step, step.system.model, gtol
+        self._sample, self._eps = self._model.sample, self._model.problem.eps
+        self._scale, self._sizes = scale, scale.size
+        self.y = self._model.multipliers_out(step.y)
+
+    @property
+    def converged(self) -> bool:
+        if self._gtol is not None:
+            return self._meets(self._gtol)
+        eps = self._eps
+        negligible = (
+            self._step.energy <= _UNSEEN * eps * self._at_stake
+            or self._within(eps**_TIGHT)
+        )
+        return (
+            negligible
+            and self._is_feasible(eps**0.85 * self._sample.terms)
+            and self._is_stationary(eps**0.45)
+        )
+
+    @property
+    def is_level(self) -> bool:
+        """Whether the multipliers account for the slope, whatever the violation."""
+        return self._is_stationary(self._eps**0.35)
+
+    @lazy
+    def _promised(self) -> float:
+        """The step's energy. That tells nothing of a step that is long, or that has
+        limits to reach.
+        """
+        step, model, n = self._step, self._model, self._model.n
+        jumps = np.abs(step.p[:n] * step.side[:n]).max()
+        far = max(jumps, (self._misses / model.r).max()) > 1e-5 or step.length > 10
+        return math.inf if far else step.energy
+
+    @lazy
+    def close(self) -> bool:
+        """Whether the step leaves six digits of x, or eleven of f."""
+        eps = self._eps
+        small = self._promised <= max(eps**_AT_A_PINCH * self._at_stake, _UNSEEN * eps)
+        return small or self._within(eps**_LOOSE)
+
+    def will_do(self, intervals: Array | None, stuck: bool) -> bool:
+        """Where steps gain little, or nothing if the run is `stuck`.
+
+        Differences have these `intervals`.
+        """
+        if self._gtol is not None:
+            return self._meets(self._gtol)
+        sample, model, eps = self._sample, self._model, self._eps
+        noise = MARGIN * sample.noise_of(self.y)
+        allowed = eps**_AT_A_PINCH * (5 if stuck else 1) * sample.terms
+        allowed += MARGIN * sample.noise[1:]
+        # A variable at 0 has the rounding of those that it was computed from.
+        allowed += (
+            MARGIN
+            * eps
+            * (sample.magnitudes @ (self._sizes * (self._step.side[: model.n] == 0)))
+        )
+        # Newton's step vouches for the curvature, and so for the digits of x.
+        newton = stuck and self._step.is_newton
+        unseen = max(noise / model.force, 1e3 * eps * newton)
+        blur = 0.0 if intervals is None else noise / intervals
+        blur += eps**_LOOSE * newton * model.unscaled.sizes * np.abs(sample.x)
+        return (
+            (self.close or self._step.energy <= unseen)
+            and self._is_feasible(allowed)
+            and self._is_stationary(eps**0.35, blur)
+        )
+
+    @lazy
+    def slope(self) -> Array:
+        """The gradient of the Lagrangian, without what the bounds bear."""
+        slope, model = self._sample.slope(self.y), self._model
+        borne = model.problem.fixed[: model.n] | (
+            slope * self._step.side[: model.n] < 0
+        )
+        return np.where(borne, 0.0, slope)
+
+    @lazy
+    def _misses(self) -> Array:
+        """Each row's violation, or its distance from the limit that it pulls on."""
+        model, n = self._model, self._model.n
+        gap = np.where(self._step.side[n:] > 0, model.above[n:], model.below[n:])
+        return np.abs(np.where(self.y != 0, gap * model.r, self._sample.excess))
+
+    @lazy
+    def _on_bounds(self) -> bool:
+        n = self._model.n
+        return not self._step.p[:n][self._step.side[:n] != 0].any()
+
+    @lazy
+    def _at_stake(self) -> float:
+        """The terms of the Lagrangian, in which a constant counts for little."""
+        sample, force = self._sample, self._model.force
+        terms = dot(np.abs(sample.g), np.abs(sample.x)) + dot(
+            np.abs(self.y), sample.terms
+        )
+        return max(terms, min(abs(sample.f), force)) / force
+
+    def _meets(self, gtol: float) -> bool:
+        worst = max(norm(self.slope), self._misses.max())
+        return self._on_bounds and (worst < gtol or not worst)
+
+    def _within(self, share: float) -> bool:
+        move = np.abs(self._step.p[: self._model.n]) * self._model.d
+        return bool((move <= share * (np.abs(self._sample.x) + self._sizes)).all())
+
+    def _is_feasible(self, allowed: Array) -> bool:
+        return self._on_bounds and bool((self._misses <= allowed).all())
+
+    def _is_stationary(self, share: float, noise: Array | float = 0.0) -> bool:
+        """Each entry of the slope cancels to this share of its own terms; or over the
+        variable's reach, it is worth that share of the largest term.
+
+        Where all terms vanish, what the last digits of x cause is no slope either.
+        """
+        sample, model = self._sample, self._model
+        slopes, size = np.abs(sample.g), np.minimum(np.abs(sample.x), model.d)
+        # Large multipliers that cancel each other must not buy much.
+        pulls = self._eps**0.25 * (sample.magnitudes.T @ np.abs(self.y))
+        pulls = np.minimum(pulls, 10 * (slopes * model.d).max() / model.d)
+        terms = slopes + np.abs(sample.J.T @ self.y) + pulls
+        terms += self._eps**0.25 * model.unscaled.sizes * np.abs(sample.x)
+        others = (terms * size).max() / self._scale.horizon(sample.x)
+        return bool((np.abs(self.slope) <= share * (terms + others) + noise).all())
