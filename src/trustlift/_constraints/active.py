@@ -14,7 +14,7 @@ from .._linalg.blas import dot, norm
 from .._linalg.types import EPS, Array
 from .model import Model
 from .step import FaceStep
-from .system import System, Systems
+from .system import System, Systems, primal_delta
 from .tangent import Tangent
 
 _ROUNDS = 8
@@ -47,8 +47,8 @@ def active_step(
         if not (system := make(model, nothing, side != 0, shift)):
             break
         shift = float(system.shift)
-        step, consistent = on_face(system, y, side, lift, precise)
-        new = _revised(step)
+        step, conflict = on_face(system, y, side, lift, precise)
+        new, consistent = _revised(step, conflict), conflict is None
         if not (changes := int(np.count_nonzero(new != side))):
             if consistent and shift and not lift:
                 step = _lifted(step, y, tangent, precise)
@@ -65,7 +65,7 @@ def _lifted(step: FaceStep, y: Array, tangent: Tangent, precise: bool) -> FaceSt
     stay on the same face.
     """
     lifted, _ = on_face(step.system, y, step.side, tangent, precise)
-    if (_revised(lifted) == step.side).all() and np.abs(lifted.p).max() < 2:
+    if (_revised(lifted, None) == step.side).all() and np.abs(lifted.p).max() < 2:
         return lifted
     tangent.follow(0.0, False)
     return step
@@ -121,8 +121,8 @@ def _crossed(model: Model, p: Array) -> Array:
 
 def on_face(
     system: System, y: Array, side: Array, tangent: Tangent | None, precise: bool
-) -> tuple[FaceStep, bool]:
-    """The step that ends on these sides, and whether the linearised rows allow that.
+) -> tuple[FaceStep, Array | None]:
+    """The step that ends on these sides, and what it misses if the rows conflict.
 
     Multipliers change by as little as they can, so dependent rows keep their signs.
     """
@@ -139,23 +139,37 @@ def on_face(
     else:
         (p, change), is_newton = system.solve(gradient, residual), True
     # A slight conflict is no reason to give up a long step along the rows.
-    miss = norm((model.J @ p[:n] + residual) * held[n:]) - 1e-4 * min(norm(p), 1.0)
-    consistent = miss <= 0.5 * norm(residual * held[n:]) + 1e3 * EPS * (1 + norm(p))
+    miss = (model.J @ p[:n] + residual) * held[n:]
+    slight = 1e-4 * min(norm(p), 1.0) + 1e3 * EPS * (1 + norm(p))
+    conflict = miss if norm(miss) > 0.5 * norm(residual * held[n:]) + slight else None
     p += jump
     y = y + change
     image = W(p[:n])
     if not tangent:
         image += system.shift * p[:n]
     pull = np.concatenate([-(model.g + model.JT @ y + image), y]) * held
-    energy = abs(dot(p[:n], image))
-    return FaceStep(system, p, pull[n:], energy, side, pull, is_newton), consistent
+    energy = abs(dot(p[:n], image)) + primal_delta(model) * dot(p[:n], p[:n])
+    return FaceStep(system, p, pull[n:], energy, side, pull, is_newton), conflict
 
 
-def _revised(step: FaceStep) -> Array:
-    """Hold what crosses a limit, and release what clearly pulls the wrong way."""
+def _revised(step: FaceStep, conflict: Array | None) -> Array:
+    """Hold what crosses a limit, and release what clearly pulls the wrong way.
+
+    Where the limits conflict, the multipliers can grow along what is missed. Those that
+    this soonest takes through 0 are released, as in the dual simplex method.
+    """
     model, side = step.system.model, step.side
     crossed = _crossed(model, step.p)
     doubt = model.problem.eps**0.7 * min(np.abs(model.g).max(), 1.0) + EPS
-    wrong = (step.pull * side < -doubt) & ~model.problem.fixed
+    # A steep curvature makes a unit tiny, but leaves the sign of a slope as clear.
+    own = np.append(
+        np.where(model.g, 1e-3 * np.abs(model.g), doubt), doubt + 0 * model.r
+    )
+    wrong = (step.pull * side < -np.minimum(doubt, own)) & ~model.problem.fixed
+    if conflict is not None and not wrong.any():
+        rates = np.concatenate([model.JT @ conflict, -conflict]) * side
+        falling = (rates > 1e-6 * norm(conflict)) & ~model.problem.fixed
+        times = np.where(falling, (np.abs(step.pull) + doubt) / rates, math.inf)
+        wrong = falling & (times <= 2 * times.min())
     revised: Array = np.where(side == 0, crossed, side * ~wrong)
     return revised

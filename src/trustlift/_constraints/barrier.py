@@ -35,8 +35,10 @@ class Barrier:
         Whether the latest `tighten` lowered it.
     """
 
-    def __init__(self, model: Model, pull: Array, share: float) -> None:
-        """`pull` guesses the multipliers, and μ is this `share` of the force."""
+    def __init__(
+        self, model: Model, pull: Array, share: float, most: float = np.inf
+    ) -> None:
+        """`pull` guesses the multipliers. μ is this `share` of the force, or `most`."""
         problem, self._n = model.problem, model.n
         lower, upper = problem.limits
         self._held = ~(upper - lower > 64 * EPS * np.abs(lower)) & (lower > -np.inf)
@@ -49,6 +51,7 @@ class Barrier:
         self._least: Array = 4 * EPS * np.abs(self._limit) + 1e-300
         # Only the slope of f resists the barrier, so its curvature must not size it.
         self._force = force = max(np.abs(model.g).max(), 1e-3) * model.force
+        share = max(min(share, most / force), min(share, LAST))
         known = np.maximum(-self._sign * pull[index], 0.0) * model.force
         room = np.minimum(share / np.maximum(known / force, share**0.5), _PUSH)
         self._room = np.maximum(room * np.minimum(unit, width), self._least)

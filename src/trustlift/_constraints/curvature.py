@@ -1,6 +1,8 @@
 """What `success` means to second order: no way down along the active constraints."""
 
+import copy
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -125,11 +127,7 @@ class SecondOrder:
         nothing, n = np.zeros(held.size), model.n
         W = model.W.product or model.W.times
         certified: bool | None = True
-        system = (
-            None
-            if model.W.product
-            else self._systems.attempt(model, nothing, held, self._allowed)
-        )
+        system = None if model.W.product else self._definite(held)
         if system:  # the inertia is the proof, and inverse iteration the estimate
             v = np.concatenate([irregular(n) - 1, nothing[n:]])
             for _ in range(3):
@@ -142,6 +140,15 @@ class SecondOrder:
             return Finding(True, math.inf)
         lowest = dot(v, W(v)) * model.force / norm(v * model.d) ** 2
         return Finding(certified, lowest, () if certified else (v,))
+
+    def _definite(self, held: Mask) -> System | None:
+        """A factor whose inertia is the proof. Rows that give a little prove more than
+        is needed, but with less rounding.
+        """
+        soft, nothing = copy.copy(self._model), np.zeros(held.size)
+        soft.softness = 1e-6
+        attempt = partial(self._systems.attempt, held=held, shift=self._allowed)
+        return attempt(soft, nothing) or attempt(self._model, nothing)
 
     def _decomposed(self, held: Mask) -> Finding:
         model, Z = self._model, null_space(self._model, held)

@@ -15,6 +15,7 @@ from .._minimize.stop.outcomes import Stop
 from .curvature import SecondOrder, firmly_held, null_space
 from .looks import far_along, rise, with_zeros
 from .model import Curvature, Model
+from .problem import Sample
 from .program import face_step
 from .state import Ending, State
 from .step import FaceStep
@@ -25,7 +26,12 @@ from .verdict import Verdict
 _NEAR, _NEAR_FROM_VALUES = 0.38, 0.32
 _HOLDS = 1e-4  # a measured W serves over this distance
 _SPENT = 1e-20  # a decrease below this share of the first force leaves f as it is
+_KICKS = 2
 _LINGER, _HOPELESS = 4, 40  # steps that may refine a point which is already close
+
+
+class Doubt(Exception):
+    """Curvature shows a way down that no look could follow. Start again nearby."""
 
 
 class Measured(NamedTuple):
@@ -48,6 +54,7 @@ class Finish:
         self.measured: Measured | None = None
         self._state, self._first_force = state, math.nan
         self._true, self._waiting = False, 0
+        self._doubtful: list[tuple[Sample, Array, Array, float]] = []
         self.reset(math.inf)
 
     def reset(self, length: float) -> None:
@@ -150,9 +157,18 @@ class Finish:
         held, error = firmly_held(step), 0.0
         if known and known.W is model.unscaled:
             held, error = held | known.held, known.error / model.force
+        else:
+            self.measured = None
         test = SecondOrder(step, state, error)
         lower = test.way_down(held)
         state.lowest = test.lowest
+        if not lower and test.certified is False:
+            self._doubtful.append((state.sample, state.y, state.side, state.lowest))
+            if len(self._doubtful) <= _KICKS:
+                raise Doubt
+            best = min(self._doubtful, key=lambda each: each[0].f)
+            state.sample, state.y, state.side, state.lowest = best
+            self.measured = None
         if not lower:
             raise Ending(Stop.CONVERGED if test.certified else Stop.UNCERTIFIED)
         state.side, state.tangent.energy = step.side * held, math.nan

@@ -64,7 +64,7 @@ class Hessians:
         prepared = bool(metric) and problem.sighted and problem.n > _SMALL
         self.guessing = not (self.all_given or prepared)
         self._secant = Secant(problem.n) if self.guessing else None
-        self._even, self._guesses = True, 0
+        self._even, self._wary, self._guesses = True, False, 0
 
     @property
     def knows_nothing(self) -> bool:
@@ -83,6 +83,15 @@ class Hessians:
         return guessed
 
     def at(self, sample: Sample, y: Array) -> Curvature:
+        try:
+            return self._at(sample, y)
+        except NonFiniteError:
+            if self._wary or not self._problem.box:
+                raise
+        self._wary = True
+        return self._at(sample, y)
+
+    def _at(self, sample: Sample, y: Array) -> Curvature:
         scale, n, guess = self.scale, sample.x.size, None
         if self._secant is not None:
             guess = self._secant.model(scale.unit[:n], scale.force)
@@ -168,7 +177,13 @@ class Hessians:
         return Curvature(np.abs(W.diagonal()), W, eps=error / (size or np.inf)), error
 
     def _given(self, sample: Sample, y: Array) -> list[Operator]:
-        problem = self._problem
+        """A product that is not finite on a bound is taken from just inside it."""
+        problem, x = self._problem, sample.x
+        if self._wary and (box := problem.box):
+            room = np.minimum(
+                EPS**0.5 * self.scale.lengths(x), (box.upper - box.lower) / 2
+            )
+            sample = problem.at(x + room * (1.0 * (x == box.lower) - (x == box.upper)))
         given = [] if problem.objective.differenced else [sample.point.hessian]
         return given + [
             block.hessian(sample.x, y[part], problem.box)
@@ -180,7 +195,7 @@ class Hessians:
         self, sample: Sample, y: Array, given: list[Operator] | None
     ) -> list[Operator]:
         """The given parts of W, and one more for those that have only a gradient."""
-        problem, calls, x = self._problem, self._problem.calls, sample.x
+        problem, calls = self._problem, self._problem.calls
         parts = self._given(sample, y) if given is None else [*given]
         of_f = problem.objective.differenced and calls.has_gradient
         weights, blocks = np.zeros(y.size), []
@@ -194,16 +209,48 @@ class Hessians:
             for block, v in blocks:
                 J: Any = block.jacobian(x)
                 g = g + J.T @ v
-            return g if sample.chords is None else np.where(sample.chords, here, g)
+            return g
 
         if of_f or blocks:
-            root = problem.eps**0.5
-            h = np.maximum(root * self.scale.lengths(x), 16 * EPS * np.abs(x))
             here = sample.g * of_f + sample.J.T @ weights
-            parts.append(
-                difference_products(gradient, x, here, h, problem.box, False, 4 * root)
-            )
+            parts.append(self._by_gradients(gradient, sample, here))
         return parts
+
+    def _by_gradients(
+        self, gradient: Callable[[Array], Array], sample: Sample, here: Array
+    ) -> Operator:
+        """Near 0 a curvature may change within the interval, as that of x log x does.
+
+        Such a variable gets a diagonal entry from a shorter interval, and no others.
+        """
+        problem, x, lengths = self._problem, sample.x, self.scale.lengths(sample.x)
+        root, own = problem.eps**0.5, np.zeros(x.size)
+        h = np.maximum(root * lengths, 16 * EPS * np.abs(x))
+        if (tiny := (x != 0) & (np.abs(x) < 1e3 * root * self.scale.horizon(x))).any():
+            near = problem.at(x * (1 + 1e-3 * tiny)).x
+            change = gradient(near) - here
+            own = np.where(
+                np.abs(change) > 1e-7 * np.abs(here), change / (near - x), 0.0
+            )
+            steep = np.abs(own) * self.scale.horizon(x) ** 2 > 1e3 * self.scale.force
+            own[~(tiny & steep & np.isfinite(own))] = 0.0
+        apart = (own != 0) | (False if sample.chords is None else sample.chords)
+        if not apart.any():
+            return difference_products(
+                gradient, x, here, h, problem.box, False, 4 * root
+            )
+        rest = difference_products(
+            lambda z: np.where(apart, here, gradient(z)),
+            x,
+            here,
+            h,
+            problem.box,
+            False,
+            4 * root,
+        )
+        H = Operator(lambda v: rest(v * ~apart) + own * v, x.size, rest.name, rest.eps)
+        H.trusted = True
+        return H
 
     def _weighted(self, y: Array) -> Blind:
         self._blind.weights = np.concatenate([[1.0], y])

@@ -18,13 +18,19 @@ _GROWING = 1e-3  # a step makes a variable grow if it adds this share of it
 _FAR = 0.03, 1.0, 30.0, 1000.0  # the distances of looks, in horizons
 
 
-def rise(step: FaceStep, sample: Sample) -> float:
-    """Of an exact penalty function, from the step's start, in units of its noise."""
+def rise(step: FaceStep, sample: Sample, excused: float = 0.0) -> float:
+    """Of an exact penalty function, from the step's start, in units of its noise.
+
+    A violation may have an `excused` share of its terms.
+    """
     model, here = step.system.model, step.system.model.sample
     if not sample.is_finite:
         return math.inf
-    weights = (2 * np.abs(step.y) + 1) * model.force / model.r
-    change = sample.f - here.f + weights @ (np.abs(sample.excess) - np.abs(here.excess))
+    excess = np.abs(sample.excess) - excused * (here.magnitudes @ np.abs(sample.x))
+    excess = np.maximum(excess, 0.0)
+    violated = (excess > 0) | (here.excess != 0)
+    weights = (2 * np.abs(step.y) + violated) * model.force / model.r
+    change = sample.f - here.f + weights @ (excess - np.abs(here.excess))
     return float(change / (MARGIN * here.noise_of(weights) + 1e-300))
 
 
@@ -71,7 +77,7 @@ def far_along(step: FaceStep, horizon: Array) -> Sample | Stop | None:
 
     for t in _FAR:
         sample = at(min(t, room))
-        if not (room > _FAR[0] and rise(step, sample) <= 1):
+        if not (room > _FAR[0] and rise(step, sample, 1e-9) <= 1):
             return best
         if best and sample.f >= best.f:
             return best

@@ -142,6 +142,16 @@ class Sample:
     def is_finite(self) -> bool:
         return math.isfinite(self.f) and bool(np.isfinite(self.c).all())
 
+    @property
+    def is_repelled(self) -> bool:
+        """Whether f falls infinitely fast away from some bound, as −√x does."""
+        if not (self.problem.calls.has_gradient and (box := self.problem.box)):
+            return False
+        g = self.point.given_gradient
+        return bool(
+            (np.isinf(g) & (self.x == np.where(g < 0, box.lower, box.upper))).any()
+        )
+
     def take(self, g: Array, J: Matrix, careful: bool) -> None:
         self.g, self.J, self.careful, self.has_slopes = g, J, careful, True
         self.magnitudes: Any = abs(J)

@@ -5,13 +5,14 @@ from collections import deque
 
 import numpy as np
 
-from .._linalg.blas import norm
+from .._linalg.blas import dot, norm
 from .._linalg.types import Array
 from .._minimize.stop.outcomes import Stop
 from .barrier import Barrier
 from .model import Curvature, Model
 from .problem import Sample
 from .search import landing
+from .secant import Secant
 from .state import Ending, State
 from .system import Systems
 
@@ -50,17 +51,21 @@ class Restoration:
         size = norm(state.sample.excess / r)
         before = math.inf if self._restored is None else norm(self._restored / r)
         goal, sizes = _GOAL * min(size, before), deque([size], _WINDOW + 1)
-        damping = 0.01 * min(size, 1.0)
+        damping, secant = 0.01 * min(size, 1.0), Secant(n)
         while size > goal and not state.is_feasible(1e-10):
             flat = len(sizes) > _WINDOW and size > (1 - _GAIN) * sizes[0]
             if flat or damping > 1e12:
                 return False
             state.check_budget()
-            trial, promised = self._trial(damping, size)
+            bends = secant.model(scale.unit[:n], damping)
+            trial, promised = self._trial(bends if secant else None, damping, size)
             if promised < 1e-12 * size and (damping < 1e-12 or len(sizes) > 1):
                 return False
             gain = size - norm(trial.excess / r) if promised > 0 else 0.0
             if gain > max(1e-4 * promised, 0.0) and state.slopes.can_add_to(trial):
+                step, pulls = trial.x - state.sample.x, trial.excess / r / r
+                if dot(step, change := pulls @ trial.J - pulls @ state.sample.J) > 0:
+                    secant.add(step, change)
                 state.move(trial)
                 scale.measure(trial, None)
                 scale.unit[n:] = r
@@ -71,13 +76,25 @@ class Restoration:
                 damping = max(8 * damping, 1e-14)
         return True
 
-    def _trial(self, damping: float, size: float) -> tuple[Sample, float]:
+    def _trial(
+        self, bends: Curvature | None, damping: float, size: float
+    ) -> tuple[Sample, float]:
         """The least damped squares of the linearised violation, and their gain.
+
+        `bends` is what secants have shown of the curvature of the violated rows.
 
         The barrier stops short of its end: on a bound many a row loses its slope.
         """
         state, scale, n = self._state, self._state.scale, self._state.problem.n
-        W = Curvature.of_diagonal(damping * scale.force / scale.unit[:n] ** 2)
+        d, violated = scale.unit[:n], (state.sample.excess != 0) / scale.unit[n:]
+        # Marquardt's scaling lets a variable with little effect go further.
+        effects = d * (state.sample.magnitudes.T @ violated)
+        weights = np.clip(10 * effects / (effects.max() or 1.0), 1e-4, 1.0) ** 2
+        D = damping * weights * scale.force / d / d
+        W = Curvature.of_diagonal(D)
+        if bends:
+            D = D + scale.force * bends.matrix
+            W = Curvature(D, D, bends.V, scale.force * bends.signs)
         model = Model(state.sample, scale, W)
         model.g, model.softness = 0 * model.g, 1.0
         barrier = Barrier(model, np.zeros(model.unit.size), min(size, 1.0) ** 2)
@@ -105,13 +122,5 @@ class Restoration:
         if len(stuck) > _KICKS:
             state.sample = min(stuck, key=lambda each: norm(each.excess / self._units))
             raise Ending(Stop.INFEASIBLE)
-        x = (state.sample if len(stuck) % 2 else state.start).x
-        way = state.hessians.noise.generator.standard_normal(problem.n)
-        way *= 0.1 * len(stuck) ** 2 * state.scale.horizon(x)
-        if box := problem.box:
-            way = np.where(box.room(x, way) < np.abs(way), -way, way)
         self._restored = None
-        for _ in range(10):
-            if state.slopes.can_add_to(other := problem.at(x + way)):
-                return state.move(other)
-            way *= 0.3
+        state.kick((state.sample if len(stuck) % 2 else state.start).x, len(stuck) ** 2)

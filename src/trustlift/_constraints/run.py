@@ -10,7 +10,7 @@ from .._linalg.checks import NonFiniteError, quiet
 from .._minimize.stop.outcomes import Stop
 from .active import active_step, projection
 from .barrier import FIRST, LAST, Barrier
-from .finish import Finish
+from .finish import Doubt, Finish
 from .model import Model
 from .program import face_step
 from .restoration import Restoration
@@ -39,6 +39,7 @@ class Run:
         self._restoration = Restoration(state)
         self._barrier: Barrier | None = None
         self._share = FIRST  # μ over the force, for the next barrier
+        self._mu = math.inf  # at which the last one ended
         self._pull = np.zeros(state.side.size)  # the multipliers of the latest face
         self._damping, self._crawling, self._last_steps = 0.0, 0, 0
 
@@ -47,13 +48,7 @@ class Run:
         try:
             self.state.guess_afresh()
             while True:
-                model, barrier = self.state.model(), self._barrier
-                if self._crawling >= _CRAWLS or not (
-                    self._in_interior(model, barrier)
-                    if barrier
-                    else self._on_face(model)
-                ):
-                    self._recover(model)
+                self._iterate()
         except Ending as ending:
             return ending.stop
         except OutOfCalls:
@@ -63,6 +58,18 @@ class Run:
         except NonFiniteError as error:
             self.fault = str(error)
             return Stop.NON_FINITE
+
+    def _iterate(self) -> None:
+        state, model, barrier = self.state, self.state.model(), self._barrier
+        try:
+            if self._crawling >= _CRAWLS or not (
+                self._in_interior(model, barrier) if barrier else self._on_face(model)
+            ):
+                self._recover(model)
+        except Doubt:
+            state.kick(state.sample.x, 1.0)
+            state.finds_new_units()
+            self._start_again()
 
     def _on_face(self, model: Model) -> bool:
         """With true Hessians, a long step that fails in part is left to the barrier."""
@@ -135,7 +142,7 @@ class Run:
         y, share = step.y, trial.share
         if isinstance(step, FaceStep):
             state.side, self._pull = step.side, step.pull
-            if step.system.shift or not step.is_newton:
+            if step.system.shift or not step.is_newton or share < 3 * _CRAWL:
                 y, share = step.first_order_multipliers(), 1.0
         state.y = state.y + share * (model.multipliers_out(y) - state.y)
         state.hessians.follow(state.sample, trial.sample, state.y)
@@ -181,7 +188,7 @@ class Run:
         self.state.guess_afresh()
         self.finish.reset(math.inf)
         self._share, self._pull = max(self._share, 0.1 * FIRST), 0 * self._pull
-        self._damping = 0.0
+        self._damping, self._mu = 0.0, math.inf
 
     def _enter(self, model: Model) -> None:
         """Each barrier starts lower than the last, and lower still near a solution."""
@@ -189,7 +196,9 @@ class Run:
         if known:
             share = min(share, max(self.finish.length, 1e-9))
         self._share = 0.2 * share
-        barrier = Barrier(model, self._pull * (np.abs(self._pull).max() < 1e4), share)
+        barrier = Barrier(
+            model, self._pull * (np.abs(self._pull).max() < 1e4), share, self._mu
+        )
         if not known:
             barrier.y = np.where(model.problem.fixed[model.n :], state.y, barrier.y)
         x = barrier.w[: model.n].copy()
@@ -205,5 +214,6 @@ class Run:
 
     def _leave(self, length: float) -> None:
         assert self._barrier is not None
-        self._share, self._barrier = self._barrier.share, None
+        self._share = min(self._share, self._barrier.share)
+        self._mu, self._barrier = self._barrier.mu, None
         self.finish.reset(length)

@@ -10,7 +10,7 @@ from .problem import Problem, Sample
 _UNSHOWN = 5e-7  # a start below this may stand for 0, as it may without constraints
 _FLOOR = 0.3  # a unit keeps this share of the first, so that its variable can cross 0
 _GROWTH = 10.0  # and is at most so many times the variable's size
-_STIFF = 100.0
+_STIFF = 10.0
 _TINY = 1e-290
 
 
@@ -42,6 +42,7 @@ class Scale:
 
     def _start(self, x: Array) -> None:
         self._x, self.size, self._origin = x, np.abs(x), x
+        self._raised: Array | float = 0.0
         self._most = np.full(x.size, np.inf)
         self._first: Array = np.where(self.size < _UNSHOWN, 1.0, self.size)
         self._lengths: Array = np.where(self.size > 1e-150, self.size, 1.0)
@@ -61,7 +62,7 @@ class Scale:
 
     def reach(self, x: Array) -> Array:
         """How far from x a difference may go."""
-        reach: Array = np.maximum(np.abs(x), self._first)
+        reach: Array = np.maximum(np.abs(x), np.maximum(self._first, self._raised))
         return reach
 
     def horizon(self, x: Array) -> Array:
@@ -72,7 +73,8 @@ class Scale:
     def lengths(self, x: Array) -> Array:
         """The distances over which the functions are expected to change."""
         lengths: Array = np.maximum(self._lengths, np.abs(x))
-        return np.where(self._unshown & (x == 0), np.maximum(lengths, 1.0), lengths)
+        unsized = np.maximum(lengths, np.minimum(1e3 * lengths, 1.0))
+        return np.where(self._unshown & (x == 0), unsized, lengths)
 
     def arrive(self, x: Array) -> None:
         """A size follows its variable down, unless that has leapt to all but 0.
@@ -132,11 +134,24 @@ class Scale:
         unit = np.maximum(np.minimum(np.minimum(lengths, longest), self._width), size)
         self._lengths = unit = np.where(unit > 1e-150, unit, first)
         if self._moved:
-            unit = np.maximum(unit, self._floor * first)
+            self._raised = self._outgrown(sample)
+            self._lengths = np.maximum(unit, self._raised)
+            unit = np.maximum(self._lengths, self._floor * first)
         if curvature is not None:
             self._most = self._stiff_lengths(sample, curvature)
         least: Array = np.minimum(unit, self._most)
         return least
+
+    def _outgrown(self, sample: Sample) -> Array | float:
+        """A first size that was only a guess grows with the other variables, for as long
+        as it changes no function much.
+        """
+        growth = _FLOOR * (self.size / self._first).max()
+        if growth < _GROWTH or not self._unshown.any():
+            return 0.0
+        most = np.minimum(0.1 * _lengths(sample, self.size, None), self._width)
+        raised: Array = np.minimum(growth * self._first, most) * self._unshown
+        return raised
 
     def _stiff_lengths(self, sample: Sample, curvature: Array) -> Array:
         """No offset or far start may let one variable's curvature dwarf all else."""

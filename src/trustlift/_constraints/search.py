@@ -95,6 +95,7 @@ class Search:
                 other = _corrected(step, barrier, trial)
                 if other and other.violation <= ceiling and test.accepts(other):
                     trial, good = other, True
+            good = good and not (whole and trial.sample.is_repelled)
             if good and self._slopes.can_add_to(trial.sample):
                 self._narrow(test, trial)
                 trial.slope, trial.capped = test.slope, capped
@@ -135,8 +136,11 @@ class _Test:
         if trial.rise <= -_ARMIJO * violation:
             return True
         closer = trial.violation <= (1 - _ARMIJO * trial.share) * violation + self.floor
-        expected = abs(promised) + trial.share * (self._step.energy + violation)
-        return closer and trial.rise <= _STEEPEST * (expected + self._noise) + 1
+        # f may rise by what the violation is worth; far away, by what the model says.
+        worth = trial.share * violation * max(np.abs(self._step.y).max(), 1.0)
+        if violation >= _NEARLY_FEASIBLE:
+            worth += abs(promised) + trial.share * self._step.energy + 1 / _STEEPEST
+        return closer and trial.rise <= _STEEPEST * worth + self._noise
 
     def _lagrangian_rise(self, trial: Trial) -> float:
         """Unlike f, it is not misled by the curvature of the rows (Maratos, 1978)."""

@@ -170,7 +170,12 @@ class Slopes:
         def noise() -> float:
             """Of each function apart, or a smooth one would hide another's steps."""
             each = self._problem.measure_noise(sample, scale.lengths(x)) * blind.chosen
-            rough = self._problem.eps**0.75 * (np.abs(blind.known(sample)) + sizes)
+            slack = np.append(
+                0.0, np.abs(sample.c - self._problem.row_limits).min(axis=0)
+            )
+            rough = self._problem.eps**0.75 * (
+                np.abs(blind.known(sample)) + sizes + slack
+            )
             self.careful |= bool((each > rough).any())
             return max(float(each @ blind.weights), EPS * abs(value))
 

@@ -112,6 +112,18 @@ class State:
         if (stop := self.at_infinity()) and self.is_feasible(1e-6):
             raise Ending(stop)
 
+    def kick(self, x: Array, strength: float) -> None:
+        """Move to a random point near x, since no model there shows a way on."""
+        problem = self.problem
+        way = self.hessians.noise.generator.standard_normal(problem.n)
+        way *= 0.1 * strength * self.scale.horizon(x)
+        if box := problem.box:
+            way = np.where(box.room(x, way) < np.abs(way), -way, way)
+        for _ in range(10):
+            if self.slopes.can_add_to(other := problem.at(x + way)):
+                return self.move(other)
+            way *= 0.3
+
     def at_infinity(self, growth: float = _ENDLESS) -> Stop | None:
         """What it means if x has grown so many times while f fell."""
         fall = (self.start.f - self.sample.f) / max(abs(self.start.f), 1.0)

@@ -127,6 +127,11 @@ class Systems:
         return self._layout
 
 
+def primal_delta(model: Model) -> float:
+    """A dense factor pivots, and so needs less."""
+    return 1e-3 * DELTA if model.dense else DELTA
+
+
 def _dual_delta(model: Model) -> float:
     """Errors of forward differences must not make dependent rows look independent."""
     problem = model.problem
@@ -171,7 +176,7 @@ def _dense(
     if folded.size:
         A, weights = J[folded], 1 / give[folded]
         K[:k, :k] += (A.T * weights) @ A
-    delta = np.repeat([DELTA, -_dual_delta(model)], [k, hard.size])
+    delta = np.repeat([primal_delta(model), -_dual_delta(model)], [k, hard.size])
     centre = K.ravel("F")[:: len(K) + 1]
     centre += np.concatenate([diagonal[variables], -give[hard]]) + delta
     factor = factorize_dense(K)

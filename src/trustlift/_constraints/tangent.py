@@ -137,14 +137,15 @@ class Tangent:
         options = replace(self._options, acceleration="subspace", inexact=False)
         problem = Problem(H, np.zeros(H.n), metric)
         solver = Solver(problem, options, self._noise, WarmStart())
-        if not metric.dual_norm(self._noise.generator.standard_normal(H.n)):
+        if not metric.dual_norm(start := self._noise.generator.standard_normal(H.n)):
             return True, np.zeros(H.n)
         solver.prove(-math.inf)  # the few products that estimate ‖H‖
         proved = solver.prove(bound := -4 * H.noise)
         y = solver.hand_on().y
-        assert y is not None
         known = proved or solver.engine.lowest <= bound
-        return proved if known else None, metric.primal(y.copy())
+        return proved if known else None, metric.primal(
+            start if y is None else y.copy()
+        )
 
 
 def _hessian(system: System, shift: Array | float) -> Operator:
