@@ -22,8 +22,9 @@ _FAR = 1e4  # a round whose step is so many units long has a poor guess
 
 
 def touching(model: Model) -> Array:
-    """The sides of the entries that are on a limit, or beyond it."""
-    return np.where(model.below >= 0, -1.0, (model.above <= 0) * 1.0)
+    """The sides of the entries that are on a limit, but for rounding, or beyond it."""
+    near = 1e3 * model.rounding
+    return np.where(model.below >= -near, -1.0, (model.above <= near) * 1.0)
 
 
 def active_step(

@@ -35,12 +35,16 @@ class Doubt(Exception):
 
 
 class Measured(NamedTuple):
-    """W at x, along what was `held` there, with the error of its eigenvalues."""
+    """W at x and y, along what was `held` there, with the error of its eigenvalues
+    in that `unit`.
+    """
 
     x: Array
+    y: Array
     held: Mask
     W: Curvature
     error: float
+    unit: Array
 
 
 class Finish:
@@ -137,15 +141,18 @@ class Finish:
         """W along the active constraints. Across them any firm curvature serves."""
         state, known = self._state, self.measured
         sample, hessians, d = state.sample, state.hessians, model.d
-        recent = known and np.abs((sample.x - known.x) / d).max() < _HOLDS
-        if known and recent and not slow and (held >= known.held).all():
-            return known.W
+        if known and not slow and (held >= known.held).all():
+            moves = np.append(
+                (sample.x - known.x) / d, 0.1 * model.multipliers_in(state.y - known.y)
+            )
+            if np.abs(moves).max() < _HOLDS:
+                return known.W
         if not model.dense or len(Z := null_space(model, held)) > hessians.most_formed:
             self.measured = None
             return hessians.by_products(sample, state.y, model.unscaled)
         firm = np.abs(model.g).max() * model.force
         W, error = hessians.along(sample, state.y, Z, firm)
-        self.measured = Measured(sample.x, held, W, error)
+        self.measured = Measured(sample.x, state.y, held, W, error, d)
         return W
 
     def _conclude(self, step: FaceStep) -> bool:

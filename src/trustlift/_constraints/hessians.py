@@ -172,9 +172,10 @@ class Hessians:
         if not np.isfinite(matrix).all():
             raise NonFiniteError("the Hessian of the Lagrangian")
         size = np.abs(matrix).max(initial=0.0)
-        W = Z.T @ matrix @ Z + (np.eye(d.size) - Z.T @ Z) * max(size, firm)
-        W = W / d / d[:, None]
-        return Curvature(np.abs(W.diagonal()), W, eps=error / (size or np.inf)), error
+        W = Z.T @ matrix @ Z
+        sizes = np.abs(W.diagonal()) / d / d
+        W = (W + (np.eye(d.size) - Z.T @ Z) * max(size, firm)) / d / d[:, None]
+        return Curvature(sizes, W, eps=error / (size or np.inf)), error
 
     def _given(self, sample: Sample, y: Array) -> list[Operator]:
         """A product that is not finite on a bound is taken from just inside it."""
@@ -226,14 +227,15 @@ class Hessians:
         problem, x, lengths = self._problem, sample.x, self.scale.lengths(sample.x)
         root, own = problem.eps**0.5, np.zeros(x.size)
         h = np.maximum(root * lengths, 16 * EPS * np.abs(x))
-        if (tiny := (x != 0) & (np.abs(x) < 1e3 * root * self.scale.horizon(x))).any():
-            near = problem.at(x * (1 + 1e-3 * tiny)).x
-            change = gradient(near) - here
-            own = np.where(
-                np.abs(change) > 1e-7 * np.abs(here), change / (near - x), 0.0
-            )
-            steep = np.abs(own) * self.scale.horizon(x) ** 2 > 1e3 * self.scale.force
-            own[~(tiny & steep & np.isfinite(own))] = 0.0
+        if (tiny := (x != 0) & (np.abs(x) < 100 * h)).any():
+            ends = [
+                problem.at(x + tiny * move).x
+                for move in (1e-3 * x, np.sign(x) * 100 * h)
+            ]
+            short, long = (gradient(end) - here for end in ends)
+            own = short / (ends[0] - x)
+            steep = np.abs(own) > 3 * np.abs(long / (ends[1] - x))
+            own[~(tiny & steep & (np.abs(short) > 1e-7 * np.abs(here)))] = 0.0
         apart = (own != 0) | (False if sample.chords is None else sample.chords)
         if not apart.any():
             return difference_products(

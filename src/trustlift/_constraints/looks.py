@@ -38,7 +38,8 @@ def lower_near(step: FaceStep, system: System, p: Array) -> Sample | None:
     """Return from x + p to the rows that are held, while a lower point is in sight."""
     model, here, n = system.model, system.model.sample, system.model.n
     x, y = here.x + p * model.d, model.multipliers_out(step.y)
-    least = MARGIN * here.noise_of(y) + model.problem.eps**0.8 * model.force
+    hidden = model.problem.eps**0.8 * model.force * bool(here.f or here.g.any())
+    least = MARGIN * here.noise_of(y) + hidden
     for _ in range(_CORRECTIONS):
         sample = model.problem.at(x)
         if not sample.is_finite:

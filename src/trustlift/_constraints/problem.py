@@ -50,7 +50,7 @@ class Problem:
         self.fixed = self.limits.lower == self.limits.upper
         limited = np.isfinite(self.limits).any(axis=0)
         self.has_interior = bool((limited & ~self.fixed).any())
-        self.measured_noise: Array | float = 0.0
+        self.measured_noise: tuple[Array, Array] | None = None  # with the values there
         self.sighted = self.calls.has_gradient and all(b.has_jacobian for b in blocks)
 
     @property
@@ -78,7 +78,8 @@ class Problem:
             return [np.append(each.f, each.c) for each in samples]
 
         where = sample.x, np.append(sample.f, sample.c), lengths, self.box, self.eps
-        self.measured_noise = noise = measure_noise(evaluate, *where)
+        noise = measure_noise(evaluate, *where)
+        self.measured_noise = noise, np.abs(where[1])
         return noise
 
     def stack(self, parts: list[Any]) -> Matrix:
@@ -167,8 +168,13 @@ class Sample:
     @property
     def noise(self) -> Array:
         """The errors of f and of each row: their rounding, or as last measured."""
-        noise: Array = np.maximum(self._rounding, self.problem.measured_noise)
-        return noise
+        if self.problem.measured_noise is None:
+            return self._rounding
+        # What was measured on far larger values may only have been their rounding.
+        noise, values = self.problem.measured_noise
+        share = np.fmin(1e3 * self._rounding / (self.problem.eps * values), 1.0)
+        largest: Array = np.maximum(self._rounding, share * noise)
+        return largest
 
     def noise_of(self, y: Array) -> float:
         """The error of the Lagrangian."""

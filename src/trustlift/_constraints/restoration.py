@@ -16,7 +16,9 @@ from .secant import Secant
 from .state import Ending, State
 from .system import Systems
 
-_GOAL = 0.1  # each restoration ends at this share of the least violation before it
+# Each restoration ends at this share of the least violation before it. In a curved
+# valley it settles for less, since Newton's steps are quicker there.
+_GOAL, _SLOW_GOAL = 0.1, 0.98
 _WINDOW, _GAIN = 10, 2e-3  # it is stationary once so many steps gain under this share
 _KICKS = 3
 
@@ -50,11 +52,15 @@ class Restoration:
         r = scale.unit[n:]
         size = norm(state.sample.excess / r)
         before = math.inf if self._restored is None else norm(self._restored / r)
-        goal, sizes = _GOAL * min(size, before), deque([size], _WINDOW + 1)
+        least, sizes = min(size, before), deque([size], _WINDOW + 1)
         damping, secant = 0.01 * min(size, 1.0), Secant(n)
-        while size > goal and not state.is_feasible(1e-10):
-            flat = len(sizes) > _WINDOW and size > (1 - _GAIN) * sizes[0]
-            if flat or damping > 1e12:
+        while size > _GOAL * least and not state.is_feasible(1e-10):
+            if len(sizes) > _WINDOW:
+                if size > (1 - _GAIN) * sizes[0]:
+                    return False
+                if size < _SLOW_GOAL * least:
+                    return True
+            if damping > 1e12:
                 return False
             state.check_budget()
             bends = secant.model(scale.unit[:n], damping)

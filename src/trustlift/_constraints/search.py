@@ -111,7 +111,7 @@ class Search:
         """A step that f had to pay for cannot be undone."""
         before, after = test.violation, trial.violation
         if trial.rise > 0 and before > max(after, test.floor, 0.01 * self._funnel):
-            self._funnel = max(0.9 * self._funnel, after + 0.1 * (before - after))
+            self._funnel = max(0.7 * self._funnel, after + 0.1 * (before - after))
 
 
 class _Test:

@@ -148,7 +148,9 @@ class State:
         lengths, before = self.scale.lengths(sample.x), sample.noise
         if (
             known is not None
-            and (np.abs(sample.x - known) <= 1e-3 * np.abs(known)).all()
+            and (
+                np.abs(sample.x - known) <= 1e-3 * np.abs(known) + 1e-6 * lengths
+            ).all()
         ):
             return False
         self._noise_at = sample.x

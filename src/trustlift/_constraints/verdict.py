@@ -73,12 +73,6 @@ class Verdict:
         noise = MARGIN * sample.noise_of(self.y)
         allowed = eps**_AT_A_PINCH * (5 if stuck else 1) * sample.terms
         allowed += MARGIN * sample.noise[1:]
-        # A variable at 0 has the rounding of those that it was computed from.
-        allowed += (
-            MARGIN
-            * eps
-            * (sample.magnitudes @ (self._sizes * (self._step.side[: model.n] == 0)))
-        )
         # Newton's step vouches for the curvature, and so for the digits of x.
         newton = stuck and self._step.is_newton
         unseen = max(noise / model.force, 1e3 * eps * newton)

@@ -73,7 +73,7 @@ class ConstrainedAccount:
             held[:n] = ~box.inside(sample.x)
         d, known = state.scale.unit[:n], self._measured()
         if known:
-            W, error = known.W, known.error
+            W, error, d = known.W, known.error, known.unit
         else:
             model = Model(sample, state.scale, Curvature.of_diagonal(0 * d))
             Z, firm = null_space(model, held), EPS * model.force
