@@ -18,6 +18,13 @@ from .tangent import Tangent
 FIRST, LAST = 0.1, 1e-15  # μ as a share of the force
 # Their κ₁, κ_ε, κ_d, κ_Σ and s_max.
 _PUSH, _SOLVED, _DAMPING, _STRAY, _LARGE = 1e-2, 10.0, 1e-5, 1e10, 100.0
+_WILD = 10.0  # a shift may feed on a larger change of the multipliers: see `FaceStep`
+
+
+def heaviest(model: Model) -> float:
+    """The μ beyond which all the limits together would outweigh the terms of f."""
+    total = float(np.abs(model.g).sum()) * model.force
+    return FIRST * total / model.problem.inequalities if total else np.inf
 
 
 class Barrier:
@@ -90,7 +97,8 @@ class Barrier:
         violation = np.abs(residual).max() - EPS**0.5
         error = max(np.abs(dual).max(initial=0.0) / size - EPS**0.5, violation)
         products, floor = self._gaps(self.w) * self._z / force, self._floor / force
-        first = share = min(self.share, FIRST)
+        share = min(self.share, FIRST)
+        first = share = max(min(share, heaviest(model) / force), 0.5 * share, LAST)
         settled, self._settled = self._settled and violation < _SOLVED * share, False
         while share > LAST:
             off = np.abs(products - np.maximum(share, floor)).max(initial=0.0) / size
@@ -192,6 +200,8 @@ class Barrier:
         else:
             p, change = system.solve(gradient, residual, True)
         energy = abs(dot(gradient, p) - dot(change, residual))
+        if system.shift and np.abs(change).max() > _WILD:
+            change = system.solve(gradient, 0.0, True)[1]
         return Step(system, p, model.multipliers_in(self.y) + change, energy)
 
     def _to_boundary(self, changes: Array) -> float:

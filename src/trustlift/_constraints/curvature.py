@@ -68,8 +68,8 @@ class SecondOrder:
         self._systems, self._tangent = state.systems, state.tangent
         self._horizon = state.scale.horizon(model.sample.x)
         size = float(model.W.sizes.max())
-        if model.dense and not model.W.product:
-            size = float(np.abs(model.W.matrix).max())
+        if not model.W.product:
+            size = float(abs(model.W.matrix).max())
         self._error = (
             error
             + (4 * EPS * model.n**0.5 + model.W.eps * (not model.W.product)) * size
@@ -93,7 +93,7 @@ class SecondOrder:
         direction are held in their turn.
         """
         model, nothing = self._model, np.zeros(held.size)
-        near = 1e-9
+        near = 1e-7
         inward = (model.below > -near) * 1.0 - (model.above < near)
         for attempt in range(_BLOCKINGS + 1):
             finding, blocked = self._test(held), None

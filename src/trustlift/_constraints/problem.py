@@ -48,8 +48,10 @@ class Problem:
         )
         self.row_limits = Box(self.limits.lower[n:], self.limits.upper[n:])
         self.fixed = self.limits.lower == self.limits.upper
-        limited = np.isfinite(self.limits).any(axis=0)
-        self.has_interior = bool((limited & ~self.fixed).any())
+        self.inequalities = int(
+            np.count_nonzero(np.isfinite(self.limits) & ~self.fixed)
+        )
+        self.has_interior = self.inequalities > 0
         self.measured_noise: tuple[Array, Array] | None = None  # with the values there
         self.sighted = self.calls.has_gradient and all(b.has_jacobian for b in blocks)
 

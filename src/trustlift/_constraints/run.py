@@ -9,7 +9,7 @@ from .._linalg.blas import dot
 from .._linalg.checks import NonFiniteError, quiet
 from .._minimize.stop.outcomes import Stop
 from .active import active_step, projection
-from .barrier import FIRST, LAST, Barrier
+from .barrier import FIRST, LAST, Barrier, heaviest
 from .finish import Doubt, Finish
 from .model import Model
 from .program import face_step
@@ -75,6 +75,10 @@ class Run:
         """With true Hessians, a long step that fails in part is left to the barrier."""
         state, finish = self.state, self.finish
         choice = model.problem.has_interior and not state.hessians.guessing
+        # After a projection no face would settle, and x may well be the answer.
+        known = model.sample.careful and not state.hessians.guessing
+        if not finish.length and known and self._settles(model):
+            return True
         precise = finish.is_precise
         patient = (
             not choice or precise or state.side.size < _SMALL or self._share < 1e-6
@@ -197,7 +201,10 @@ class Run:
             share = min(share, max(self.finish.length, 1e-9))
         self._share = 0.2 * share
         barrier = Barrier(
-            model, self._pull * (np.abs(self._pull).max() < 1e4), share, self._mu
+            model,
+            self._pull * (np.abs(self._pull).max() < 1e4),
+            share,
+            min(self._mu, heaviest(model)),
         )
         if not known:
             barrier.y = np.where(model.problem.fixed[model.n :], state.y, barrier.y)
