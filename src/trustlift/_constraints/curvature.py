@@ -22,6 +22,7 @@ from .system import System
 # All empirical.
 _CERTIFIED = 1e-5  # negative curvature below this share of W passes
 _IDLE = 1e-7  # a limit with a smaller multiplier holds nothing
+_NEAR = 1e-4  # a limit this close leaves no room for curvature to gain anything
 _DEPENDENT = 1e-9
 _DECOMPOSED = 200  # the largest n at which the reduced Hessian is decomposed
 _BLOCKINGS = 4
@@ -69,7 +70,8 @@ class SecondOrder:
         self._horizon = state.scale.horizon(model.sample.x)
         size = float(model.W.sizes.max())
         if not model.W.product:
-            size = float(abs(model.W.matrix).max())
+            W = model.W.matrix  # its longest row is a lower bound on its norm
+            size = float((W * W).sum(axis=-1).max()) ** 0.5
         self._error = (
             error
             + (4 * EPS * model.n**0.5 + model.W.eps * (not model.W.product)) * size
@@ -93,8 +95,7 @@ class SecondOrder:
         direction are held in their turn.
         """
         model, nothing = self._model, np.zeros(held.size)
-        near = 1e-7
-        inward = (model.below > -near) * 1.0 - (model.above < near)
+        inward = (model.below > -_NEAR) * 1.0 - (model.above < _NEAR)
         for attempt in range(_BLOCKINGS + 1):
             finding, blocked = self._test(held), None
             self.lowest, self.certified = finding.lowest, finding.certified

@@ -64,6 +64,7 @@ class Search:
     def __init__(self, slopes: Slopes, radius: float) -> None:
         self._slopes, self.radius = slopes, radius
         self._funnel = self.ratio = math.nan
+        self._paid = math.inf, math.inf  # f, and the violation, at the last such step
 
     def open(self, model: Model, residual: Array) -> None:
         """Let the funnel hold this residual."""
@@ -108,10 +109,16 @@ class Search:
         return None
 
     def _narrow(self, test: "_Test", trial: Trial) -> None:
-        """A step that f had to pay for cannot be undone."""
+        """A step that f had to pay for cannot be undone, least of all in a cycle."""
         before, after = test.violation, trial.violation
-        if trial.rise > 0 and before > max(after, test.floor, 0.01 * self._funnel):
+        if trial.rise <= 0 or before <= max(after, test.floor):
+            return
+        f, violation = self._paid
+        if before > 0.01 * self._funnel:
             self._funnel = max(0.7 * self._funnel, after + 0.1 * (before - after))
+        elif trial.sample.f >= f and before >= violation:
+            self._funnel *= 0.3
+        self._paid = trial.sample.f, 0.9 * before
 
 
 class _Test:

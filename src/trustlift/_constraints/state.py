@@ -109,7 +109,8 @@ class State:
         with np.errstate(**self._errors):
             if self._watch():
                 raise Ending(Stop.CALLBACK)
-        if (stop := self.at_infinity()) and self.is_feasible(1e-6):
+        stop = self.at_infinity()
+        if stop and (np.abs(sample.excess) <= 1e-6 * sample.terms).all():
             raise Ending(stop)
 
     def kick(self, x: Array, strength: float) -> None:
