@@ -196,3 +196,94 @@ def test_values_that_are_printed_to_six_decimals(of_f, of_c):
 
     result = solve(f, lambda x: round(float(square(x)), of_c), -INF, 1, [2, -1], 0)
     assert_solved(result, ON_CIRCLE, 5e-3)
+
+
+@orders
+def test_a_minimax_fit_is_a_degenerate_linear_program(order):
+    t = np.linspace(0, 1, 25)
+    A = np.c_[np.r_[np.vander(t, 5), -np.vander(t, 5)], np.ones(50)]
+    b = np.r_[np.exp(t), -np.exp(t)]
+    result = solve(lambda x: x[5], lambda x: A @ x, b, INF, np.zeros(6), order)
+    errors = np.vander(t, 5) @ result.x[:5] - np.exp(t)
+    assert result.success
+    assert np.count_nonzero(abs(errors) > (1 - 1e-6) * result.fun) == 6  # Chebyshev
+    assert abs(errors).max() == pytest.approx(result.fun, rel=1e-6)
+
+
+def test_variables_at_0_are_differenced_in_their_own_units():
+    gains, unit = np.array([1e12, 3e11, 5e9]), np.array([1e2, 1e-2, 1e-4])
+
+    def rate(x):
+        return -np.log1p(gains * x / unit).sum()
+
+    result = solve(rate, lambda x: np.sum(x / unit), -INF, 1e-10, np.zeros(3), 0, 0)
+    level = (1e-10 + np.sum(1 / gains[:2])) / 2
+    assert result.success
+    assert_allclose(result.x / unit, np.maximum(level - 1 / gains, 0), rtol=1e-6)
+
+
+@pytest.mark.parametrize("seed", [2, 4, 11])
+def test_a_variable_that_starts_at_0_keeps_up_with_the_others(seed):
+    """The least ellipse round some points, which is a convex problem."""
+    rng = np.random.default_rng(seed)
+    points = rng.normal(size=(20, 2)) * [3, 1] + [10, 5]
+
+    def least(unit, x0):
+        def radii(y):
+            x = y / unit
+            return (points @ x[:2] - x[3]) ** 2 + (x[2] * points[:, 1] - x[4]) ** 2
+
+        def area(y):
+            return -np.log(y[0] / unit[0] * y[2] / unit[2])
+
+        return solve(area, radii, -INF, 1, x0, 0, unit * [1e-9, -INF, 1e-9, -INF, -INF])
+
+    plain = least(np.ones(5), [1, 0, 1, 0, 0])
+    odd = least(10.0 ** rng.integers(-5, 6, 5), np.zeros(5))
+    assert odd.success
+    assert odd.fun == pytest.approx(plain.fun)
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_a_trace_species_has_its_own_digits(order):
+    energies = np.array([0, 1, 45.0])
+
+    def gibbs(x):
+        return entropy(x) + energies @ x
+
+    result = solve(gibbs, np.sum, 1, 1, np.ones(3), order, 1e-30)
+    assert result.success
+    assert_allclose(result.x, np.exp(-energies) / np.exp(-energies).sum(), rtol=1e-3)
+
+
+@orders
+def test_circles_that_all_start_at_one_point(order):
+    """Two in a square; x holds their centres and then the radius."""
+
+    def rows(x):
+        gap = np.sum((x[:2] - x[2:4]) ** 2) - 4 * x[4] ** 2
+        return np.r_[gap, x[:4] - x[4], 1 - x[:4] - x[4]]
+
+    result = solve(lambda x: -x[4], rows, 0, INF, np.zeros(5), order, 0, 1)
+    assert result.success
+    assert result.fun == pytest.approx(-1 / (2 + 2**0.5))
+
+
+@orders
+def test_no_verdict_on_infinity_at_an_infeasible_point(order):
+    result = solve(lambda x: -x[0], np.prod, -INF, -1, [1, 1], order, [-INF, 0])
+    assert not result.success
+    assert result.status not in (4, 6) or result.constr_violation < 1e-5
+
+
+@orders
+def test_a_start_at_the_answer_takes_no_search(order):
+    points = np.random.default_rng(0).normal(size=(20, 2))
+
+    def outside(x):
+        return np.sum((points - x[:2]) ** 2, axis=1) - x[2]
+
+    first = solve(lambda x: x[2], outside, -INF, 0, np.zeros(3), order)
+    again = solve(lambda x: x[2], outside, -INF, 0, first.x, order)
+    assert_solved(again, first.x, 1e-7)
+    assert again.nit <= 2

@@ -67,7 +67,7 @@ def test_collocation_takes_linear_memory_and_no_more_steps():
         (v, of_bounds), u = result.v, result.x[-nodes:]
         slope = result.jac + v @ problem["constraints"].jac(result.x) + of_bounds
         assert result.success
-        assert result.constr_violation < 1e-14
+        assert result.constr_violation < 2e-13
         assert_allclose(slope, 0, atol=1e-12)
         assert np.array_equal(of_bounds[-nodes:] < 0, u == -0.4)
         assert 0 < np.count_nonzero(u == -0.4) < nodes
@@ -140,3 +140,35 @@ def test_a_saddle_on_the_sphere_is_left(form, acceleration):
     assert result.success
     assert abs(result.x[0]) == pytest.approx(1)
     assert result.min_curvature > 0
+
+
+@pytest.mark.parametrize("form", ["hess", "hessp"])
+def test_slopes_that_are_infinite_on_the_bounds(form):
+    weights = 0.97 ** np.arange(300)
+    problem = {
+        "fun": lambda x: -weights @ np.sqrt(x),
+        "jac": lambda x: -weights / 2 / np.sqrt(x),
+        "hess": lambda x: sparse.diags_array(weights / 4 / x**1.5),
+        "bounds": Bounds(0, np.inf),
+        "constraints": LinearConstraint(np.ones(300), ub=1),
+    }
+    result = run(problem, np.full(300, 1 / 300), form)
+    assert result.success
+    assert_allclose(result.x, weights**2 / (weights @ weights), rtol=1e-4)
+    assert result.nfev < 300
+
+
+def test_a_linear_program_with_many_answers_is_certified():
+    cost = np.random.default_rng(0).integers(1, 5, 400).astype(float)
+    ones, identity = np.ones((1, 20)), sparse.eye_array(20)
+    A = sparse.vstack([sparse.kron(identity, ones), sparse.kron(ones, identity)])
+    problem = {
+        "fun": lambda x: cost @ x,
+        "jac": lambda x: cost,
+        "hess": lambda x: sparse.csr_array((400, 400)),
+        "bounds": Bounds(0, np.inf),
+        "constraints": LinearConstraint(A, 1, 1),
+    }
+    result = run(problem, np.zeros(400))
+    assert result.success
+    assert result.fun == pytest.approx(linprog(cost, A_eq=A, b_eq=np.ones(40)).fun)

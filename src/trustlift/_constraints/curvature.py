@@ -6,7 +6,6 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import qr
 
 from .._derivatives.noise import irregular
 from .._linalg.blas import dot, norm
@@ -53,8 +52,12 @@ def null_space(model: Model, held: Mask) -> Array:
     basis = np.eye(free.size)
     if (lengths > EPS).any():
         normals = normals[lengths > EPS] / lengths[lengths > EPS, None]
-        Q, R, _ = qr(normals.T, pivoting=True, check_finite=False)
-        basis = Q[:, np.count_nonzero(np.abs(R.diagonal()) > _DEPENDENT) :].T
+        Q, R = np.linalg.qr(normals.T, "complete")
+        rank = len(normals)
+        if rank > free.size or np.abs(R.diagonal()).min() < _DEPENDENT**0.5:
+            Q, values, _ = np.linalg.svd(normals.T, full_matrices=rank < free.size)
+            rank = int(np.count_nonzero(values > _DEPENDENT))
+        basis = Q[:, rank:].T
     whole = np.zeros((len(basis), n))
     whole[:, free] = basis
     return whole

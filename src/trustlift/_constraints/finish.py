@@ -209,7 +209,7 @@ class Finish:
         for other in with_zeros(step, small) if self._waiting <= 0 else ():
             self._waiting = 4
             sound = rise(step, other) <= 0 and state.slopes.can_add_to(other)
-            if sound and (np.abs(other.excess) <= 1e-3 * other.terms).all():
+            if sound and other.meets(1e-3):
                 state.move(other)
                 return True
         return False

@@ -86,7 +86,8 @@ def far_along(step: FaceStep, horizon: Array) -> Sample | Stop | None:
             return sample
         if rise(step, sample) < -1 and sample.f < here.f - 1e3 * promised:
             best = sample
-    return best or (Stop.DRIFT if rise(step, at(-0.9)) > 1 else None)
+    drifts = not best and here.meets(1e-6) and rise(step, at(-0.9)) > 1
+    return Stop.DRIFT if drifts else best
 
 
 def with_zeros(step: FaceStep, small: Array) -> Iterator[Sample]:

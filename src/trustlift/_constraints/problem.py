@@ -145,6 +145,10 @@ class Sample:
     def is_finite(self) -> bool:
         return math.isfinite(self.f) and bool(np.isfinite(self.c).all())
 
+    def meets(self, share: float) -> bool:
+        """Whether each row is met to this share of its own terms."""
+        return bool((np.abs(self.excess) <= share * self.terms).all())
+
     @property
     def is_repelled(self) -> bool:
         """Whether f falls infinitely fast away from some bound, as −√x does."""

@@ -177,8 +177,7 @@ class Run:
             if state.slopes.can_add_to(other):
                 state.move(other)
         elif not self._settles(model):
-            if stop := state.at_infinity(1e10):
-                raise Ending(stop)
+            state.end_at_infinity(1e10)
             if not state.finds_new_units():
                 raise Ending(Stop.STALLED)
             self._start_again()

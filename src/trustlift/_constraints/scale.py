@@ -56,6 +56,7 @@ class Scale:
         """Forget the way here; say whether that changes a unit by two digits."""
         before, horizon = self.unit, self._horizon
         self._start(sample.x)
+        self._horizon = np.maximum(self._horizon, np.minimum(horizon, 1.0))
         self.measure(sample, None)
         changes = np.concatenate([self.unit / before, self._horizon / horizon])
         return bool(np.abs(np.log10(changes)).max() > 2)
@@ -143,8 +144,8 @@ class Scale:
         return least
 
     def _outgrown(self, sample: Sample) -> Array | float:
-        """A first size that was only a guess grows with the other variables, for as long
-        as it changes no function much.
+        """A first size that was only a guess grows with the other variables, for as
+        long as it changes no function much.
         """
         growth = _FLOOR * (self.size / self._first).max()
         if growth < _GROWTH or not self._unshown.any():

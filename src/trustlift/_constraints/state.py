@@ -109,8 +109,10 @@ class State:
         with np.errstate(**self._errors):
             if self._watch():
                 raise Ending(Stop.CALLBACK)
-        stop = self.at_infinity()
-        if stop and (np.abs(sample.excess) <= 1e-6 * sample.terms).all():
+        self.end_at_infinity()
+
+    def end_at_infinity(self, growth: float = _ENDLESS) -> None:
+        if (stop := self.at_infinity(growth)) and self.sample.meets(1e-6):
             raise Ending(stop)
 
     def kick(self, x: Array, strength: float) -> None:
