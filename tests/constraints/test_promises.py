@@ -111,6 +111,17 @@ def test_powers_of_two_change_no_iterate(seed, form):
     assert_array_equal(scaled.allvecs / unit, plain.allvecs)
 
 
+def test_a_given_scale_does_not_hold_a_far_answer_back():
+    problem = {
+        "fun": lambda x: np.sum((x - 1e7) ** 2),
+        "jac": lambda x: 2 * (x - 1e7),
+        "constraints": LinearConstraint([1, -1], 2, 2),
+    }
+    result = run(problem, [0, 0], x_scale=1.0)
+    assert result.success
+    assert_allclose(result.x, [1e7 + 1, 1e7 - 1], rtol=1e-12)
+
+
 def test_multipliers_are_those_of_trust_constr():
     problem = {
         "fun": lambda x: np.sum((x - [2, 2, -1]) ** 2),

@@ -126,7 +126,7 @@ class Finish:
         sample, scale, held = state.sample, state.scale, firmly_held(step)
         slow = self._lingering > 1 and step.length > 0.1 * self.length
         W = self._measure(old, held, slow) if state.hessians.guessing else old.unscaled
-        if (W.sizes * old.d**2).max() > 1e3 * old.force:  # the units were far too long
+        if scale.is_misled(sample, W.sizes):
             scale.measure(sample, W.sizes, state.y)
             self.measured = None
             W = self._measure(Model(sample, scale, old.unscaled), held, slow)

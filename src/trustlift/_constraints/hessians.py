@@ -158,9 +158,13 @@ class Hessians:
         """
         k, d = len(Z), self.scale.unit[: sample.x.size]
         directions = Z * d
-        matrix, error = np.zeros((k, k)), 0.0
+        matrix, error, sizes = np.zeros((k, k)), 0.0, np.zeros(d.size)
         for H in self._first_order(sample, y, given) if k else ():
-            part = np.array([H(v) for v in directions]) @ directions.T
+            images = np.array([H(v) for v in directions])
+            part, sizes = (
+                images @ directions.T,
+                sizes + np.linalg.norm(images, axis=0) / d,
+            )
             skew, size = np.abs(part - part.T).max(), np.abs(part).max()
             if not H.trusted:
                 H.check_symmetry(skew, size)
@@ -169,12 +173,14 @@ class Hessians:
         if self._blind and k:
             part, blur = self._second_differences(sample, y, directions)
             matrix, error = matrix + part, error + blur
+            sizes += np.inf
         if not np.isfinite(matrix).all():
             raise NonFiniteError("the Hessian of the Lagrangian")
+        # Both overstate the diagonal of W: one by its rows, and one by projection.
+        sizes = np.minimum(sizes, np.abs((matrix @ Z * Z).sum(axis=0)) / d / d)
         size = np.abs(matrix).max(initial=0.0)
-        W = Z.T @ matrix @ Z
-        sizes = np.abs(W.diagonal()) / d / d
-        W = (W + (np.eye(d.size) - Z.T @ Z) * max(size, firm)) / d / d[:, None]
+        W = Z.T @ matrix @ Z + (np.eye(d.size) - Z.T @ Z) * max(size, firm)
+        W = W / d / d[:, None]
         return Curvature(sizes, W, eps=error / (size or np.inf)), error
 
     def _given(self, sample: Sample, y: Array) -> list[Operator]:

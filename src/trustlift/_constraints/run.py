@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from .._derivatives.calls import OutOfCalls
-from .._linalg.blas import dot
+from .._linalg.blas import dot, norm
 from .._linalg.checks import NonFiniteError, quiet
 from .._minimize.stop.outcomes import Stop
 from .active import active_step, projection
@@ -24,6 +24,7 @@ _SMALL = 100  # with fewer variables and rows, a round of the active set costs n
 # products. Where no try settles, x is projected on its limits from the last share on.
 _TRY, _TRY_BY_PRODUCTS, _PROJECT = 1e-3, 1e-5, 1e-11
 _CRAWL, _CRAWLS = 0.01, 5  # so many steps in a row, each cut to this share, are a jam
+_MOST_IDLE = 300  # remedies in a row that leave x where it is, before they are a cycle
 _LAST_STEPS = 10  # those that a barrier takes at its last μ
 
 
@@ -42,22 +43,27 @@ class Run:
         self._mu = math.inf  # at which the last one ended
         self._pull = np.zeros(state.side.size)  # the multipliers of the latest face
         self._damping, self._crawling, self._last_steps = 0.0, 0, 0
+        self._tamed = False
 
     @quiet
     def run(self) -> Stop:
         try:
             self.state.guess_afresh()
-            while True:
+            idle = 0
+            while idle < _MOST_IDLE:
+                before = self.state.nit
                 self._iterate()
+                idle = (idle + 1) * (self.state.nit == before)
         except Ending as ending:
             return ending.stop
         except OutOfCalls:
             return Stop.MAXFUN
         except Breakdown:
-            return Stop.STALLED
+            pass
         except NonFiniteError as error:
             self.fault = str(error)
             return Stop.NON_FINITE
+        return Stop.STALLED if self.state.sample.meets(1e-6) else Stop.INFEASIBLE
 
     def _iterate(self) -> None:
         state, model, barrier = self.state, self.state.model(), self._barrier
@@ -134,15 +140,7 @@ class Run:
 
     def _accept(self, step: Step, trial: Trial) -> bool:
         state, model = self.state, step.system.model
-        state.tangent.follow(trial.share, trial.cut < 1)
-        if trial.kept < 0.1 and not (state.hessians.guessing or model.W.product):
-            # As Levenberg and Marquardt would, ask for a step about as long as this.
-            square = trial.share * dot(step.p[: model.n], step.p[: model.n])
-            self._damping = max(
-                self._damping, -0.3 * trial.slope / (square or math.inf)
-            )
-        else:
-            self._damping *= 0.1 * (self._damping > 1e-6)
+        self._follow(step, trial)
         y, share = step.y, trial.share
         if isinstance(step, FaceStep):
             state.side, self._pull = step.side, step.pull
@@ -150,11 +148,24 @@ class Run:
                 y, share = step.first_order_multipliers(), 1.0
         state.y = state.y + share * (model.multipliers_out(y) - state.y)
         state.hessians.follow(state.sample, trial.sample, state.y)
-        jammed = trial.share < _CRAWL and trial.share < trial.capped
-        jammed = (jammed or bool(state.at_infinity())) and trial.violation > 1e-6
-        self._crawling = (self._crawling + 1 + 2 * (trial.share < 1e-6)) * jammed
         state.move(trial.sample)
         return True
+
+    def _follow(self, step: Step, trial: Trial) -> None:
+        """Learn from how far the search had to cut a step."""
+        state, model = self.state, step.system.model
+        state.tangent.follow(trial.share, trial.cut < 1)
+        if trial.kept < 0.1 and not (state.hessians.guessing or model.W.product):
+            # As Levenberg and Marquardt would, ask for a step about as long as this.
+            p = step.p[: model.n]
+            wanted = -0.3 * trial.slope / (trial.share * dot(p, p) or math.inf)
+            self._damping = max(self._damping, wanted)
+        else:
+            self._damping *= 0.1 * (self._damping > 1e-6)
+        jammed = trial.share < min(_CRAWL, trial.capped) or bool(state.at_infinity())
+        jammed = jammed and trial.violation > 1e-6
+        jammed |= bool(self._barrier) and trial.cut < _CRAWL
+        self._crawling = (self._crawling + 1 + 2 * (trial.share < 1e-6)) * jammed
 
     def _recover(self, model: Model) -> None:
         """No step makes progress. Try the first remedy that is left."""
@@ -178,8 +189,11 @@ class Run:
                 state.move(other)
         elif not self._settles(model):
             state.end_at_infinity(1e10)
-            if not state.finds_new_units():
+            # Multipliers that dwarf the slope of f may be what keeps the steps short.
+            wild = np.abs(model.multipliers_in(state.y)).max() > 1e6 * norm(model.g)
+            if not (state.finds_new_units() or (wild and not self._tamed)):
                 raise Ending(Stop.STALLED)
+            self._tamed |= bool(wild)
             self._start_again()
 
     def _settles(self, model: Model) -> bool:
@@ -199,12 +213,8 @@ class Run:
         if known:
             share = min(share, max(self.finish.length, 1e-9))
         self._share = 0.2 * share
-        barrier = Barrier(
-            model,
-            self._pull * (np.abs(self._pull).max() < 1e4),
-            share,
-            min(self._mu, heaviest(model)),
-        )
+        pull = self._pull * (np.abs(self._pull).max() < 1e4)  # or they mean nothing
+        barrier = Barrier(model, pull, share, min(self._mu, heaviest(model)))
         if not known:
             barrier.y = np.where(model.problem.fixed[model.n :], state.y, barrier.y)
         x = barrier.w[: model.n].copy()

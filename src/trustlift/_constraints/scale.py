@@ -99,11 +99,10 @@ class Scale:
         self, sample: Sample, curvature: Array | None, y: Array | None = None
     ) -> None:
         """From the slopes at a sample, and the magnitudes of W's diagonal."""
-        unit = (
-            self._of_variables(sample, curvature)
-            if self._given is None
-            else self._given
-        )
+        if self._given is None:
+            unit = self._of_variables(sample, curvature)
+        else:  # which fixes the proportions, but must not hold x back
+            unit = self._given * max((self.size / self._given).max(), 1.0)
         moving = unit * (self._width > 0)
         rows, excess = _largest(sample.magnitudes, moving, 1), np.abs(sample.excess)
         rows = np.maximum(rows, np.where(rows > _TINY, 1e-6, 1.0) * excess)
@@ -118,6 +117,15 @@ class Scale:
         force = _force(sample, self.unit[:n], curvature, y * self.unit[n:])
         if 0 < 10 * force < self.force:
             self.force = force
+
+    def is_misled(self, sample: Sample, curvature: Array) -> bool:
+        """Whether the true curvature calls for far other units than its guess did."""
+        unit, most = self.unit[: sample.x.size], self._stiff_lengths(sample, curvature)
+        wrong = (unit > 10 * most) | (curvature * unit**2 > 1e3 * self.force)
+        wrong |= (unit >= self._most) & (
+            unit < 0.1 * np.minimum(most, np.abs(sample.x))
+        )
+        return self._given is None and bool(wrong.any())
 
     def _of_variables(self, sample: Sample, curvature: Array | None) -> Array:
         size, first = self.size, self._first
