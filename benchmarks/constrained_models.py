@@ -246,7 +246,7 @@ def main():
     add("--variants", nargs="+", choices=VARIANTS, default=VARIANTS)
     add("--forms", nargs="+", choices=FORMS)
     add("--solvers", nargs="+", choices=SOLVERS, default=SOLVERS)
-    add("--seconds", type=float, default=0.2 if TINY else 20, help="cap on a run")
+    add("--seconds", type=float, default=0.2 if TINY else 10, help="cap on a run")
     add("--threads", type=int, default=1, help="0 leaves the default")
     add("--jobs", type=int, default=1)
     add("--store", default="constrained_models" + "_tiny" * TINY, metavar="NAME")

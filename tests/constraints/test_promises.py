@@ -122,6 +122,14 @@ def test_a_given_scale_does_not_hold_a_far_answer_back():
     assert_allclose(result.x, [1e7 + 1, 1e7 - 1], rtol=1e-12)
 
 
+def test_a_jacobian_that_is_an_operator_is_refused():
+    rows = NonlinearConstraint(
+        np.sum, 1, 1, lambda x: aslinearoperator(np.ones((1, 2)))
+    )
+    with pytest.raises(ValueError, match="jac of constraints must have entries"):
+        run(ROSENBROCK | {"constraints": rows}, [0, 0])
+
+
 def test_multipliers_are_those_of_trust_constr():
     problem = {
         "fun": lambda x: np.sum((x - [2, 2, -1]) ** 2),

@@ -211,6 +211,10 @@ def _is_given(derivative: Any, name: str) -> bool:
 
 def _matrix(value: Any, name: str, m: int, n: int) -> Matrix:
     """A float64 copy of shape (m, n). A single row or column may come as a vector."""
+    if is_matrix_free(value):
+        raise ValueError(
+            f"{name} must have entries, dense or sparse, not be an operator"
+        )
     is_sparse = sparse.issparse(value)
     if is_sparse:
         check_real(value.dtype, name, type(value))
