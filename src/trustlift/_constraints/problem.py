@@ -79,8 +79,13 @@ class Problem:
             samples = (Sample(self, x) for x in points)
             return [np.append(each.f, each.c) for each in samples]
 
+        # The rounding of values that lie far from x is not the noise at x.
+        lengths = np.where(
+            sample.x, np.minimum(lengths, 1e6 * np.abs(sample.x)), lengths
+        )
         where = sample.x, np.append(sample.f, sample.c), lengths, self.box, self.eps
         noise = measure_noise(evaluate, *where)
+        noise[0] *= not 0 < 100 * abs(sample.f) < noise[0]
         self.measured_noise = noise, np.abs(where[1])
         return noise
 
@@ -179,7 +184,9 @@ class Sample:
         # What was measured on far larger values may only have been their rounding.
         noise, values = self.problem.measured_noise
         share = np.fmin(1e3 * self._rounding / (self.problem.eps * values), 1.0)
-        largest: Array = np.maximum(self._rounding, share * noise)
+        # And no noise excuses a violation in the leading digits of a row.
+        noise = np.minimum(share * noise, np.append(np.inf, 1e-4 * self.terms))
+        largest: Array = np.maximum(self._rounding, noise)
         return largest
 
     def noise_of(self, y: Array) -> float:

@@ -106,6 +106,9 @@ class Scale:
         moving = unit * (self._width > 0)
         rows, excess = _largest(sample.magnitudes, moving, 1), np.abs(sample.excess)
         rows = np.maximum(rows, np.where(rows > _TINY, 1e-6, 1.0) * excess)
+        # A row that is flat where it starts will yet have to change by its slack.
+        slack = np.abs(sample.c - self._problem.row_limits).min(axis=0)
+        rows = np.maximum(rows, np.where((excess > 0) | (slack == np.inf), 0.0, slack))
         rows = np.where(rows > _TINY, rows, self.unit[unit.size :])
         force = _force(sample, moving, curvature, None if y is None else y * rows)
         self.force = force or (self.force if self.measured else abs(sample.f) or 1.0)

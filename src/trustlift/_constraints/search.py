@@ -33,8 +33,8 @@ class Trial:
     ----------
     rise, slope
         Of f with the barrier, and what a whole step would add to first order.
-    violation
-        Of c = s.
+    violation, worst
+        The norm of c − s, and its largest entry.
     capped
         The share that the longest step allows.
     cut, kept
@@ -46,6 +46,7 @@ class Trial:
     share: float
     rise: float
     violation: float
+    worst: float = math.inf
     slope: float = math.nan
     capped: float = 1.0
     cut: float = 1.0
@@ -129,6 +130,7 @@ class _Test:
         model, here = step.system.model, step.system.model.sample
         self.residual = here.c - barrier.w[model.n :] if barrier else here.excess
         self.violation = norm(self.residual / model.r)
+        self._worst = np.abs(self.residual / model.r).max()
         self.slope = dot(model.g, step.p[: model.n])
         self.slope += barrier.slope(model, step.p) if barrier else 0.0
         self._noise = 10 * here.noise_of(model.multipliers_out(step.y)) / model.force
@@ -143,6 +145,9 @@ class _Test:
         if trial.rise <= -_ARMIJO * violation:
             return True
         closer = trial.violation <= (1 - _ARMIJO * trial.share) * violation + self.floor
+        # Among many rows, mending a few may leave a little in each of the others.
+        spread = violation > _NEARLY_FEASIBLE and trial.worst < 0.5 * self._worst
+        closer = closer or (spread and self._worst > 0.3 * violation)
         # f may rise by what the violation is worth; far away, by what the model says.
         worth = trial.share * violation * max(np.abs(self._step.y).max(), 1.0)
         if violation >= _NEARLY_FEASIBLE:
@@ -185,7 +190,8 @@ def _trial(step: Step, barrier: Barrier | None, p: Array, share: float) -> Trial
         rise, residual = rise + barrier.value(model, w), sample.c - w[n:]
     else:
         w = sample.w
-    return Trial(sample, w, share, rise / model.force, norm(residual / model.r))
+    misses = np.abs(residual / model.r)
+    return Trial(sample, w, share, rise / model.force, norm(misses), misses.max())
 
 
 def landing(model: Model, p: Array, side: Array) -> Array:
