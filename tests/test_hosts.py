@@ -48,7 +48,9 @@ def test_standard_errors_are_those_of_statsmodels(unit, given, page):
     )
     assert result.success
     errors = np.sqrt(np.diag(result.hess_inv))
-    assert_allclose(errors * units, page.logit.fit(disp=False).bse, rtol=1e-5)
+    # Second differences of values leave 1e-6 to 2e-5, as the processor rounds.
+    rtol = 1e-5 if given else 5e-5
+    assert_allclose(errors * units, page.logit.fit(disp=False).bse, rtol=rtol)
 
 
 def test_scikit_learn(page):

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg.lapack import dsytrf, dsytrs
+from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
 from .cholesky import dense_rows
@@ -22,17 +22,30 @@ class Indefinite(NamedTuple):
 
 
 def factorize_dense(matrix: Array) -> Indefinite | None:
-    """From the lower triangle (Bunch and Kaufman), or None if it is singular."""
+    """By the method of Bunch and Kaufman, or None if it is singular."""
     if not matrix.size:
         return Indefinite(np.copy, 0)
-    factor, pivots, singular = dsytrf(matrix, lower=1, lwork=_PANEL * len(matrix))
+    factor, pivots, singular = lapack.dsytrf(
+        matrix, lower=1, lwork=_PANEL * len(matrix)
+    )
     diagonal = factor.diagonal()
     if singular or not np.isfinite(diagonal).all():
         return None
     # A block of order two has one eigenvalue of each sign.
     negatives = np.count_nonzero(diagonal[pivots > 0] < 0)
     negatives += np.count_nonzero(pivots < 0) // 2
-    return Indefinite(lambda b: dsytrs(factor, pivots, b, lower=1)[0], int(negatives))
+    if solve := getattr(lapack, "dsytrs", None):
+        return Indefinite(
+            lambda b: solve(factor, pivots, b, lower=1)[0], int(negatives)
+        )
+    lu, rows, singular = lapack.dgetrf(
+        matrix
+    )  # older SciPy cannot use the first factor
+    return (
+        None
+        if singular
+        else Indefinite(lambda b: lapack.dgetrs(lu, rows, b)[0], int(negatives))
+    )
 
 
 class Layout:
