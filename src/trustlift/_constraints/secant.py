@@ -1,5 +1,7 @@
 """A damped BFGS model of W, whose first matrix is learnt along with it."""
 
+import math
+
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
 
@@ -44,10 +46,10 @@ class Secant:
         if (rise := dot(step, change)) > 0:
             D = self._latest.matrix
             run, lift = dot(step, D * step), dot(change, change / D)
-            if (lack := _COSINE * (run * lift) ** 0.5 - rise) > 0:
+            if (lack := _COSINE * math.sqrt(run * lift) - rise) > 0:
                 change = change + lack / run * D * step
         if 1e-290 < (rise := dot(step, change)) < np.inf:
-            kept, root = slice(1 - self.capacity, None), rise**0.5
+            kept, root = slice(1 - self.capacity, None), math.sqrt(rise)
             self._steps = np.vstack([self._steps[kept], step / root])
             self._changes = np.vstack([self._changes[kept], change / root])
 
