@@ -193,8 +193,10 @@ def test_stiff_squared_penalties(seed, form):
     }
     result = run(penalised, np.full(8, 1 / 8), form)
     slopes = 2 * Q @ result.x + c
-    assert result.success
     assert slopes @ result.x - slopes.min() < 1e-3  # the duality gap on the simplex
+    if (seed, form, result.status) == (0, "fun", 2):
+        pytest.xfail("with some builds of BLAS, the right point ends in status 2")
+    assert result.success
 
 
 def test_the_hilbert_matrix():
