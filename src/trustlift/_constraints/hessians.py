@@ -26,7 +26,7 @@ from .system import FEW_ROWS
 # directions; beyond that, Krylov spaces take fewer calls. From values, and for the
 # first-order iterations, it is formed for longer.
 _SMALL, _FEW, _MOST = 50, 20, 120
-_PROBES, _SWEEPS, _UNEVEN = 3, 4, 30.0
+_PROBES, _UNEVEN = 3, 30.0
 
 
 class Hessians:
@@ -243,19 +243,13 @@ class Hessians:
             steep = np.abs(own) > 3 * np.abs(long / (ends[1] - x))
             own[~(tiny & steep & (np.abs(short) > 1e-7 * np.abs(here)))] = 0.0
         apart = (own != 0) | (False if sample.chords is None else sample.chords)
+
+        def products(of: Callable[[Array], Array]) -> Operator:
+            return difference_products(of, x, here, h, problem.box, False, 4 * root)
+
         if not apart.any():
-            return difference_products(
-                gradient, x, here, h, problem.box, False, 4 * root
-            )
-        rest = difference_products(
-            lambda z: np.where(apart, here, gradient(z)),
-            x,
-            here,
-            h,
-            problem.box,
-            False,
-            4 * root,
-        )
+            return products(gradient)
+        rest = products(lambda z: np.where(apart, here, gradient(z)))
         H = Operator(lambda v: rest(v * ~apart) + own * v, x.size, rest.name, rest.eps)
         H.trusted = True
         return H

@@ -146,6 +146,12 @@ class Sample:
         excess: Array = self.c - self.problem.row_limits.clip(self.c.copy())
         return excess
 
+    @lazy
+    def slack(self) -> Array:
+        """How far each row is from its nearer limit, on either side of it."""
+        slack: Array = np.abs(self.c - self.problem.row_limits).min(axis=0)
+        return slack
+
     @property
     def is_finite(self) -> bool:
         return math.isfinite(self.f) and bool(np.isfinite(self.c).all())

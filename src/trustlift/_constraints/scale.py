@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from .._derivatives.sizes import UNSHOWN
 from .._linalg.types import Array
 from .problem import Problem, Sample
 
-_UNSHOWN = 5e-7  # a start below this may stand for 0, as it may without constraints
 _FLOOR = 0.3  # a unit keeps this share of the first, so that its variable can cross 0
 _GROWTH = 10.0  # and is at most so many times the variable's size
 _STIFF = 10.0
@@ -31,7 +31,7 @@ class Scale:
     """
 
     def __init__(self, problem: Problem, x: Array, given: Array | None) -> None:
-        self._problem, self._given = problem, given
+        self._given = given
         lower, upper = (limit[: x.size] for limit in problem.limits)
         self._width, limits = upper - lower, np.abs([lower, upper])
         # A bound hints at the size of a variable, unless it stands for 0 or infinity.
@@ -44,7 +44,7 @@ class Scale:
         self._x, self.size, self._origin = x, np.abs(x), x
         self._raised: Array | float = 0.0
         self._most = np.full(x.size, np.inf)
-        self._first: Array = np.where(self.size < _UNSHOWN, 1.0, self.size)
+        self._first: Array = np.where(self.size < UNSHOWN, 1.0, self.size)
         self._lengths: Array = np.where(self.size > 1e-150, self.size, 1.0)
         if self._given is not None:
             self._first = self._lengths = self._given
@@ -107,7 +107,7 @@ class Scale:
         rows, excess = _largest(sample.magnitudes, moving, 1), np.abs(sample.excess)
         rows = np.maximum(rows, np.where(rows > _TINY, 1e-6, 1.0) * excess)
         # A row that is flat where it starts will yet have to change by its slack.
-        slack = np.abs(sample.c - self._problem.row_limits).min(axis=0)
+        slack = sample.slack
         rows = np.maximum(rows, np.where((excess > 0) | (slack == np.inf), 0.0, slack))
         rows = np.where(rows > _TINY, rows, self.unit[unit.size :])
         force = _force(sample, moving, curvature, None if y is None else y * rows)

@@ -170,9 +170,7 @@ class Slopes:
         def noise() -> float:
             """Of each function apart, or a smooth one would hide another's steps."""
             each = self._problem.measure_noise(sample, scale.lengths(x)) * blind.chosen
-            slack = np.append(
-                0.0, np.abs(sample.c - self._problem.row_limits).min(axis=0)
-            )
+            slack = np.append(0.0, sample.slack)
             rough = self._problem.eps**0.75 * (
                 np.abs(blind.known(sample)) + sizes + slack
             )

@@ -22,7 +22,7 @@ class Verdict:
     def __init__(self, step: FaceStep, scale: Scale, gtol: float | None) -> None:
         self._step, self._model, self._gtol = step, step.system.model, gtol
         self._sample, self._eps = self._model.sample, self._model.problem.eps
-        self._scale, self._sizes = scale, scale.size
+        self._scale = scale
         self.y = self._model.multipliers_out(step.y)
 
     @property
@@ -120,7 +120,7 @@ class Verdict:
 
     def _within(self, share: float) -> bool:
         move = np.abs(self._step.p[: self._model.n]) * self._model.d
-        return bool((move <= share * (np.abs(self._sample.x) + self._sizes)).all())
+        return bool((move <= share * (np.abs(self._sample.x) + self._scale.size)).all())
 
     def _is_feasible(self, allowed: Array) -> bool:
         return self._on_bounds and bool((self._misses <= allowed).all())

@@ -12,7 +12,7 @@ from .._linalg.types import Array
 
 # All empirical.
 _KEPT = 1000  # up to this n, time matters more than one vector of memory
-_UNSHOWN = 5e-7  # a start below this may stand for 0, unless f responds at its scale
+UNSHOWN = 5e-7  # a start below this may stand for 0, unless f responds at its scale
 _FLOOR = 0.1  # as a rule, a unit is at least this share of the variable's first size
 # A start below 1/_VANISHING of a variable's length, or above _OFFSET, is not its size.
 _VANISHING, _OFFSET = 1e3, 100.0
@@ -36,7 +36,7 @@ class Sizes:
         """How far from x a difference or a probe may go."""
         if (start := self._least_reach) is None:
             start = np.abs(self.x0)
-            start[start < _UNSHOWN] = 1.0
+            start[start < UNSHOWN] = 1.0
             self._least_reach = start if start.size <= _KEPT else None
         reach: Array = np.maximum(np.abs(x), start)
         return reach
@@ -79,7 +79,7 @@ class Sizes:
         assert self._first is not None
         length = np.abs(f / g)
         small = (
-            (np.abs(self.x0) < _UNSHOWN)
+            (np.abs(self.x0) < UNSHOWN)
             & (length > 0)
             & (length < self._first / _VANISHING)
         )
