@@ -26,8 +26,8 @@ SIGNATURES = {
         "subproblem=None, subproblem_maxiter=None, workers=None, "
         "x_scale='auto', hess_inv=None, **unknown_options"
     ),
-    trustlift.from_jax: "f, /",
-    trustlift.from_torch: "f, /",
+    trustlift.from_jax: "f, /, *, lb=None, ub=None, args=()",
+    trustlift.from_torch: "f, /, *, lb=None, ub=None, args=()",
     trustlift.classify_trs: "H, g, radius=1.0, *, tol=1e-10",
     PG2Subproblem: (
         "x, fun, jac, hess=None, hessp=None, *, inexact=False, M=None, Minv=None, "

@@ -232,11 +232,6 @@ def test_the_users_arrays_are_neither_changed_nor_shared():
         (nonlinear([0, 0, 0]), r"lb of .* shape \(2,\)"),
         (nonlinear([0, [0, 0]]), "lb of .* real numbers"),
         (nonlinear(keep_feasible=[False] * 3), r"keep_feasible of .* shape \(2,\)"),
-        (
-            nonlinear(keep_feasible=[False, True]),
-            r"only bounds are kept exactly \(row 1",
-        ),
-        (LinearConstraint(A, ub=0, keep_feasible=True), "only bounds are kept exactly"),
         (LinearConstraint(A, 1, 0), "lb > ub"),
         (LinearConstraint(A.T, 0), r"A of .* shape \(3, 3\), got shape \(3, 2\)"),
         (LinearConstraint([1, INF, 0], 0), "non-finite"),

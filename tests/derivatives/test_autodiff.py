@@ -521,3 +521,44 @@ def test_bounds_do_not_outlive_their_run(torch):
     keywords = from_torch(lambda x: -sin(x).sum())
     assert_allclose(solve(keywords, [0.1, 0], bounds=[(0.1, 0.1), (0, 1)]).x, [0.1, 1])
     assert_allclose(solve(keywords, [0.1, 0], "trust-ncg").x, math.pi / 2, rtol=1e-4)
+
+
+def rows(x, radius=1.0):
+    return [(x * x).sum() - radius**2, x[:2] * x[2:4]]
+
+
+def test_a_vector_function_becomes_a_constraint_with_its_derivatives(adapt):
+    constraint = adapt(rows, ub=[0, 1, 2], args=(2.0,))
+    x, v = np.array([1.0, 2.0, 3.0, 4.0]), np.array([0.5, -1.0, 3.0])
+    assert (constraint.lb, constraint.ub) == (-np.inf, [0, 1, 2])
+    assert_allclose(constraint.fun(x), [26, 3, 8])
+    assert_allclose(constraint.jac(x), [2 * x, [3, 0, 1, 0], [0, 4, 0, 2]])
+    corner = np.diag(v[1:], 2)
+    assert_allclose(constraint.hess(x, v), np.eye(4) + corner + corner.T)
+
+
+@pytest.mark.parametrize("n", [4, 300])
+def test_such_a_constraint_is_solved_and_follows_its_data(n, adapt):
+    data = SimpleNamespace(radius=1.0)
+    ball = adapt(lambda x: rows(x, data.radius), ub=[0, 9, 9])
+    objective = adapt(lambda x: ((x - 3) ** 2).sum())
+    for data.radius in (1.0, 2.0):
+        result = minimize(
+            x0=np.zeros(n), method=trust_pg2, constraints=ball, **objective
+        )
+        assert result.success
+        assert result.constr_nhev[0] > 0
+        assert_allclose(result.x, data.radius / n**0.5, rtol=1e-9)
+
+
+def test_more_rows_than_variables_and_a_scalar_row(adapt):
+    x = np.array([2.0])
+    assert_allclose(adapt(lambda x: [x, x**2, 1.0], lb=0).jac(x), [[1], [4], [0]])
+    assert_allclose(adapt(lambda x: x[0] ** 3, lb=0).hess(x, [2.0]), [[24]])
+    with pytest.raises(ValueError, match="args needs lb or ub"):
+        adapt(rows, args=(1.0,))
+
+
+def test_the_curvature_of_abs_is_zero(adapt):
+    row = adapt(lambda x: abs(x).sum(), ub=1)
+    assert_allclose(row.hess(np.array([1.0, -2.0]), [1.0]), np.zeros((2, 2)))

@@ -182,11 +182,11 @@ def test_stop_iteration_gives_status_99():
 def test_other_options_and_future_keywords():
     assert run(ROSENBROCK, X0, workers=map, subproblem_maxiter=25, maxiter=1e3).success
     with pytest.warns(
-        optimize.OptimizeWarning, match="Unknown solver options: xtol"
+        optimize.OptimizeWarning, match="Unknown solver options: xtoll"
     ) as caught:
-        assert trust_pg2(rosen, X0, xtol=1).success
+        assert trust_pg2(rosen, X0, xtoll=1).success
     with pytest.warns(optimize.OptimizeWarning) as caught:
-        minimize(rosen, X0, method=trust_pg2, options={"xtol": 1})
+        minimize(rosen, X0, method=trust_pg2, options={"xtoll": 1})
     assert caught[0].filename == __file__
 
 

@@ -142,8 +142,13 @@ def on_face(
     # A slight conflict is no reason to give up a long step along the rows.
     miss = (model.J @ p[:n] + residual) * held[n:]
     slight = 1e-4 * min(norm(p), 1.0) + 1e3 * EPS * (1 + norm(p))
-    conflict = miss if norm(miss) > 0.5 * norm(residual * held[n:]) + slight else None
+    missed = norm(miss) > 0.5 * norm(residual * held[n:]) + slight
     p += jump
+    if not missed and norm(miss) > slight:  # a compromise must not add to the violation
+        ahead = p[n:] + miss
+        beyond = (ahead - np.clip(ahead, model.below[n:], model.above[n:])) * held[n:]
+        missed = norm(beyond) > norm(model.sample.excess / model.r) + slight
+    conflict = miss if missed else None
     y = y + change
     image = W(p[:n])
     if not tangent:

@@ -13,7 +13,7 @@ from .._linalg.blas import dot
 from .._linalg.types import Array, Mask
 from .._minimize.stop.outcomes import Stop
 from .curvature import SecondOrder, firmly_held, null_space
-from .looks import far_along, rise, with_zeros
+from .looks import far_along, off_the_fence, on_limits, rise, with_zeros
 from .model import Curvature, Model
 from .problem import Sample
 from .program import face_step
@@ -26,7 +26,7 @@ from .verdict import Verdict
 _NEAR, _NEAR_FROM_VALUES = 0.38, 0.32
 _HOLDS = 1e-4  # a measured W serves over this distance
 _SPENT = 1e-20  # a decrease below this share of the first force leaves f as it is
-_KICKS = 2
+_KICKS, _FUTILE = 2, 3
 _LINGER, _HOPELESS = 4, 40  # steps that may refine a point which is already close
 
 
@@ -58,11 +58,13 @@ class Finish:
         self.measured: Measured | None = None
         self._state, self._first_force = state, math.nan
         self._true, self._waiting = False, 0
+        self._least, self._futile = math.inf, 0  # error, and steps since it halved
         self._doubtful: list[tuple[Sample, Array, Array, float]] = []
         self.reset(math.inf)
 
     def reset(self, length: float) -> None:
         self.length, self._lingering = length, 0
+        self._state.slopes.ending = False
 
     @property
     def is_precise(self) -> bool:
@@ -79,19 +81,22 @@ class Finish:
         spent = model.g.any() and change * model.force < _SPENT * self._first_force
         near = problem.eps ** (_NEAR if problem.sighted else _NEAR_FROM_VALUES)
         self._true = not state.hessians.guessing and model.sample.careful
-        if not self._true and (
-            verdict.close or verdict.converged or spent or step.length < near
-        ):
+        if verdict.is_enough and not verdict.is_on_limits and self._lands(step):
+            return True
+        due = verdict.close or verdict.converged or spent or step.length < near
+        if due and not self._true:
             if not (better := self._with_true_curvature(step)):
                 return False
             step, verdict, self._true = better, self._verdict(better), True
+        state.slopes.ending = self._true and step.length < _HOLDS
         slow, self.length = step.length > 0.9 * self.length, step.length
-        if (verdict.close or spent) and self._looks_ahead(step):
+        if (verdict.close or verdict.converged or spent) and self._looks_ahead(step):
             return True
         if self._true:
             self._lingering = self._lingering + 1 + slow if verdict.close else 0
             if verdict.converged:
                 return self._conclude(step)
+            self._give_up_gtol(step, verdict.error, stuck=False)
             if self._lingering > _LINGER and self.settles_for(step, stuck=False):
                 return True
             if slow and self._lingering > 2 * _LINGER and state.finds_new_units():
@@ -111,13 +116,39 @@ class Finish:
         will_do = partial(verdict.will_do, state.slopes.steps, stuck)
         if will_do() or (state.finds_noise() and will_do()):
             return self._conclude(step)
+        self._give_up_gtol(step, verdict.error, stuck)
         return False
 
     def is_level(self, step: FaceStep) -> bool:
         return self._verdict(step).is_level
 
     def _verdict(self, step: FaceStep) -> Verdict:
-        return Verdict(step, self._state.scale, self._state.settings.gtol)
+        return Verdict(step, self._state.scale, self._state.settings)
+
+    def _give_up_gtol(self, step: FaceStep, error: float, stuck: bool) -> None:
+        """Once the default stop would be met, steps must keep halving the error."""
+        state = self._state
+        if state.settings.gtol is None:
+            return
+        if Verdict(step, state.scale).will_do(state.slopes.steps, True):
+            self._futile = 0 if error < 0.5 * self._least else self._futile + 1 + stuck
+            self._least = min(self._least, error)
+            if self._futile > _FUTILE:
+                state.y, state.side = (
+                    step.system.model.multipliers_out(step.y),
+                    step.side,
+                )
+                raise Ending(Stop.TOO_FINE)
+
+    def _lands(self, step: FaceStep) -> bool:
+        """Take a step that may be the last, and end exactly on its limits."""
+        state, other = self._state, on_limits(step)
+        if not (other and rise(step, other) <= 1 and state.slopes.can_add_to(other)):
+            return False
+        state.y, state.side = step.system.model.multipliers_out(step.y), step.side
+        state.hessians.follow(state.sample, other, state.y)
+        state.move(other)
+        return True
 
     def _with_true_curvature(self, step: FaceStep) -> FaceStep | None:
         state, old = self._state, step.system.model
@@ -167,7 +198,7 @@ class Finish:
         else:
             self.measured = None
         test = SecondOrder(step, state, error)
-        lower = test.way_down(held)
+        lower = test.way_down(held) or off_the_fence(step)
         state.lowest = test.lowest
         if not lower and test.certified is False:
             self._doubtful.append((state.sample, state.y, state.side, state.lowest))

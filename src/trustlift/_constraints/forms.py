@@ -1,19 +1,26 @@
 """Every form of constraint that SciPy takes becomes a block, lower ≤ c(x) ≤ upper."""
 
 import math
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, cast
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import HessianUpdateStrategy, LinearConstraint, NonlinearConstraint
+from scipy.optimize import (
+    HessianUpdateStrategy,
+    LinearConstraint,
+    NonlinearConstraint,
+    OptimizeWarning,
+)
 
 from .._linalg.box import Box
 from .._linalg.checks import NonFiniteError, check_real, numeric, precision, quiet
-from .._linalg.matrices import Matrix, finite_outside
+from .._linalg.matrices import Matrix, finite_outside, or_zero_matrix
 from .._linalg.operators import Operator, as_operator, is_matrix_free
-from .._linalg.types import EPS, Array
+from .._linalg.types import EPS, Array, Mask
+from .colours import Colours
 
 _SCHEMES = ("2-point", "3-point", "cs")
 _STRATEGY: type = HessianUpdateStrategy  # a class, though the stubs make it a protocol
@@ -29,10 +36,18 @@ class Block(ABC):
         What messages call it.
     lower, upper
         The limits of each row, which are equal in an equality.
+    kept
+        The inequalities that f must never be called beyond.
+    free
+        The rows with no limit. They count as 0, so that they may be NaN.
     first
         The value at x0.
     has_jacobian, has_hessian
         Whether `jacobian` and `hessian` may be called.
+    colours
+        How its Jacobian is sparse, if that is known and has to be differenced.
+    relative_step
+        The user's hint for those differences, or None.
     nfev, njev, nhev
         Calls to the user's functions, so none where the block is linear.
     """
@@ -40,20 +55,48 @@ class Block(ABC):
     linear: bool
     has_jacobian = has_hessian = True
     nfev = njev = nhev = 0
+    colours: Colours | None = None
+    relative_step: Any = None
     _eps = EPS
+    _latest: tuple[Array, Array] | None = None
 
     def __init__(self, name: str, n: int, first: Array, given: Any) -> None:
-        self.name, self._n, self.first = name, n, first
-        self.lower, self.upper = _limits(given, name, first.size)
+        self.name, self._n = name, n
+        self.lower, self.upper, keep = _limits(given, name, first.size)
+        self.free = (self.lower == -math.inf) & (self.upper == math.inf)
+        self.kept = keep & (self.lower < self.upper) & ~self.free
+        self._any_free, self._any_kept = bool(self.free.any()), bool(self.kept.any())
+        self.first = np.where(self.free, 0.0, first)
 
     @property
     def eps(self) -> float:
         """The relative rounding error of the coarsest values so far."""
         return self._eps
 
-    @abstractmethod
     def value(self, x: Array) -> Array:
         """c(x), of shape (m,). It may hold NaN or infinity."""
+        if self._latest and (self._latest[0] == x).all():
+            return self._latest[1].copy()
+        c = self.whole_value(x)
+        c = np.where(self.free, 0.0, c) if self._any_free else c
+        if self._any_kept:  # then the fence asks too, just before or after
+            self._latest = x.copy(), c.copy()
+        return c
+
+    def row_name(self, row: int) -> str:
+        return f"row {row} of {self.name}" if self.lower.size > 1 else self.name
+
+    def _without_free(self, J: Any) -> Matrix:
+        """In place."""
+        if self._any_free and isinstance(J, np.ndarray):
+            J[self.free] = 0.0
+        elif self._any_free:
+            J.data[self.free.repeat(np.diff(J.indptr))] = 0.0
+        return cast(Matrix, J)
+
+    @abstractmethod
+    def whole_value(self, x: Array) -> Array:
+        """With the free rows."""
 
     @abstractmethod
     def jacobian(self, x: Array) -> Matrix:
@@ -72,14 +115,15 @@ class _Linear(Block):
         self._A = A = _matrix(given.A, f"A of {name}", rows, x0.size)
         if not np.isfinite(A if isinstance(A, np.ndarray) else A.data).all():
             raise ValueError(f"A of {name} has non-finite entries (NaN or inf)")
-        super().__init__(name, x0.size, self.value(x0), given)
+        super().__init__(name, x0.size, self.whole_value(x0), given)
+        self._J = self._without_free(A.copy()) if self._any_free else A
 
     @quiet
-    def value(self, x: Array) -> Array:
+    def whole_value(self, x: Array) -> Array:
         return np.asarray(self._A @ x)
 
     def jacobian(self, x: Array) -> Matrix:
-        return self._A
+        return self._J
 
     def hessian(self, x: Array, v: Array, box: Box | None = None) -> Operator:
         zero = sparse.csr_array((self._n, self._n), dtype=np.float64)
@@ -101,14 +145,36 @@ class _Nonlinear(Block):
         updated = isinstance(given.hess, _STRATEGY)
         self.has_hessian = not updated and _is_given(given.hess, f"hess of {name}")
         super().__init__(name, x0.size, self._evaluate(x0), given)
+        if not self.has_jacobian:
+            self.relative_step = given.finite_diff_rel_step
+            if (pattern := given.finite_diff_jac_sparsity) is not None:
+                self.colours = self._coloured(pattern)
+
+    def _coloured(self, pattern: Any) -> Colours | None:
+        """None unless colours save calls."""
+        if (
+            isinstance(pattern, tuple)
+            and len(pattern) == 2
+            and np.ndim(pattern[0]) == 2
+        ):
+            pattern = pattern[0]  # SciPy lets its groups come with it
+        name = f"finite_diff_jac_sparsity of {self.name}"
+        try:
+            pattern = _matrix(pattern, name, self.first.size, self._n)
+        except ValueError as error:  # earlier releases ran whatever it was
+            warnings.warn(f"{error}. It is ignored.", OptimizeWarning, stacklevel=2)
+            return None
+        colours = Colours(cast(Any, sparse.csr_array(self._without_free(pattern))) != 0)
+        return colours if colours.count < self._n else None
 
     def _evaluate(self, x: Array) -> Array:
         self.nfev += 1
-        result = numeric(self._fun(x.copy(), *self._args), f"the value of {self.name}")
+        result = self._fun(x.copy(), *self._args)
+        result = numeric(result, f"the value of {self.name}", real_part=True)
         self._eps = max(self._eps, precision(result.dtype))
         return np.array(result, dtype=np.float64, order="C").reshape(-1)
 
-    def value(self, x: Array) -> Array:
+    def whole_value(self, x: Array) -> Array:
         result = self._evaluate(x)
         if result.size != self.first.size:
             raise ValueError(
@@ -119,16 +185,22 @@ class _Nonlinear(Block):
 
     def jacobian(self, x: Array) -> Matrix:
         self.njev += 1
-        result = self._jac(x.copy(), *self._args)
-        return _matrix(result, f"jac of {self.name}", self.first.size, self._n)
+        result, m = self._jac(x.copy(), *self._args), self.first.size
+        name = f"jac of {self.name}"
+        if m == 1 and not (sparse.issparse(result) or is_matrix_free(result)):
+            result = numeric(result, name, real_part=True)
+            if result.size == 1:  # SLSQP spreads it over the row, as suits a sum
+                result = np.full(self._n, result.item())
+        return self._without_free(_matrix(result, name, m, self._n))
 
     def hessian(self, x: Array, v: Array, box: Box | None = None) -> Operator:
         self.nhev += 1
         result, name = self._hess(x.copy(), v.copy()), f"hess of {self.name}"
+        result = or_zero_matrix(result, self._n)
         if sparse.issparse(result):
             result = cast(Any, result).copy()
         elif not (is_matrix_free(result) or callable(result)):
-            result = np.array(numeric(result, name))
+            result = np.array(numeric(result, name, real_part=True))
         try:
             return as_operator(result, name, self._n, rounded=True)
         except NonFiniteError:
@@ -138,9 +210,14 @@ class _Nonlinear(Block):
             return as_operator(cleared, name, self._n, rounded=True)
 
 
-def as_blocks(constraints: Any, x0: Array) -> list[Block]:
+def as_blocks(constraints: Any, x0: Array, box: Box | None = None) -> list[Block]:
     """One block for each constraint, in order. Each function is called once, at x0."""
-    return [_block(name, each, x0) for name, each in _named(constraints)]
+    named = _named(constraints)
+    for _, each in named:
+        fun = each.get("fun") if isinstance(each, Mapping) else getattr(each, "fun", 0)
+        if start_run := getattr(fun, "start_run", None):  # see `autodiff`
+            start_run(*(box or (None, None)))
+    return [_block(name, each, x0) for name, each in named]
 
 
 def restricts(constraints: Any) -> bool:
@@ -219,7 +296,9 @@ def _matrix(value: Any, name: str, m: int, n: int) -> Matrix:
     if is_sparse:
         check_real(value.dtype, name, type(value))
     else:
-        value = numeric(value, name)
+        value = numeric(value, name, real_part=True)
+        if value.ndim > 2 and math.prod(value.shape[:-2]) == 1:
+            value = value.reshape(value.shape[-2:])
     as_vector = value.ndim < 2 and min(m, n) <= 1 and math.prod(value.shape) == m * n
     if value.shape != (m, n) and not as_vector:
         raise ValueError(f"{name} must have shape ({m}, {n}), got shape {value.shape}")
@@ -230,25 +309,21 @@ def _matrix(value: Any, name: str, m: int, n: int) -> Matrix:
     return matrix
 
 
-def _limits(given: Any, name: str, m: int) -> tuple[Array, Array]:
+def _limits(given: Any, name: str, m: int) -> tuple[Array, Array, Mask]:
     lower, upper, keep = (
         _for_each_row(getattr(given, key), f"{key} of {name}", m)
         for key in ("lb", "ub", "keep_feasible")
     )
-    inequality = (lower < upper) & (np.isfinite(lower) | np.isfinite(upper))
     faults = {
         "has a limit that is NaN": np.isnan(lower) | np.isnan(upper),
         "has lb > ub": lower > upper,
         "has a limit that no finite value meets": np.isinf(lower) & (lower == upper),
-        "asks for keep_feasible, but only bounds are kept exactly": (
-            inequality & (keep != 0)
-        ),
     }
     for fault, rows in faults.items():
         if rows.any():
             i = int(rows.argmax())
             raise ValueError(f"{name} {fault} (row {i}: lb={lower[i]}, ub={upper[i]})")
-    return lower, upper
+    return lower, upper, keep != 0
 
 
 def _for_each_row(value: Any, name: str, m: int) -> Array:

@@ -9,17 +9,19 @@ import numpy as np
 from scipy import sparse
 
 from .._derivatives.directional import difference_products
-from .._derivatives.from_values import ValueDifferences
 from .._engines.warm_start import Noise
 from .._linalg.checks import NonFiniteError
+from .._linalg.matrices import symmetric_matrix
 from .._linalg.metrics import Metric
-from .._linalg.operators import Operator
+from .._linalg.operators import MatrixOperator, Operator
 from .._linalg.types import EPS, Array
+from .blind import Blind, SumDifferences
+from .forms import Block
 from .model import Curvature
 from .problem import Problem, Sample
 from .scale import Scale
 from .secant import Secant
-from .slopes import Blind, Slopes
+from .slopes import Slopes
 from .system import FEW_ROWS
 
 # W is formed up to the n at which `hess_inv` needs it anyway, and else along a few
@@ -51,20 +53,26 @@ class Hessians:
         krylov: bool,
     ) -> None:
         """Without `krylov` spaces, a step takes far more products."""
-        self._problem, self.scale, self.slopes = problem, scale, Slopes(problem, scale)
-        self.noise, self._metric, calls = noise, metric, problem.calls
-        missing = problem.objective.differenced
-        blind = [not (b.has_hessian or b.has_jacobian) for b in problem.blocks]
-        self._blind = Blind(problem, missing and not calls.has_gradient, blind)
-        self.all_given = not missing and all(b.has_hessian for b in problem.blocks)
+        self._problem, self.scale, self._krylov = problem, scale, krylov
+        self.noise, self._metric = noise, metric
+        self.slopes = Slopes(problem, scale, self._plan)
+        self._even, self._wary, self._guesses = True, False, 0
+        self._plan()
+
+    def _plan(self) -> None:
+        problem, missing = self._problem, self._problem.objective.differenced
+        entries = [b.has_hessian or _by_colours(b) for b in problem.blocks]
+        pairs = zip(entries, problem.blocks, strict=True)
+        blind = [not (known or block.has_jacobian) for known, block in pairs]
+        self._blind = Blind(problem, missing and not problem.calls.has_gradient, blind)
+        self.all_given = not missing and all(entries)
         self.most_formed = _SMALL if problem.n <= _SMALL else _FEW
-        if self._blind or not krylov:
+        if self._blind or not self._krylov:
             self.most_formed = _MOST
         # The user's preconditioner knows more than secants would learn.
-        prepared = bool(metric) and problem.sighted and problem.n > _SMALL
+        prepared = bool(self._metric) and problem.sighted and problem.n > _SMALL
         self.guessing = not (self.all_given or prepared)
         self._secant = Secant(problem.n) if self.guessing else None
-        self._even, self._wary, self._guesses = True, False, 0
 
     @property
     def knows_nothing(self) -> bool:
@@ -86,7 +94,7 @@ class Hessians:
         try:
             return self._at(sample, y)
         except NonFiniteError:
-            if self._wary or not self._problem.box:
+            if self._wary or not (self._problem.box or self._problem.fence):
                 raise
         self._wary = True
         return self._at(sample, y)
@@ -94,7 +102,9 @@ class Hessians:
     def _at(self, sample: Sample, y: Array) -> Curvature:
         scale, n, guess = self.scale, sample.x.size, None
         if self._secant is not None:
-            guess = self._secant.model(scale.unit[:n], scale.force)
+            guess = self._secant.model(
+                scale.unit[:n], scale.force, self.slopes.diagonal(y)
+            )
             if self.guessing:
                 return guess
         given = self._given(sample, y)
@@ -127,8 +137,8 @@ class Hessians:
         """The true W as an operator. A `guess` or a diagonal stands in for it."""
         parts = self._first_order(sample, y, given)
         if self._blind:
-            x, box, h = sample.x, self._problem.box, self._steps()
-            values = ValueDifferences(self._weighted(y), self.scale, box)
+            x, box, h = sample.x, self._problem.box, self._steps(sample.x)
+            values = SumDifferences(self._weighted(y), self.scale, box)
             gradient = partial(values.plain_gradient, h=h)
             eps = self._problem.eps**0.3
             parts.append(
@@ -184,19 +194,42 @@ class Hessians:
         return Curvature(sizes, W, eps=error / (size or np.inf)), error
 
     def _given(self, sample: Sample, y: Array) -> list[Operator]:
-        """A product that is not finite on a bound is taken from just inside it."""
+        """What is not finite on a bound or a fence is taken from just inside it."""
         problem, x = self._problem, sample.x
-        if self._wary and (box := problem.box):
+        coloured = [
+            self._coloured(sample, y, block, part)
+            for block, part in zip(problem.blocks, problem.parts, strict=True)
+            if _by_colours(block) and y[part].any()
+        ]
+        if self._wary and problem.fence:
+            inside = problem.fence.deeper(x, EPS**0.5)
+            sample = sample if inside is None else problem.at(inside)
+        elif self._wary and (box := problem.box):
             room = np.minimum(
                 EPS**0.5 * self.scale.lengths(x), (box.upper - box.lower) / 2
             )
             sample = problem.at(x + room * (1.0 * (x == box.lower) - (x == box.upper)))
         given = [] if problem.objective.differenced else [sample.point.hessian]
-        return given + [
-            block.hessian(sample.x, y[part], problem.box)
-            for block, part in zip(problem.blocks, problem.parts, strict=True)
-            if block.has_hessian and not block.linear and y[part].any()
-        ]
+        return (
+            given
+            + coloured
+            + [
+                block.hessian(sample.x, y[part], problem.box)
+                for block, part in zip(problem.blocks, problem.parts, strict=True)
+                if block.has_hessian and not block.linear and y[part].any()
+            ]
+        )
+
+    def _coloured(
+        self, sample: Sample, y: Array, block: Block, part: slice
+    ) -> Operator:
+        assert block.colours is not None
+        x, h = self._centre(sample, True)
+        here = sample.c[part] if (x == sample.x).all() else block.value(x)
+        noise = sample.noise[1:][part]
+        W = block.colours.hessian(block.value, x, here, h, y[part], noise)
+        name = f"the Hessian of {block.name}"
+        return MatrixOperator(symmetric_matrix(W, name, x.size), name, block.eps**0.4)
 
     def _first_order(
         self, sample: Sample, y: Array, given: list[Operator] | None
@@ -258,23 +291,28 @@ class Hessians:
         self._blind.weights = np.concatenate([[1.0], y])
         return self._blind
 
-    def _steps(self) -> Array:
-        assert self.slopes.steps is not None
+    def _steps(self, x: Array) -> Array:
+        if self.slopes.steps is None:
+            return self.scale.lengths(x) * float(self._problem.eps**0.25)
         return self.slopes.steps
+
+    def _centre(self, sample: Sample, moving: Any) -> tuple[Array, Array]:
+        """The nearest point with room for second differences, and their intervals."""
+        x, h, box = sample.x, self._steps(sample.x), self._problem.box
+        if box:
+            h = np.minimum(h, (box.upper - box.lower) / 4)
+            x = np.clip(x, box.lower + 2 * h * moving, box.upper - 2 * h * moving)
+        return x, h
 
     def _second_differences(
         self, sample: Sample, y: Array, directions: Array
     ) -> tuple[Array, float]:
         """From k² + k values, around a centre that leaves room within the bounds."""
         function, box = self._weighted(y), self._problem.box
-        centre, h = sample.x, self._steps()
+        centre, h = self._centre(sample, directions.any(axis=0))
         value = float(function.known(sample) @ function.weights)
-        if box:
-            h = np.minimum(h, (box.upper - box.lower) / 4)
-            room = 2 * h * directions.any(axis=0)
-            centre = np.clip(centre, box.lower + room, box.upper - room)
-            if (centre != sample.x).any():
-                value = function.values([centre.copy()])[0]
+        if (centre != sample.x).any():
+            value = function.values([centre.copy()])[0]
         t = np.fmin.reduce(np.where(directions, h / np.abs(directions), np.inf), axis=1)
         moves, (i, j) = t[:, None] * directions, np.triu_indices(t.size)
         ways = (moves[a] + moves[b] * (a != b) for a, b in zip(i, j, strict=True))
@@ -327,6 +365,12 @@ class Hessians:
             sizes = rows(d)
         diagonal = np.where(sizes > 0, middle, 0.0) if self._even else sizes
         return Curvature(sizes, np.maximum(diagonal, 1e-6 * scale.force / d / d))
+
+
+def _by_colours(block: Block) -> bool:
+    return bool(
+        block.colours and block.colours.curves_cheaply and not block.has_hessian
+    )
 
 
 def _sum_of_products(parts: list[Operator], p: Array) -> Array:

@@ -10,6 +10,7 @@ from .._linalg.blas import norm
 from .._linalg.types import Array
 from .._minimize.stop.outcomes import Stop
 from .problem import Sample
+from .search import landing
 from .step import FaceStep
 from .system import System
 
@@ -53,6 +54,36 @@ def lower_near(step: FaceStep, system: System, p: Array) -> Sample | None:
         if not 1e-12 * norm(p) < norm(change) < max(2 * norm(p), 0.5):
             break
         x = x + change * model.d
+    return None
+
+
+def off_the_fence(step: FaceStep) -> Sample | None:
+    """A lower point just within. On a fence, f may be too steep for a step to show."""
+    model, x = step.system.model, step.system.model.sample.x
+    fence = model.problem.fence
+    inside = fence.deeper(x, model.problem.eps**0.5) if fence else None
+    if inside is None or inside is x:
+        return None
+    here, y = model.sample, model.multipliers_out(step.y)
+    other = model.problem.at(inside)
+    change = other.f - here.f + max(float(y @ (other.c - here.c)), 0.0)
+    return other if change < -MARGIN * here.noise_of(y) else None
+
+
+def on_limits(step: FaceStep) -> Sample | None:
+    """The end of the step, brought to its rows' limits by their slopes at its start."""
+    system, model, n = step.system, step.system.model, step.system.model.n
+    problem, side = model.problem, step.side[n:]
+    limits = np.where(side > 0, problem.row_limits.upper, problem.row_limits.lower)
+    sample = problem.at(landing(model, step.p, step.side))
+    for _ in range(_CORRECTIONS):
+        missed = np.where(side != 0, sample.c - limits, 0.0)
+        if (np.abs(missed) <= 16 * problem.eps * model.sample.terms).all():
+            return sample
+        if not np.isfinite(missed).all():
+            break
+        change = system.solve(np.zeros(model.unit.size), missed / model.r)[0][:n]
+        sample = problem.at(sample.x + change * model.d * (step.side[:n] == 0))
     return None
 
 

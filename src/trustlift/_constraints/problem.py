@@ -18,6 +18,7 @@ from .._linalg.box import Box
 from .._linalg.lazy import lazy
 from .._linalg.matrices import Matrix, as_dense
 from .._linalg.types import Array, Mask
+from .fence import Fence
 from .forms import Block
 
 # Dense algebra is the quicker up to this n and so many entries of J, and wherever the
@@ -34,8 +35,10 @@ class Problem:
         Whether all first derivatives are given.
     """
 
-    def __init__(self, objective: Objective, blocks: list[Block]) -> None:
-        self.objective, self.blocks = objective, blocks
+    def __init__(
+        self, objective: Objective, blocks: list[Block], fence: Fence | None = None
+    ) -> None:
+        self.objective, self.blocks, self.fence = objective, blocks, fence
         self.calls, self.box = objective.calls, objective.box
         self.n = n = self.calls.n
         ends = np.cumsum([block.lower.size for block in blocks]).tolist()
@@ -63,11 +66,20 @@ class Problem:
     def start(self, x: Array) -> "Sample":
         sample = Sample(self, x)
         sample.c = np.concatenate([block.first for block in self.blocks])
-        return sample
+        inside = self.fence.check_start(x) if self.fence else x
+        return sample if inside is x else Sample(self, inside)
 
     def at(self, x: Array) -> "Sample":
-        """The sample at x, which is moved into the bounds in place."""
-        return Sample(self, self.box.clip(x) if self.box else x)
+        """The sample at x, once that is moved into the bounds, in place, and the fence.
+
+        Where the fence shows no way in, f is NaN.
+        """
+        x = self.box.clip(x) if self.box else x
+        inside = self.fence.retracted(x) if self.fence else x
+        sample = Sample(self, x if inside is None else inside)
+        if inside is None:
+            sample.point.f = math.nan
+        return sample
 
     def values(self, x: Array) -> Array:
         return np.concatenate([block.value(x) for block in self.blocks])
@@ -104,8 +116,7 @@ class Problem:
 
     def name(self, row: int) -> str:
         k = next(k for k, part in enumerate(self.parts) if row < part.stop)
-        block, within = self.blocks[k], row - self.parts[k].start
-        return f"row {within} of {block.name}" if block.lower.size > 1 else block.name
+        return self.blocks[k].row_name(row - self.parts[k].start)
 
 
 class Sample:

@@ -31,14 +31,14 @@ def face_step(
     if step or not model.problem.has_interior:
         return step
     stay = projection(systems, model, np.zeros(side.size), y, side) if precise else None
-    if stay and Verdict(stay, state.scale, None).is_level:
+    if stay and Verdict(stay, state.scale).is_level:
         return stay
     if state.hessians.guessing and not model.W.product:
-        return _by_barrier(state, model)
+        return by_barrier(state, model)
     return None
 
 
-def _by_barrier(state: State, model: Model) -> FaceStep | None:
+def by_barrier(state: State, model: Model) -> FaceStep | None:
     """The face is tried each time that μ has fallen by three digits."""
     systems, barrier = state.systems, Barrier(model, np.zeros(model.unit.size), FIRST)
     short, next_try = 0, 1e-3 * FIRST

@@ -7,6 +7,7 @@ import numpy as np
 from .._derivatives.calls import OutOfCalls
 from .._linalg.blas import dot, norm
 from .._linalg.checks import NonFiniteError, quiet
+from .._minimize.settings import Settings
 from .._minimize.stop.outcomes import Stop
 from .active import active_step, projection
 from .barrier import FIRST, LAST, Barrier, heaviest
@@ -14,6 +15,7 @@ from .finish import Doubt, Finish
 from .model import Model
 from .program import face_step
 from .restoration import Restoration
+from .rough import Rough
 from .search import Trial, landing
 from .state import Ending, State
 from .step import FaceStep, Step
@@ -26,6 +28,7 @@ _TRY, _TRY_BY_PRODUCTS, _PROJECT = 1e-3, 1e-5, 1e-11
 _CRAWL, _CRAWLS = 0.01, 5  # so many steps in a row, each cut to this share, are a jam
 _MOST_IDLE = 300  # remedies in a row that leave x where it is, before they are a cycle
 _LAST_STEPS = 10  # those that a barrier takes at its last μ
+_PUZZLED = Stop.STALLED, Stop.UNCERTIFIED  # a kink may be why
 
 
 class Run:
@@ -38,6 +41,7 @@ class Run:
     def __init__(self, state: State) -> None:
         self.state, self.finish, self.fault = state, Finish(state), ""
         self._restoration = Restoration(state)
+        self.rough = Rough(state)
         self._barrier: Barrier | None = None
         self._share = FIRST  # μ over the force, for the next barrier
         self._mu = math.inf  # at which the last one ended
@@ -46,9 +50,13 @@ class Run:
         self._tamed = False
 
     @quiet
-    def run(self) -> Stop:
+    def run(self, settings: Settings | None = None) -> Stop:
+        """With new `settings`, go on from where the run has stopped."""
         try:
-            self.state.guess_afresh()
+            if settings:
+                self.state.settings = settings
+            else:
+                self.state.begin()
             idle = 0
             while idle < _MOST_IDLE:
                 before = self.state.nit
@@ -68,10 +76,18 @@ class Run:
     def _iterate(self) -> None:
         state, model, barrier = self.state, self.state.model(), self._barrier
         try:
-            if self._crawling >= _CRAWLS or not (
+            moved = self._crawling < _CRAWLS and (
                 self._in_interior(model, barrier) if barrier else self._on_face(model)
-            ):
+            )
+            tried, state.search.latest = state.search.latest, None
+            if tried and self.rough.takes_over(*tried):
+                self._start_again()
+            elif not moved:
                 self._recover(model)
+        except Ending as ending:
+            if ending.stop not in _PUZZLED or not self.rough.takes_over_here():
+                raise
+            self._start_again()
         except Doubt:
             state.kick(state.sample.x, 1.0)
             state.finds_new_units()
@@ -147,6 +163,8 @@ class Run:
             if step.system.shift or not step.is_newton or share < 3 * _CRAWL:
                 y, share = step.first_order_multipliers(), 1.0
         state.y = state.y + share * (model.multipliers_out(y) - state.y)
+        gain = step.energy * model.force * (trial.cut >= _CRAWL)
+        state.slopes.follow(state.sample, state.y, step.p[: model.n] * model.d, gain)
         state.hessians.follow(state.sample, trial.sample, state.y)
         state.move(trial.sample)
         return True
@@ -174,7 +192,6 @@ class Run:
         if not barrier and model.problem.has_interior and self._share > LAST:
             self._enter(model)
         elif not state.is_feasible(1e-8):
-            self._barrier = None
             self._restoration.run()
             self._start_again()
         elif state.hessians.sharpen() or state.finds_noise():
@@ -206,6 +223,7 @@ class Run:
         self.finish.reset(math.inf)
         self._share, self._pull = max(self._share, 0.1 * FIRST), 0 * self._pull
         self._damping, self._mu = 0.0, math.inf
+        self._barrier, self._crawling = None, 0
 
     def _enter(self, model: Model) -> None:
         """Each barrier starts lower than the last, and lower still near a solution."""

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._derivatives.sizes import UNSHOWN
-from .._linalg.types import Array
+from .._linalg.types import Array, Mask
 from .problem import Problem, Sample
 
 _FLOOR = 0.3  # a unit keeps this share of the first, so that its variable can cross 0
@@ -38,9 +38,9 @@ class Scale:
         sized = (limits > 1e-6) & (limits < 1e9)
         self._hint = np.where(sized, limits, np.inf).min(axis=0)
         self.unit, self.force = np.ones(problem.n + problem.m), 1.0
-        self._start(x)
+        self.start_at(x)
 
-    def _start(self, x: Array) -> None:
+    def start_at(self, x: Array) -> None:
         self._x, self.size, self._origin = x, np.abs(x), x
         self._raised: Array | float = 0.0
         self._most = np.full(x.size, np.inf)
@@ -55,7 +55,7 @@ class Scale:
     def start_again(self, sample: Sample) -> bool:
         """Forget the way here; say whether that changes a unit by two digits."""
         before, horizon = self.unit, self._horizon
-        self._start(sample.x)
+        self.start_at(sample.x)
         self._horizon = np.maximum(self._horizon, np.minimum(horizon, 1.0))
         self.measure(sample, None)
         changes = np.concatenate([self.unit / before, self._horizon / horizon])
@@ -76,6 +76,18 @@ class Scale:
         lengths: Array = np.maximum(self._lengths, np.abs(x))
         unsized = np.maximum(lengths, np.minimum(1e3 * lengths, 1.0))
         return np.where(self._unshown & (x == 0), unsized, lengths)
+
+    def idle_rows(self, sample: Sample, J: Any) -> Mask:
+        """Those that only hold a start near 0 against 0, as x ≥ 0 does.
+
+        They respond at any scale, and so show no size.
+        """
+        dust = sample.x * (self._unshown & (not self._moved))
+        own, rest = abs(J) @ np.abs(dust), sample.c - J @ dust
+        alone = own > 0.3 * (abs(J) @ np.abs(sample.x))
+        gap = np.abs(rest - sample.problem.row_limits).min(axis=0)
+        idle: Mask = alone & (gap < 1e-4 * own)
+        return idle
 
     def arrive(self, x: Array) -> None:
         """A size follows its variable down, unless that has leapt to all but 0.
@@ -133,13 +145,15 @@ class Scale:
     def _of_variables(self, sample: Sample, curvature: Array | None) -> Array:
         size, first = self.size, self._first
         longest = _GROWTH * np.maximum(size, 0.1 * first)
-        lengths = _lengths(sample, size, curvature)
-        if not self._moved and self._unshown.any():
+        unshown = not self._moved and self._unshown.any()
+        idle = self.idle_rows(sample, sample.J) if unshown else False
+        lengths = _lengths(sample, size, curvature, idle)
+        if unshown:
             hinted = self._hint < np.inf
             guess = np.where(hinted, self._hint, 1.0)
             if (unknown := (size == 0) & ~(lengths < np.inf)).any():
                 size = np.where(unknown, np.minimum(guess, self._width), size)
-                lengths = _lengths(sample, size, curvature)
+                lengths = _lengths(sample, size, curvature, idle)
             most = np.where(hinted, _GROWTH, _GROWTH**3) * guess
             longest = np.where(self._unshown, most, longest)
         lengths = np.where(lengths < np.inf, lengths, self.reach(sample.x))
@@ -187,13 +201,15 @@ def _force(
     return force if force > _TINY else 0.0
 
 
-def _lengths(sample: Sample, size: Array, curvature: Array | None) -> Array:
+def _lengths(
+    sample: Sample, size: Array, curvature: Array | None, idle: Mask | bool = False
+) -> Array:
     """Over which each variable changes some function by that function's largest term.
 
     A row that has no term yet is measured by the distance to its limit.
     """
     terms = np.maximum(_largest(sample.magnitudes, size, 1), np.abs(sample.c))
-    terms = np.maximum(terms, np.abs(sample.excess))
+    terms = np.where(idle, 0.0, np.maximum(terms, np.abs(sample.excess)))
     if not terms.all():
         limits = np.abs(sample.problem.row_limits)
         terms = np.where(terms, terms, np.where(limits, limits, np.inf).min(axis=0))

@@ -60,11 +60,14 @@ class Search:
         The longest step, in the user's units.
     ratio
         The latest decrease, over that which its slope promised.
+    latest
+        A move whose span holds whatever cut the latest step short, and that cut.
     """
 
     def __init__(self, slopes: Slopes, radius: float) -> None:
         self._slopes, self.radius = slopes, radius
         self._funnel = self.ratio = math.nan
+        self.latest: tuple[Array, float] | None = None
         self._paid = math.inf, math.inf  # f, and the violation, at the last such step
 
     def open(self, model: Model, residual: Array) -> None:
@@ -102,11 +105,15 @@ class Search:
                 self._narrow(test, trial)
                 trial.slope, trial.capped = test.slope, capped
                 trial.cut, trial.kept = share / first, share / longest
+                span = min(first, 10 * share) * p[:n] * model.d
+                self.latest = span * (1 if count else 2), trial.cut
                 self.ratio = trial.rise / (share * test.slope or math.nan)
                 return trial
             share *= _cut(trial, share * test.slope, ceiling)
             if whole or share < _SHORTEST * first or share * np.abs(p).max() < EPS:
                 break
+        if not whole:
+            self.latest = min(first, 1e3 * share) * p[:n] * model.d, 0.0
         return None
 
     def _narrow(self, test: "_Test", trial: Trial) -> None:
@@ -157,6 +164,8 @@ class _Test:
     def _lagrangian_rise(self, trial: Trial) -> float:
         """Unlike f, it is not misled by the curvature of the rows (Maratos, 1978)."""
         step, model = self._step, self._step.system.model
+        if model.problem.fence:  # which may have moved the trial far from the step
+            return trial.rise
         moves = (trial.sample.c - model.sample.c) / model.r
         return trial.rise + dot(step.y, moves - trial.share * step.p[model.n :])
 
@@ -179,6 +188,7 @@ def _trial(step: Step, barrier: Barrier | None, p: Array, share: float) -> Trial
     if barrier:
         w = barrier.moved(model, p)
         sample = problem.at(w[:n].copy())
+        w[:n] = sample.x
     else:
         assert isinstance(step, FaceStep)
         sample = problem.at(landing(model, p, step.side * (share == 1)))

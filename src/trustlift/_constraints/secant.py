@@ -14,19 +14,22 @@ _ENTRIES = 20_000  # the steps that are kept have about so many in all
 _FADE = 0.8  # each pair weighs this share of the next in D
 _PRIOR = 0.1  # the weight of the mean of all the variables
 _COSINE = 0.01  # the least between a step and its change of gradient, in D's norm
+_STRAIGHT = 1e-3  # the share of D that is left where no curvature was measured
 
 
 class Secant:
     """B = D + UUᵀ − AAᵀ, from the latest pairs (Byrd, Nocedal and Schnabel, 1994).
 
     The diagonal D is the ratio of the changes of gradient to the steps, variable by
-    variable. So it has the right units, and is exact for a separable function.
+    variable. So it has the right units, and is exact for a separable function. Where
+    differences have measured the diagonal of W, that is D.
     """
 
     def __init__(self, n: int) -> None:
         self.capacity = min(max(_ENTRIES // n, 10), 50)
         self._steps, self._changes = np.zeros((0, n)), np.zeros((0, n))
         self._latest: Curvature | None = None
+        self._measured: Array | None = None
 
     def __len__(self) -> int:
         return len(self._steps)
@@ -53,16 +56,25 @@ class Secant:
             self._steps = np.vstack([self._steps[kept], step / root])
             self._changes = np.vstack([self._changes[kept], change / root])
 
-    def model(self, unit: Array, force: float) -> Curvature:
+    def model(
+        self, unit: Array, force: float, measured: Array | None = None
+    ) -> Curvature:
         """Before any pair, a step of one `unit` is worth one `force`."""
+        self._measured = measured
         while len(self._steps) and not (model := self._from_pairs(unit)):
             half = len(self._steps) // 2 + 1
             self._steps, self._changes = self._steps[half:], self._changes[half:]
         if not len(self._steps):
-            model = Curvature.of_diagonal(force / unit / unit)
+            model = Curvature.of_diagonal(self._informed(force / unit / unit, 1.0))
         assert model is not None
         self._latest = model
         return model
+
+    def _informed(self, guess: Array, share: float) -> Array:
+        """The measured diagonal, and a `share` of the guess where that is 0."""
+        if self._measured is None:
+            return guess
+        return np.where(self._measured > 0, self._measured, share * guess)
 
     def _from_pairs(self, unit: Array) -> Curvature | None:
         """None if rounding has made them dependent. Each pair has sᵀy = 1."""
@@ -70,7 +82,7 @@ class Secant:
         weights = _FADE ** np.arange(len(S) - 1.0, -1, -1)
         rises, runs = weights @ (Y * unit) ** 2, weights @ (S / unit) ** 2
         ratio = (rises + _PRIOR * rises.mean()) / (runs + _PRIOR * runs.mean())
-        D = np.sqrt(ratio) / unit / unit
+        D = self._informed(np.sqrt(ratio) / unit / unit, _STRAIGHT)
         DS, L = S * D, np.tril(S @ Y.T, -1)
         R, failed = dpotrf(DS @ S.T + L @ L.T, lower=1)
         if failed or not (R.diagonal() ** 2 > 1e-12 * (R * R).sum(axis=1)).all():

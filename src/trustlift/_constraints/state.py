@@ -11,6 +11,7 @@ from .._linalg.types import Array
 from .._minimize.settings import Settings
 from .._minimize.stop.outcomes import Stop
 from .active import touching
+from .fence import Fence
 from .hessians import Hessians
 from .model import Curvature, Model
 from .problem import Sample
@@ -21,6 +22,7 @@ from .tangent import Tangent
 _WILD = 1e3  # larger first multipliers are dropped, as by Wächter and Biegler (2006)
 _ENDLESS = 1e30  # x has left for infinity once it has grown so many times
 _RESCALINGS = 10
+_DEPTH = 0.01  # how far inside, as a share of each variable's size
 
 
 class Ending(Exception):
@@ -60,6 +62,19 @@ class State:
         self._noise_at: Array | None = None
         self._rescalings, self._errors = 0, np.geterr()
 
+    def begin(self) -> None:
+        """A start on or beyond a limit moves inside, if nothing is finite there."""
+        problem, x = self.problem, self.sample.x
+        if problem.has_interior and not self.slopes.can_add_to(self.sample):
+            rows = [(b.lower < b.upper) & ~b.free for b in problem.blocks]
+            inside = Fence(problem.blocks, rows, problem.box, x).deeper(x, _DEPTH)
+            if inside is not None and self.slopes.can_add_to(
+                other := problem.at(inside)
+            ):
+                self.start = self.sample = other
+                self.scale.start_at(other.x)
+        self.guess_afresh()
+
     def guess_afresh(self) -> None:
         """Take the units, the active set and the multipliers from the slopes alone."""
         sample, scale, problem, n = (
@@ -74,7 +89,7 @@ class State:
             raise NonFiniteError(f"the value of {problem.name(int(bad[0]))}")
         self.slopes.add_to(sample)
         self.hessians.forget()
-        scale.measure(sample, None)
+        scale.measure(sample, self.slopes.diagonal(0 * self.y))
         plain = Curvature.of_diagonal(scale.force / scale.unit[:n] ** 2)
         model = Model(sample, scale, plain)
         self.side, self.y = touching(model), np.zeros(problem.m)
@@ -92,7 +107,7 @@ class State:
         sample, scale = self.sample, self.scale
         self.slopes.add_to(sample)
         if self.hessians.knows_nothing:
-            scale.measure(sample, None)
+            scale.measure(sample, self.slopes.diagonal(self.y))
             return Model(sample, scale, self.hessians.at(sample, self.y))
         W = self.hessians.at(sample, self.y)
         scale.measure(sample, W.sizes, self.y)

@@ -8,6 +8,7 @@ from .._derivatives.noise import MARGIN
 from .._linalg.blas import dot, norm
 from .._linalg.lazy import lazy
 from .._linalg.types import Array
+from .._minimize.settings import Settings
 from .scale import Scale
 from .step import FaceStep
 
@@ -19,8 +20,12 @@ _UNSEEN = 1e-2  # the share of the rounding of f that a decrease may have
 class Verdict:
     """On the start of a Newton step on the active set, with the step's multipliers."""
 
-    def __init__(self, step: FaceStep, scale: Scale, gtol: float | None) -> None:
-        self._step, self._model, self._gtol = step, step.system.model, gtol
+    def __init__(
+        self, step: FaceStep, scale: Scale, settings: Settings | None = None
+    ) -> None:
+        """Without `settings`, it is that of the default stop."""
+        self._step, self._model = step, step.system.model
+        self._settings, self._gtol = settings, settings.gtol if settings else None
         self._sample, self._eps = self._model.sample, self._model.problem.eps
         self._scale = scale
         self.y = self._model.multipliers_out(step.y)
@@ -34,11 +39,38 @@ class Verdict:
             self._step.energy <= _UNSEEN * eps * self._at_stake
             or self._within(eps**_TIGHT)
         )
-        return (
-            negligible
-            and self._is_feasible(eps**0.85 * self._sample.terms)
-            and self._is_stationary(eps**0.45)
+        return self.is_on_limits and (
+            self.is_enough or (negligible and self._is_stationary(eps**0.45))
         )
+
+    @lazy
+    def is_on_limits(self) -> bool:
+        return self._is_feasible(self._eps**0.85 * self._sample.terms)
+
+    @lazy
+    def is_enough(self) -> bool:
+        """Whether the user's `ftol` or `xtol` lets the step go untaken."""
+        step, model, settings = self._step, self._model, self._settings
+        if (
+            not settings
+            or self._gtol is not None
+            or not (settings.ftol or settings.xtol)
+        ):
+            return False
+        if step.system.shift or not step.is_newton or step.length > 10:
+            return False
+        p = step.p[: model.n]
+        promised = 0.5 * step.energy + np.abs(step.pull * step.p).sum()
+        sizes = np.minimum(self._scale.reach(self._sample.x), 1.0)
+        return bool(
+            promised * model.force < settings.ftol * abs(self._sample.f)
+            or (np.abs(p) * model.d < settings.xtol * sizes).all()
+        )
+
+    @property
+    def error(self) -> float:
+        """What `gtol` bounds."""
+        return float(max(norm(self.slope), self._misses.max()))
 
     @property
     def is_level(self) -> bool:
@@ -115,8 +147,7 @@ class Verdict:
         return max(terms, min(abs(sample.f), force)) / force
 
     def _meets(self, gtol: float) -> bool:
-        worst = max(norm(self.slope), self._misses.max())
-        return self._on_bounds and (worst < gtol or not worst)
+        return self._on_bounds and (self.error < gtol or not self.error)
 
     def _within(self, share: float) -> bool:
         move = np.abs(self._step.p[: self._model.n]) * self._model.d

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from itertools import islice
 from typing import Any, TypeVar
 
 import numpy as np
 
 from .._linalg.checks import numeric, precision, scalar
+from .._linalg.matrices import or_zero_matrix
 from .._linalg.types import EPS, Array
 from .workers import Raised, Workers
 
@@ -18,6 +20,28 @@ _BATCH_ENTRIES = 2**22
 
 class OutOfCalls(Exception):
     """Raised in the place of a call to `fun` that would exceed `maxfun`."""
+
+
+@dataclass(frozen=True, eq=False)
+class LeastStep:
+    """What the user says that a difference needs, until an interval is checked."""
+
+    absolute: Array | float = 0.0
+    relative: Array | float = 0.0
+
+    def __bool__(self) -> bool:
+        return self is not ANY_STEP
+
+    def raised(self, h: Array, x: Array, lengths: Array) -> Array:
+        """h, or that step; which stays within the `lengths` of the variables."""
+        if not self:
+            return h
+        least = np.maximum(self.absolute, self.relative * np.where(x, abs(x), lengths))
+        raised: Array = np.maximum(h, np.minimum(least, lengths))
+        return raised
+
+
+ANY_STEP = LeastStep()
 
 
 class Calls:
@@ -39,6 +63,7 @@ class Calls:
         hessp: Any,
         workers: Any = None,
         maxfun: float = math.inf,
+        least: LeastStep = ANY_STEP,
     ) -> None:
         # `minimize` turns jac=True into a memoising object and a method of it, which
         # could not be shared among workers.
@@ -52,6 +77,7 @@ class Calls:
         self.workers, self.maxfun = Workers(workers, (fun, self._jac, args)), maxfun
         self.nfev = self.njev = self.nhev = 0
         self.f_eps = self.g_eps = EPS
+        self.least = least
         self._hessians = 0
         self._skewed: set[int] = set()
 
@@ -96,7 +122,7 @@ class Calls:
 
     def hess(self, x: Array) -> Any:
         self.nhev += 1
-        return self._hess(x.copy(), *self._args)
+        return or_zero_matrix(self._hess(x.copy(), *self._args), self.n)
 
     def hessp(self, x: Array, p: Array) -> Any:
         self.nhev += 1

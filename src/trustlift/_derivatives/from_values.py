@@ -10,6 +10,7 @@ from .._linalg.blas import dot
 from .._linalg.box import Box
 from .._linalg.checks import quiet
 from .._linalg.types import EPS, Array, Index, Mask
+from .calls import LeastStep
 from .formed import Formed, spread_over_diagonal
 from .intervals import FORWARD, Intervals, Pattern, Reading, Search, movable, moved
 
@@ -30,6 +31,7 @@ class Function(Protocol):
 
     n: int
     f_eps: float
+    least: LeastStep
 
     def values(self, points: Iterable[Array]) -> Array: ...
 
@@ -62,7 +64,7 @@ class ValueDifferences:
 
     def __init__(self, calls: Function, sizes: Lengths, box: Box | None) -> None:
         self._calls, self._sizes, self._box = calls, sizes, box
-        self._intervals = Intervals(calls.n, calls.f_eps**0.25)
+        self._intervals = Intervals(calls.n, calls.f_eps**0.25, calls.least)
         # The curvatures, the errors of the second-order slopes, and the intervals of
         # the first-order ones, where last seen.
         self._curvature, self._bias = np.zeros(calls.n), np.zeros(calls.n)
@@ -94,9 +96,11 @@ class ValueDifferences:
     def forward(self, x: Array, f: float) -> Array:
         index, h = movable(self._box, x), self.intervals(x)
         h = np.maximum(2 * self._intervals.relative * h, 16 * EPS * np.abs(x))
+        if self._calls.least:
+            h = self._calls.least.raised(h, x, self._sizes.lengths(x))
         at = FORWARD.nodes(x, index, h[index], self._box)
         self._forward_h, h = h, at[:, 0] - x[index]
-        slope = self._rises(x, f, index, at)[:, 0] / h
+        slope = self.rises(x, f, index, at)[:, 0] / h
         return moved(np.zeros(x.size), index, slope - 0.5 * h * self._curvature[index])
 
     @quiet
@@ -119,7 +123,7 @@ class ValueDifferences:
         if known and np.array_equal(known.at, at[:, :2]):
             rise[:, :2] = known.rise
         else:
-            rise[:, :2] = self._rises(x, f, index, at[:, :2])
+            rise[:, :2] = self.rises(x, f, index, at[:, :2])
         slope, curvature = _parabola(at[:, :2] - x[index, None], rise[:, :2])
         error = 4 * self._calls.f_eps * abs(f) / (at[:, 0] - x[index]) ** 2
         error, clear = np.maximum(error, intervals.error[index]), rows < 0
@@ -128,7 +132,7 @@ class ValueDifferences:
             rows = rows[intervals.stale(x, self._curvature)[index]]
         if rows.size:
             some = index[rows]
-            rise[rows, 2:] = self._rises(x, f, some, at[rows, 2:])
+            rise[rows, 2:] = self.rises(x, f, some, at[rows, 2:])
             best = self._reading(x[some], f, at[rows], rise[rows], np.zeros(rows.size))
             error[rows], clear[rows] = self._check(x, f, some, best, noise)
             at[rows], rise[rows] = best.samples[:, :4], best.samples[:, 4:]
@@ -155,7 +159,7 @@ class ValueDifferences:
 
         def read(rows: Index, h: Array, side: Array) -> Reading:
             at = _PATTERN.nodes(x, index[rows], h, self._box, side)
-            rise = self._rises(x, f, index[rows], at)
+            rise = self.rises(x, f, index[rows], at)
             return self._reading(x[index[rows]], f, at, rise, side)
 
         reach = self._sizes.reach(x)[index]
@@ -171,7 +175,7 @@ class ValueDifferences:
         """With fixed intervals, so that it can be differenced in its turn."""
         index, f = movable(self._box, x), float(self._calls.values([x.copy()])[0])
         at = _PATTERN.nodes(x, index, h[index], self._box)[:, :2]
-        slope, _ = _parabola(at - x[index, None], self._rises(x, f, index, at))
+        slope, _ = _parabola(at - x[index, None], self.rises(x, f, index, at))
         return moved(np.zeros(x.size), index, slope)
 
     @quiet
@@ -246,7 +250,8 @@ class ValueDifferences:
         rounding: Array = self._calls.f_eps * (abs(f) + by_x)
         return rounding
 
-    def _rises(self, x: Array, f: float, index: Index, at: Array) -> Array:
+    def rises(self, x: Array, f: float, index: Index, at: Array) -> Array:
+        """Of f, as each variable of `index` alone takes the values in its row."""
         rows = zip(index.tolist(), at.tolist(), strict=True)
         values = self._calls.values(moved(x, i, t) for i, row in rows for t in row)
         return values.reshape(at.shape) - f

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from .._linalg.box import Box
 from .._linalg.types import EPS, Array, Index, Mask
+from .calls import ANY_STEP, LeastStep
 
 V = TypeVar("V", bound=NDArray[Any])
 # All empirical.
@@ -144,8 +145,8 @@ class Intervals:
         Of each curvature, when it was last checked.
     """
 
-    def __init__(self, n: int, relative: float) -> None:
-        self.relative = relative
+    def __init__(self, n: int, relative: float, least: LeastStep = ANY_STEP) -> None:
+        self.relative, self._least = relative, least
         self._h, self._size = np.zeros(n), np.zeros(n)
         self._curvature, self.error = np.full(n, math.nan), np.zeros(n)
 
@@ -153,7 +154,7 @@ class Intervals:
         """Seen from far enough, many a function is a line or a parabola. So a long
         interval has to show its need `afresh` now and then.
         """
-        h = self.relative * lengths
+        h = self._least.raised(self.relative * lengths, x, lengths)
         if afresh:
             np.minimum(self._h, 16 * h, out=self._h)
         h = np.where(self._h > 0, self._h, h)

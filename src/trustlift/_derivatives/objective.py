@@ -1,6 +1,7 @@
 """The function to be minimised, and the sources of its derivatives."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 from scipy.optimize import HessianUpdateStrategy
@@ -45,9 +46,10 @@ class Objective:
         workers: Any = None,
         lean: bool = False,
         maxfun: float = math.inf,
+        make_calls: Callable[..., Calls] = Calls,
     ) -> None:
         _check_forms(fun, jac, hess, hessp)
-        calls = Calls(fun, x.size, args, jac, hess, hessp, workers, maxfun)
+        calls = make_calls(fun, x.size, args, jac, hess, hessp, workers, maxfun)
         self.calls, self.sizes = calls, Sizes(x)
         self.box, self.block, self.lean = box, block, lean
         self.differenced = not (calls.has_hess or calls.has_hessp)

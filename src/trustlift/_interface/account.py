@@ -10,16 +10,21 @@ from .._minimize.loop import Loop
 from .._minimize.settings import Settings
 from .._minimize.stop.outcomes import Stop
 from .covariance import inverse_hessian
+from .layouts import first_order_fields
 
 
 class Account(Protocol):
     settings: Settings
     more_columns: str  # the heads of those that the table has beyond the usual
 
-    def run(self) -> Stop: ...
+    def run(self, settings: Settings | None = None) -> Stop:
+        """With new `settings`, go on from where the run has stopped."""
 
     def fields(self) -> dict[str, Any]:
         """`fun`, `jac`, `nit`, `trust_radius`, and what constraints add."""
+
+    def first_order(self, x: Array, g: Array, with_bounds: bool) -> dict[str, Any]:
+        """The multipliers, and what they leave of g. It may share x and g."""
 
     def functions(self) -> Iterable[tuple[str, Point]]:
         """Those whose derivatives may be to blame, with the words that name each."""
@@ -48,6 +53,10 @@ class Account(Protocol):
         """What was not finite, or not feasible, if that ended the run."""
 
     @property
+    def kink(self) -> str:
+        """Which function was found to have a kink or a jump, if any."""
+
+    @property
     def factorized(self) -> bool: ...
 
     @property
@@ -60,10 +69,16 @@ class Account(Protocol):
 
 
 class LoopAccount:
-    more_columns = ""
+    more_columns = kink = ""
 
     def __init__(self, loop: Loop, settings: Settings) -> None:
         self._loop, self.settings, self.run = loop, settings, loop.run
+
+    def first_order(self, x: Array, g: Array, with_bounds: bool) -> dict[str, Any]:
+        objective = self._loop.point.objective
+        differenced = not objective.calls.has_gradient
+        fields = first_order_fields(x, g, objective.box, with_bounds, differenced)
+        return fields | {"constr_violation": 0.0}
 
     def fields(self) -> dict[str, Any]:
         loop, radius = self._loop, self._loop.stepper.radius.plain

@@ -22,37 +22,46 @@ from .._linalg.checks import quiet
 from .._linalg.matrices import as_dense
 from .._linalg.types import EPS, Array
 from .._minimize.step.subproblems import is_small
-from .._minimize.stop.outcomes import Stop
 from .covariance import inverse_hessian
+from .layouts import first_order_fields, projected
 
 
 class ConstrainedAccount:
     more_columns, factorized = "      violation", True
 
-    def __init__(self, run: Run, with_bounds: bool) -> None:
-        self._run, self._state, self._with_bounds = run, run.state, with_bounds
+    def __init__(self, run: Run) -> None:
+        self._run, self._state, self.run = run, run.state, run.run
         self._problem, self.settings = run.state.problem, run.state.settings
-
-    def run(self) -> Stop:
-        return self._run.run()
 
     @quiet
     def fields(self) -> dict[str, Any]:
         state, sample, f = self._state, self._state.sample, math.nan
         with suppress(OutOfCalls):
             f = sample.f
-        v = [state.y[part].copy() for part in self._problem.parts]
-        slope, projected = self._slopes()
         return {
             "fun": f,
             "jac": sample.g.copy(),
-            "v": v + [np.nan_to_num(projected - slope)] * self._with_bounds,
             "constr_violation": float(np.abs(sample.excess).max()),
             "nit": state.nit,
             "trust_radius": min(
                 norm(state.scale.unit[: self.x.size]), state.search.radius
             ),
         }
+
+    def first_order(self, x: Array, g: Array, with_bounds: bool) -> dict[str, Any]:
+        problem, state, values, v = self._problem, self._state, [], []
+        differenced = not problem.calls.has_gradient
+        for block, part in zip(problem.blocks, problem.parts, strict=True):
+            v.append(state.y[part].copy())
+            whole = block.free.any()
+            values.append(
+                block.whole_value(x) if whole else state.sample.c[part].copy()
+            )
+            differenced |= not block.has_jacobian and bool(v[-1].any())
+        of_bounds = problem.box, with_bounds, differenced
+        return first_order_fields(
+            x, self._slope(), *of_bounds, problem.blocks, values, v
+        )
 
     def functions(self) -> Iterator[tuple[str, Point]]:
         yield "", self.point
@@ -95,7 +104,7 @@ class ConstrainedAccount:
 
     @property
     def optimality(self) -> float:
-        return norm(self._slopes()[1])
+        return norm(projected(self.x, self._slope(), self._problem.box))
 
     @property
     def latest_step(self) -> tuple[float, bool]:
@@ -114,6 +123,11 @@ class ConstrainedAccount:
         return self._run.fault or f"{self._problem.name(row)}, by {excess[row]:.3g}"
 
     @property
+    def kink(self) -> str:
+        kink = self._run.rough.kink
+        return kink.words(self._problem) if kink else ""
+
+    @property
     def is_small(self) -> bool:
         return is_small(self.point)
 
@@ -127,11 +141,11 @@ class ConstrainedAccount:
         """W, if it was measured for the test of this point."""
         return None if math.isnan(self.lowest) else self._run.finish.measured
 
-    def _slopes(self) -> tuple[Array, Array]:
-        """The gradient of the Lagrangian, and the part of it that no bound bears."""
-        sample, box = self._state.sample, self._problem.box
-        slope = sample.slope(self._state.y) if sample.has_slopes else sample.g
-        return slope, slope * box.free(sample.x, slope) if box else slope
+    @quiet
+    def _slope(self) -> Array:
+        """The gradient of the Lagrangian."""
+        sample = self._state.sample
+        return sample.slope(self._state.y) if sample.has_slopes else sample.g.copy()
 
     def _weighted(self, block: Block, weights: Array) -> Point:
         """A sum of a block's rows, as a function with its own derivatives."""

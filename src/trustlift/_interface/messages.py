@@ -11,11 +11,24 @@ from .account import Account
 _LONG_RUN = (
     200  # after so many iterations, a look at the derivatives costs nothing much
 )
-# The codes 0 to 3 and 99, and the first sentence of their messages, are SciPy's.
+# The codes 0 to 3 and 99 are those of `trust-exact`, and so is each first sentence.
 _OUTCOMES = {
     Stop.CONVERGED: (0, "Optimization terminated successfully."),
+    Stop.ON_KINK: (
+        0,
+        "Optimization terminated successfully. Near x, {kink}, so x has fewer digits "
+        "than usual and the curvature is unchecked. To avoid that, {cure}.",
+    ),
+    Stop.ROUGH: (
+        2,
+        "A bad approximation caused failure to predict improvement. This is the best "
+        "feasible point that was found, but {kink} on the way. To get further, {cure}.",
+    ),
     Stop.MAXITER: (1, "Maximum number of iterations has been exceeded.{blame}"),
-    Stop.MAXFUN: (1, "Maximum number of function evaluations has been exceeded."),
+    Stop.MAXFUN: (
+        1,
+        "Maximum number of function evaluations has been exceeded.{blame}",
+    ),
     Stop.STALLED: (
         2,
         "A bad approximation caused failure to predict improvement.{advice}",
@@ -24,6 +37,11 @@ _OUTCOMES = {
         2,
         "The rounding of fun hides its slope and curvature, so this point cannot be "
         "told from a minimum. Pass jac, or remove a large constant from fun{or_gtol}.",
+    ),
+    Stop.TOO_FINE: (
+        2,
+        "A bad approximation caused failure to predict improvement. gtol is finer than "
+        "the derivatives can resolve. Raise gtol, or pass it as tol.",
     ),
     Stop.LINALG: (3, "A linalg error occurred, such as a non-psd Hessian."),
     Stop.NON_FINITE: (3, "Stopped at the last good point, because {fault}."),
@@ -50,25 +68,35 @@ _OUTCOMES = {
     ),
     Stop.CALLBACK: (99, "`callback` raised `StopIteration`."),
 }
+_CURES = (
+    "split each variable under an abs into its two signs, or give each piece of a max "
+    "its own row",
+    "remove the jump, as by fixing the steps of any solver inside the function",
+)
+_WAIVED = " {} is finer than the derivatives can resolve, so it was left aside."
 
 
-def describe(stop: Stop, account: Account, calls: Calls) -> tuple[int, str]:
+def describe(
+    stop: Stop, account: Account, calls: Calls, waived: str
+) -> tuple[int, str]:
     status, message = _OUTCOMES[stop]
-    blame = ""
-    if stop in (Stop.STALLED, Stop.INFEASIBLE) or (
-        stop is Stop.MAXITER and account.fields()["nit"] >= _LONG_RUN
-    ):
+    if waived and stop is Stop.CONVERGED:
+        message += _WAIVED.format(waived)
+    kink, cure = account.kink, _CURES[account.kink.endswith("jump")]
+    long_run = stop is Stop.MAXITER and account.fields()["nit"] >= _LONG_RUN
+    blame = kink and f" It may be because {kink}: {cure}."
+    if not kink and (long_run or stop in (Stop.STALLED, Stop.INFEASIBLE)):
         blame = _blame(account)
     given = ["jac"] * calls.has_gradient + ["hess"] * calls.has_hess
     given += ["hessp"] * calls.has_hessp
-    or_gtol = "" if account.settings.gtol is None else ", or raise gtol"
+    or_gtol = "" if account.settings.gtol is None or waived else ", or raise gtol"
     check = f"Check {' and '.join(given)} against fun" if given else "Pass jac"
     advice = blame or (
         " There may be a wall, a kink or noise in fun at this point: state a wall or a "
         f"kink as bounds or constraints. {check}{or_gtol}."
     )
     words = {"advice": advice, "blame": blame, "or_gtol": or_gtol}
-    return status, message.format(fault=account.fault, **words)
+    return status, message.format(fault=account.fault, kink=kink, cure=cure, **words)
 
 
 def _blame(account: Account) -> str:

@@ -3,11 +3,13 @@
 import inspect
 import math
 import sys
+import time
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
+from enum import Enum, auto
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy.optimize import OptimizeResult
@@ -21,10 +23,19 @@ from .._linalg.operators import is_matrix_free
 from .._linalg.types import Array
 from .._minimize.stop.outcomes import Stop
 from .account import Account
+from .habits import Display
 from .messages import describe
 from .results import CutShortResult, InverseHessian
 
 _CUT_SHORT = Stop.MAXITER, Stop.MAXFUN, Stop.CALLBACK
+
+
+class _Form(Enum):
+    """What a callback takes. Only the last may stop the run by what it returns."""
+
+    X = auto()
+    RESULT = auto()
+    X_AND_STATE = auto()
 
 
 class Reporter:
@@ -32,20 +43,22 @@ class Reporter:
         self,
         objective: Objective,
         callback: Callable[..., object] | None,
-        disp: bool,
+        display: Display,
         return_all: bool,
+        with_bounds: bool,
     ) -> None:
         if not (callback is None or callable(callback)):
             raise ValueError(f"callback must be callable, got {callback!r}")
-        self._objective, self._callback, self._disp = objective, callback, disp
-        self._wants_result = callback is not None and _takes_result(callback)
+        self._objective, self._callback, self._display = objective, callback, display
+        self._form = None if callback is None else _form_of(callback)
         self._path: list[Any] | None = [] if return_all else None
+        self._with_bounds, self._began = with_bounds, time.perf_counter()
 
     def begin(self, account: Account) -> None:
         self._account = account
         if self._path is not None:
             self._path.append(account.x.copy())
-        if self._disp:
+        if self._display.table:
             print(
                 f"{'iter':>5} {'f':>16} {'|g|':>10} {'radius':>10} {'ratio':>10} "
                 f"{'nhev':>8}  step{account.more_columns}"
@@ -56,7 +69,7 @@ class Reporter:
         account = self._account
         if self._path is not None:
             self._path.append(account.x.copy())
-        if self._disp:
+        if self._display.table:
             state, (ratio, accepted) = account.fields(), account.latest_step
             violation = state.get("constr_violation")
             print(
@@ -70,19 +83,28 @@ class Reporter:
         if self._callback is None:
             return False
         try:
-            if self._wants_result:
-                state = self._state() | {"optimality": account.optimality}
-                self._callback(intermediate_result=OptimizeResult(**state))
-            else:
+            if self._form is _Form.X:
                 self._callback(account.x.copy())
+                return False
+            result: Any = self._completed(OptimizeResult(**self._state()))
+            if self._form is _Form.X_AND_STATE:
+                return bool(self._callback(account.x.copy(), result))
+            vars(result).pop("optimality", None)
+            result["optimality"] = account.optimality  # in the norm of gtol
+            self._callback(intermediate_result=result)
         except StopIteration:
             return True
         return False
 
-    def result(self, stop: Stop, hess_inv: bool, insisted: bool) -> OptimizeResult:
-        """Only a user who `insisted` pays for `hess_inv` after a run was cut short."""
+    def result(
+        self, stop: Stop, hess_inv: bool, insisted: bool, waived: str
+    ) -> OptimizeResult:
+        """Only a user who `insisted` pays for `hess_inv` after a run was cut short.
+
+        The option that is `waived`, if any, could not be met.
+        """
         account, calls = self._account, self._objective.calls
-        status, message = describe(stop, account, calls)
+        status, message = describe(stop, account, calls, waived)
         inverse = None
         if hess_inv and (stop not in _CUT_SHORT or insisted or account.knows_hessian):
             with suppress(OutOfCalls):
@@ -104,12 +126,12 @@ class Reporter:
             result["hess_inv"] = inverse
         if self._path is not None:
             result["allvecs"] = self._path
-        if self._disp:
-            _summarize(result)
+        if self._display.summary:
+            _summarize(result, self._display.warns)
         if hess_inv and inverse is None:
             buy = partial(_inverse_later, self._objective, account, result["fun"])
-            return CutShortResult(result, buy, calls.maxfun < math.inf)
-        return OptimizeResult(**result)
+            return self._completed(CutShortResult(result, buy, calls.maxfun < math.inf))
+        return self._completed(OptimizeResult(**result))
 
     def _state(self) -> dict[str, Any]:
         calls, account = self._objective.calls, self._account
@@ -117,6 +139,21 @@ class Reporter:
         if calls.has_hess:
             state["hess"] = account.point.raw_hessian
         return state | {"nfev": calls.nfev, "njev": calls.njev, "nhev": calls.nhev}
+
+    def _completed(self, result: OptimizeResult) -> OptimizeResult:
+        """Add what programs for `trust-constr` and SLSQP read.
+
+        Without bounds or constraints these say nothing new, so they are attributes and
+        no keys, and are not printed. Nor is the time, which differs between equal runs.
+        """
+        account, fields = self._account, cast(Any, result)
+        x, g = result.x, result.jac
+        more = {"grad": g, "niter": fields.nit, "tr_radius": fields.trust_radius}
+        more |= account.first_order(x, g, self._with_bounds)
+        listed = more["v"] or self._form is _Form.X_AND_STATE
+        (fields if listed else vars(result)).update(more)
+        vars(result)["execution_time"] = time.perf_counter() - self._began
+        return result
 
 
 def _inverse(account: Account, sound: bool = True) -> Array:
@@ -143,7 +180,7 @@ def _inverse_later(objective: Objective, account: Account, f: float) -> Array:
     return _inverse(account)
 
 
-def _takes_result(callback: Callable[..., object]) -> bool:
+def _form_of(callback: Callable[..., object]) -> _Form:
     options: dict[str, Any] = {}
     if sys.version_info >= (3, 14):  # else it evaluates lazy annotations, and may raise
         import annotationlib
@@ -152,12 +189,18 @@ def _takes_result(callback: Callable[..., object]) -> bool:
     try:
         parameters = inspect.signature(callback, **options).parameters
     except (TypeError, ValueError):  # some builtins have no signature
-        return False
-    return set(parameters) == {"intermediate_result"}
+        return _Form.X
+    if set(parameters) == {"intermediate_result"}:
+        return _Form.RESULT
+    required = [
+        each.default is each.empty and each.kind <= each.POSITIONAL_OR_KEYWORD
+        for each in parameters.values()
+    ]
+    return _Form.X_AND_STATE if sum(required) == 2 else _Form.X
 
 
-def _summarize(result: dict[str, Any]) -> None:
-    if result["success"]:
+def _summarize(result: dict[str, Any], warns: bool) -> None:
+    if result["success"] or not warns:
         print(result["message"])
     else:
         warnings.warn(result["message"], RuntimeWarning, stacklevel=6)

@@ -91,7 +91,8 @@ class CutShortResult(_Result):  # type: ignore[misc]
         return {key: self[key] for key in self}
 
     def __reduce_ex__(self, protocol: Any) -> Any:
-        return OptimizeResult, (self.copy(),)
+        public = {key: value for key, value in vars(self).items() if key[0] != "_"}
+        return OptimizeResult, (self.copy(),), public
 
     def _is_due(self, key: object) -> bool:
         return key == "hess_inv" and "_buy" in self.__dict__

@@ -1,15 +1,16 @@
 """`trust_pg2`: SciPy's calling conventions, in front of the loop."""
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import OptimizeWarning
 
+from .._constraints.fence import fence_of
+from .._constraints.fenced import FencedCalls
 from .._constraints.forms import as_blocks, restricts
 from .._constraints.hessians import Hessians
 from .._constraints.problem import Problem
@@ -17,6 +18,7 @@ from .._constraints.run import Run
 from .._constraints.scale import Scale
 from .._constraints.state import State
 from .._constraints.tangent import Tangent
+from .._derivatives.calls import Calls
 from .._derivatives.objective import Objective
 from .._engines.warm_start import Noise
 from .._linalg.box import as_box
@@ -32,6 +34,7 @@ from .._subproblem.options import DEFAULT_TOL, check_options
 from .._subproblem.pg2_subproblem import PG2Subproblem, TRSSubproblem
 from .account import Account, LoopAccount
 from .constrained import ConstrainedAccount
+from .habits import Habits
 from .other_classes import ForeignSteps
 from .reporting import Reporter
 from .settings import check_settings, check_x_scale
@@ -40,6 +43,7 @@ from .settings import check_settings, check_x_scale
 _LOOP_VECTORS = 6
 # Those that differences add, and that checking all of their steps at once adds.
 _DIFFERENCE_VECTORS, _CHECKING_VECTORS = 4, 20
+_SHORT_OF_GTOL = Stop.TOO_FINE, Stop.STALLED, Stop.UNRESOLVED
 
 
 @entry_point
@@ -92,13 +96,15 @@ def trust_pg2(
         No function is called outside them. An `x0` outside is clipped.
     constraints : dict, LinearConstraint, NonlinearConstraint or a sequence, optional
         Any form that SciPy takes, with or without derivatives. The iterates may
-        violate them on the way.
+        violate them on the way, but `fun` is never called beyond an inequality that
+        has ``keep_feasible``.
     gtol : float, default: `tol`
         Success needs a projected gradient whose Euclidean norm is below this. Without
         either, it needs a negligible Newton step, which depends on no unit. With
         constraints it bounds the gradient of the Lagrangian, and the violation.
     tol : float, optional
-        The default of `gtol`.
+        The default of `gtol`. If the derivatives cannot resolve it, the run succeeds
+        as it would without, and the message says so.
     curvature_tol : float, optional
         Success needs the lowest eigenvalue of the Hessian, on the free variables, to
         be at least minus this. The default is 1e-5 of the Hessian's norm in the scaled
@@ -150,7 +156,11 @@ def trust_pg2(
         up to n = 100 if `hess` returns a matrix or there is no gradient. A run that is
         cut short computes it when it is first read, unless this is True.
     **unknown_options
-        Ignored, with an `OptimizeWarning`.
+        Those of SLSQP and `trust-constr` are accepted. ``ftol``: stop once the Newton
+        step promises less than this share of f. ``xtol``: or once it is this short.
+        ``eps``, ``finite_diff_rel_step``: the least steps of ordinary differences.
+        ``verbose``, ``iprint`` and ``initial_tr_radius``: as there. Any other name is
+        ignored, with an `OptimizeWarning`.
 
     Returns
     -------
@@ -160,7 +170,8 @@ def trust_pg2(
         upper, else 0. ``min_curvature``: the lowest curvature found at ``x``; NaN if
         the run ended before the check, and inf if no variable is free.
         ``trust_radius``. ``factorized``: whether a matrix from `hess` was factorised.
-        With constraints, also ``v`` and ``constr_violation``, as from `trust-constr`.
+        Also ``v``, ``constr``, ``constr_violation``, ``grad``, ``lagrangian_grad`` and
+        ``optimality`` as from `trust-constr`, and ``multipliers`` as from SLSQP.
 
     Examples
     --------
@@ -178,11 +189,11 @@ def trust_pg2(
     >>> round(result.fun, 6), result.success
     (-0.25, True)
     """
-    if unknown_options:
-        names = ", ".join(unknown_options)
-        warnings.warn(f"Unknown solver options: {names}", OptimizeWarning, stacklevel=4)
     x = finite_vector(x0, "x0").copy()
     n, box = x.size, as_box(bounds, x.size)
+    habits = Habits(unknown_options, n)
+    if initial_trust_radius is None:
+        initial_trust_radius = habits.initial_radius(max_trust_radius)
     settings = check_settings(
         n,
         gtol,
@@ -193,6 +204,7 @@ def trust_pg2(
         max_trust_radius,
         eta,
     )
+    settings = replace(settings, ftol=habits.ftol, xtol=habits.xtol)
     unit, automatic = check_x_scale(x_scale, n)
     metric = None if M is None and Minv is None else metric_source(M, Minv, n)
     if metric and unit is not None:
@@ -213,20 +225,28 @@ def trust_pg2(
     )
     most_calls = math.inf if maxfun is None else non_negative(maxfun, "maxfun")
     lean = options.spare_vectors(n, True) < _CHECKING_VECTORS
+    blocks = as_blocks(constraints, x, box) if constrained else []
+    fence = fence_of(blocks, box, x)
+    kind: Any = partial(FencedCalls, fence=fence) if fence else Calls
+    calls = partial(kind, least=habits.least_step(blocks))
+    habits.warn()
+    functions = fun, x, args, jac, hess, hessp
     objective = Objective(
-        fun, x, args, jac, hess, hessp, bool(block), box, workers, lean, most_calls
+        *functions, bool(block), box, workers, lean, most_calls, calls
     )
     if objective.differenced:
         options = replace(options, reserved=options.reserved + _DIFFERENCE_VECTORS)
     automatic = automatic and not (metric or other_steps)
     noise = Noise(rng)
-    reporter = Reporter(objective, callback, bool(disp), bool(return_all))
-    blocks = as_blocks(constraints, x) if constrained else []
+    display = habits.display(bool(disp))
+    reporter = Reporter(
+        objective, callback, display, bool(return_all), bounds is not None
+    )
     account: Account
     with objective.calls.workers:
         if any(block.lower.size for block in blocks):
             unit = None if automatic or metric else np.ones(n) if unit is None else unit
-            problem = Problem(objective, blocks)
+            problem = Problem(objective, blocks, fence)
             hessians = Hessians(
                 problem,
                 Scale(problem, x, unit),
@@ -236,7 +256,7 @@ def trust_pg2(
             )
             tangent = Tangent(options, noise, bool(warm_start))
             state = State(problem.start(x), hessians, tangent, settings, reporter.watch)
-            account = ConstrainedAccount(Run(state), bounds is not None)
+            account = ConstrainedAccount(Run(state))
         else:
             units = Units(unit, automatic, noise)
             subproblems = Subproblems(
@@ -249,11 +269,22 @@ def trust_pg2(
             )
             del point  # the loop lets go of it after the first step
         reporter.begin(account)
-        stop = account.run()
+        strict = gtol is not None and not (habits.ftol or habits.xtol)
+        stop, waived = _run(account, strict, "tol" if gtol is None else "gtol")
         insisted = bool(hess_inv)
         if hess_inv is None:
             # A user who turns the check off is not made to pay for its Hessian.
             wanted = curvature_tol != math.inf or objective.calls.has_hess
             sound = stop is not Stop.NON_FINITE
             hess_inv = wanted and sound and account.is_small
-        return reporter.result(stop, bool(hess_inv), insisted)
+        return reporter.result(stop, bool(hess_inv), insisted, waived)
+
+
+def _run(account: Account, strict: bool, name: str) -> tuple[Stop, str]:
+    """The ending; and the `name` of a bound on the gradient, if that was waived."""
+    stop, settings = account.run(), account.settings
+    if strict and stop is Stop.ON_KINK:
+        return Stop.ROUGH, ""
+    if strict or settings.gtol is None or stop not in _SHORT_OF_GTOL:
+        return stop, ""
+    return account.run(replace(settings, gtol=None)), name

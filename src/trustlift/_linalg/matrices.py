@@ -3,6 +3,7 @@
 import math
 import operator
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any, TypeAlias, cast
 
@@ -131,3 +132,16 @@ def _symmetrized(matrix: Any, name: str, at_fault: Callable[[], bool]) -> Matrix
         )
     mean = 0.5 * matrix + 0.5 * matrix.T
     return np.asfortranarray(mean) if dense else sparse.csr_array(mean)
+
+
+def or_zero_matrix(value: Any, n: int) -> Any:
+    """A Hessian as it is, unless it is one zero or a row of them.
+
+    `trust-constr` takes those for that of a linear function.
+    """
+    if n == 1 or not isinstance(value, np.ndarray | list | tuple | int | float):
+        return value
+    with suppress(ValueError):
+        if np.shape(value) in ((), (1,), (n,), (1, n)) and not np.any(value):
+            return sparse.csr_array((n, n))
+    return value

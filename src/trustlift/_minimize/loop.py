@@ -66,9 +66,13 @@ class Loop:
         self._escape: Escape | None = None  # kept until a step along it is accepted
         self._formed_at: Point | None = None
 
-    def run(self) -> Stop:
+    def run(self, settings: Settings | None = None) -> Stop:
+        """With new `settings`, go on from where the run has stopped."""
         try:
-            self._begin()
+            if settings:
+                self._resume(settings)
+            else:
+                self._begin()
             while (stop := self._iterate()) is None:
                 self.nit += 1
                 if self._watch():
@@ -106,7 +110,12 @@ class Loop:
         # To meet the user's own gtol, f may have to end a rounding above its start.
         ceiling = point.f if settings.gtol is None else math.inf
         self._referee = Referee(point.f, settings.eta, ceiling, self.stepper.units)
-        self._progress = Progress(point, settings.gtol)
+        self._progress = Progress(point, settings)
+
+    def _resume(self, settings: Settings) -> None:
+        self._settings = self.stepper.settings = self._progress.settings = settings
+        self.stepper.forget_model()
+        self._progress.looked(again=True)
 
     def _examine(self) -> Outcome:
         """The verdict, if the history of the run says that it is time for one."""

@@ -1,16 +1,20 @@
-"""`fun`, `jac` and `hessp` from a JAX or a PyTorch function."""
+"""Derivatives from a JAX or a PyTorch function."""
 
 import importlib
+import math
 from collections.abc import Callable
 from typing import Any
 
 from .adapter import Adapter
 from .region import Region
-from .with_jax import Jax
-from .with_torch import Torch
+from .rows import Rows
+from .with_jax import Jax, JaxRows
+from .with_torch import Torch, TorchRows
 
 
-def from_jax(f: Callable[..., Any], /) -> dict[str, Any]:
+def from_jax(
+    f: Callable[..., Any], /, *, lb: Any = None, ub: Any = None, args: Any = ()
+) -> Any:
     """Differentiate a JAX function for `scipy.optimize.minimize`.
 
     The gradient is linearised once at each point, and every product there reuses that.
@@ -24,17 +28,25 @@ def from_jax(f: Callable[..., Any], /) -> dict[str, Any]:
         ``f(x, *args)``, from a vector to a scalar. Arrays and floats in `args` are
         traced if `f` allows it, and anything else is passed as it is. It runs in JAX's
         own precision: float32, unless ``jax_enable_x64`` is set.
+    lb, ub : array_like, optional
+        With either, `f` is a constraint, ``lb <= f(x, *args) <= ub``. It may then
+        return a vector, or a list of scalars and vectors.
+    args : tuple, optional
+        For a constraint alone. An objective takes those of `minimize`.
 
     Returns
     -------
-    dict
+    dict or NonlinearConstraint
         The keywords `fun`, `jac` and `hessp`, as in
-        ``minimize(x0=x0, method=trust_pg2, **from_jax(f))``.
+        ``minimize(x0=x0, method=trust_pg2, **from_jax(f))``. Or the constraint, with
+        its `jac` and `hess`.
     """
-    return _keywords("jax", Jax, f)
+    return _derived("jax", Jax, JaxRows, f, lb, ub, args)
 
 
-def from_torch(f: Callable[..., Any], /) -> dict[str, Any]:
+def from_torch(
+    f: Callable[..., Any], /, *, lb: Any = None, ub: Any = None, args: Any = ()
+) -> Any:
     """Differentiate a PyTorch function for `scipy.optimize.minimize`.
 
     One forward pass and one graph of the gradient serve all the products at a point.
@@ -47,22 +59,43 @@ def from_torch(f: Callable[..., Any], /) -> dict[str, Any]:
         ``f(x, *args)``, from a vector on the CPU to a scalar. `x` is float64 if `f`
         accepts that, and otherwise float32. `args` are passed as they are. Outside
         its domain it may return `math.inf`.
+    lb, ub : array_like, optional
+        With either, `f` is a constraint, ``lb <= f(x, *args) <= ub``. It may then
+        return a vector, or a list of scalars and vectors.
+    args : tuple, optional
+        For a constraint alone. An objective takes those of `minimize`.
 
     Returns
     -------
-    dict
+    dict or NonlinearConstraint
         The keywords `fun`, `jac` and `hessp`, as in
-        ``minimize(x0=x0, method=trust_pg2, **from_torch(f))``.
+        ``minimize(x0=x0, method=trust_pg2, **from_torch(f))``. Or the constraint, with
+        its `jac` and `hess`.
     """
-    return _keywords("torch", Torch, f)
+    return _derived("torch", Torch, TorchRows, f, lb, ub, args)
 
 
-def _keywords(name: str, backend: type[Jax | Torch], f: Any) -> dict[str, Any]:
+def _derived(
+    name: str,
+    scalar: type[Jax | Torch],
+    vector: type[JaxRows | TorchRows],
+    f: Any,
+    lb: Any,
+    ub: Any,
+    args: Any,
+) -> Any:
     if not callable(f):
         raise ValueError(f"f must be callable, got {type(f).__name__}")
     try:
         library = importlib.import_module(name)
     except ImportError as error:
         raise ImportError(f"from_{name} needs {name}: pip install {name}") from error
-    region = Region()
-    return Adapter(backend(library, f, region), region).keywords()
+    region, args = Region(), args if isinstance(args, tuple) else (args,)
+    if lb is None and ub is None:
+        if args:
+            raise ValueError("args needs lb or ub: pass an objective's to minimize")
+        return Adapter(scalar(library, f, region), region).keywords()
+    rows = vector(library, f, region)
+    weighted = Adapter(scalar(library, rows.weighted, region), region)
+    limits = -math.inf if lb is None else lb, math.inf if ub is None else ub
+    return Rows(rows, weighted, region, args).constraint(*limits)

@@ -49,20 +49,29 @@ class _Layout:
         return tree == self._tree and all(t or a is b for a, b, t in triples)
 
 
+class _Form(NamedTuple):
+    """For a scalar or for a vector. Each takes JAX, f, and a program's inputs."""
+
+    value: Callable[..., Any]
+    gradient: Callable[..., Any]
+
+
 class _Program:
     """f and its derivatives for one trace. With no trace, nothing is compiled.
 
     Their `inputs` are a layout, x and the traced leaves.
     """
 
-    def __init__(self, jax: Any, f: Any, trace: Fingerprint | None) -> None:
-        self._jax, self._f, self.trace = jax, f, trace
+    def __init__(
+        self, jax: Any, f: Any, trace: Fingerprint | None, form: _Form
+    ) -> None:
+        self._jax, self._f, self.trace, self._form = jax, f, trace, form
         self._modes: list[Any] = []
         self.uses: set[str] = set()
         doubtful = not trace or any(op.startswith(_DOUBTFUL) for op in trace.operations)
         self.audit = Audit.SOMETIMES if doubtful else Audit.NEVER
         self._compiled = trace is not None
-        self.value = self._compile(partial(_value, jax, f))
+        self.value = self._compile(partial(form.value, jax, f))
         self._build_derivatives()
 
     def gradient(self, *inputs: Any) -> Any:
@@ -100,7 +109,10 @@ class _Program:
 
     def _build_derivatives(self) -> None:
         jax = self._jax
-        gradient, apply = partial(_gradient, jax, self._f), partial(_apply, jax)
+        gradient, apply = (
+            partial(self._form.gradient, jax, self._f),
+            partial(_apply, jax),
+        )
         self._gradient = self._compile(gradient)
         self._apply = jax.jit(apply) if self._compiled else apply
         # H is symmetric, so where forward mode is refused, reverse mode gives H @ p.
@@ -129,6 +141,10 @@ class Jax:
         self._jax, self._f, self._region = jax, f, region
         self._programs: list[_Program] = []
         self._binding: _Binding | None = None
+
+    @property
+    def _form(self) -> _Form:
+        return _Form(_value, _gradient)
 
     def forget(self) -> None:
         self._binding = None
@@ -191,9 +207,9 @@ class Jax:
 
     def _program(self, trace: Fingerprint | None, strict: bool) -> _Program:
         if trace is None:
-            return _Program(self._jax, _linked(self._jax, self._f), None)
+            return _Program(self._jax, _linked(self._jax, self._f), None, self._form)
         same = (each for each in self._programs if trace.matches(each.trace, strict))
-        program = next(same, None) or _Program(self._jax, self._f, trace)
+        program = next(same, None) or _Program(self._jax, self._f, trace, self._form)
         others = [each for each in self._programs if each is not program]
         self._programs = [program, *others][:_KEPT]
         return program
@@ -204,11 +220,13 @@ class Jax:
             return jax.make_jaxpr(partial(function, jax, self._f, layout))(*rest)
 
         jax = self._jax
-        trace = Fingerprint(jax, [layout.traced, value := jaxpr(_value)])
+        trace = Fingerprint(jax, [layout.traced, value := jaxpr(self._form.value)])
         if trace.operations & {"pure_callback", "io_callback"}:
             # The trace hides the data that a callback reads, but its rule may hold it.
             with suppress(*_REFUSALS):
-                return Fingerprint(jax, [layout.traced, value, jaxpr(_gradient)])
+                return Fingerprint(
+                    jax, [layout.traced, value, jaxpr(self._form.gradient)]
+                )
         return trace
 
     def _kind(self, leaf: Any) -> str:
@@ -217,6 +235,18 @@ class Jax:
             # A random key has no kind, and bfloat16 has "V".
             return str(getattr(leaf.dtype, "kind", "u")).replace("V", "f")
         return "f" if isinstance(leaf, float | np.floating) else "O"
+
+
+class JaxRows(Jax):
+    """For a vector, whose gradient is its Jacobian."""
+
+    @property
+    def _form(self) -> _Form:
+        return _Form(_rows, _jacobian)
+
+    def weighted(self, x: Any, v: Any, *args: Any) -> Any:
+        rows = _flat(self._jax, self._f(x, *args))
+        return self._jax.numpy.where(v != 0, v.astype(rows.dtype) * rows, 0.0).sum()
 
 
 def _types(leaves: list[Any]) -> list[Any]:
@@ -233,7 +263,8 @@ def _linked(jax: Any, f: Any) -> Any:
     def checked(x: Any, *args: Any) -> Any:
         nonlocal linked
         result = f(x, *args)
-        linked = linked or isinstance(result, jax.core.Tracer)
+        parts = jax.tree.leaves(result)
+        linked = linked or any(isinstance(each, jax.core.Tracer) for each in parts)
         if isinstance(x, jax.core.Tracer) and not linked and np.isfinite(result).all():
             raise TypeError("the value of f is not linked to x, as after item()")
         return result
@@ -252,6 +283,26 @@ def _value(jax: Any, f: Any, layout: _Layout, x: Any, traced: list[Any]) -> Any:
 def _gradient(jax: Any, f: Any, *inputs: Any) -> Any:
     value, g = jax.value_and_grad(partial(_value, jax, f), 1)(*inputs)
     return value, g.astype(value.dtype)  # as precise as f, whatever x is
+
+
+def _flat(jax: Any, result: Any) -> Any:
+    if not (parts := jax.tree.leaves(result)):
+        raise ValueError(f"f must return numbers, got {result!r}")
+    return jax.numpy.concatenate([jax.numpy.ravel(each) for each in parts])
+
+
+def _rows(jax: Any, f: Any, layout: _Layout, x: Any, traced: list[Any]) -> Any:
+    return _flat(jax, f(x, *layout.join(traced)))
+
+
+def _jacobian(jax: Any, f: Any, layout: _Layout, x: Any, traced: list[Any]) -> Any:
+    """By forward mode where that is allowed and takes fewer passes."""
+    rows = partial(_rows, jax, f, layout, traced=traced)
+    value = rows(x)
+    if value.size >= x.size:
+        with suppress(*_REFUSALS):
+            return value, jax.jacfwd(rows)(x).astype(value.dtype)
+    return value, jax.jacrev(rows)(x).astype(value.dtype)
 
 
 def _linearize(mode: Any, gradient: Any, layout: _Layout, x: Any, traced: Any) -> Any:

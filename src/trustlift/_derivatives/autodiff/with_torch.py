@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._linalg.checks import numeric
 from ..._linalg.types import Array
 from .backend import Audit, Call, Product, Result
 from .region import Region
@@ -104,7 +105,7 @@ class Torch:
                 for each in call.args
             )
             try:
-                value = self._scalar(self._f(leaf, *usable), leaf)
+                value = self._shaped(self._f(leaf, *usable), leaf)
             except RuntimeError as error:
                 if "inference tensor" not in str(error).lower():
                     raise
@@ -117,7 +118,7 @@ class Torch:
             self._dtype = dtype
         return _Pass(call, leaf, value)
 
-    def _scalar(self, result: Any, leaf: Any) -> Any:
+    def _shaped(self, result: Any, leaf: Any) -> Any:
         torch = self._torch
         if isinstance(result, int | float | np.number | np.ndarray):
             result = torch.tensor(result, dtype=leaf.dtype, device="cpu")
@@ -168,6 +169,39 @@ class Torch:
         return _to_numpy(torch.zeros_like(g) if result is None else result.to(g.dtype))
 
 
+class TorchRows(Torch):
+    """For a vector, whose gradient is its Jacobian."""
+
+    def gradient(self, call: Call) -> Result:
+        torch, done = self._torch, self._run(call)
+        if not done.value.requires_grad:  # an error, unless x is outside the domain
+            self._slope(done._replace(value=done.value.sum()))
+            return np.full((done.value.numel(), call.x.size), math.nan)
+        with self._recording():
+            axes = torch.eye(done.value.numel(), dtype=done.value.dtype)
+            pull = partial(
+                torch.autograd.grad, done.value, done.leaf, retain_graph=True
+            )
+            try:
+                (J,) = pull(axes, is_grads_batched=True)
+            except RuntimeError:  # some operation cannot be batched
+                J = torch.stack([pull(axis)[0] for axis in axes])
+        return _to_numpy(J.to(done.value.dtype))
+
+    def weighted(self, x: Any, v: Array, *args: Any) -> Any:
+        rows = self._shaped(self._f(x, *args), x)
+        weights = self._torch.tensor(v, dtype=rows.dtype, device=rows.device)
+        return (weights * rows)[weights != 0].sum()
+
+    def _shaped(self, result: Any, leaf: Any) -> Any:
+        torch, parts = self._torch, []
+        for each in result if isinstance(result, tuple | list) else [result]:
+            if not torch.is_tensor(each):
+                each = torch.tensor(numeric(each, "the value of f"), dtype=leaf.dtype)
+            parts.append(each.reshape(-1))
+        return torch.cat(parts)
+
+
 def _nodes(tensor: Any) -> set[Any]:
     """The graph that leads to `tensor`."""
     seen, stack = set(), [getattr(tensor, "grad_fn", None)]
@@ -180,4 +214,4 @@ def _nodes(tensor: Any) -> set[Any]:
 
 
 def _to_numpy(tensor: Any) -> Result:
-    return np.array(tensor.detach().cpu().numpy())
+    return np.array(tensor.numpy(force=True))

@@ -44,7 +44,7 @@ class Stepper:
             point, subproblems, 0 if other_steps else settings.maxiter
         )
         self.radius = Radius(settings.initial_radius)
-        self._settings, self._other_steps = settings, other_steps
+        self.settings, self._other_steps = settings, other_steps
         self._model: Model | None = None
         self._last_step: Array | None = None
         self._crawls = False
@@ -59,7 +59,7 @@ class Stepper:
             except np.linalg.LinAlgError:
                 raise StepFailed from None
         if not self._steps or math.isnan(radius.value):
-            given = None if self._steps else self._settings.initial_radius
+            given = None if self._steps else self.settings.initial_radius
             guessed = self.hessians.guessed and self.units.by_size and not given
             radius.value = FIRST_CHANGE if guessed else model.first_radius(given)
         move = model.step(radius.value, longest)
@@ -91,7 +91,7 @@ class Stepper:
     def accept(self, here: Point, there: Point, step: Step, ratio: float) -> None:
         self._resize(here, step, ratio)
         # Along a valley that is flatter than gtol, a short step ends on its floor.
-        gtol = self._settings.gtol
+        gtol = self.settings.gtol
         due = self._crawls and self._true_steps % _CRAWL < _SETTLING
         if gtol and due and -step.value < _FLATTER * gtol * norm(step.x):
             self.radius.value = min(self.radius.value, step.length / 2)
@@ -144,22 +144,22 @@ class Stepper:
 
     @property
     def longest(self) -> float:
-        first = self._settings.initial_radius if self.radius.untried else None
-        return min(self._settings.max_radius, first or math.inf)
+        first = self.settings.initial_radius if self.radius.untried else None
+        return min(self.settings.max_radius, first or math.inf)
 
     def _model_at(self, point: Point) -> Model:
         if self._model is None or self._model.point is not point:
             self.forget_model()
             H, units, old = self.hessians.at(point), self.units, self.units.unit
             if not (
-                self._settings.initial_radius and self.radius.untried and self._steps
+                self.settings.initial_radius and self.radius.untried and self._steps
             ):
                 units.update(point, H, self.hessians.guessed)
                 if units.unit is not old and not H.storage and self.hessians.guessed:
                     H = self.hessians.at(point)  # which starts from the units
                 if not (units.by_size and self.hessians.guessed):
                     self.restate(point, old)
-            self._model = Model(point, H, self.subproblems, self._settings.gtol or 0.0)
+            self._model = Model(point, H, self.subproblems, self.settings.gtol or 0.0)
         return self._model
 
     def restate(self, point: Point, old: Array | None) -> None:

@@ -9,9 +9,10 @@ from ..._derivatives.noise import MARGIN
 from ..._derivatives.point import Point
 from ..._engines.interface import Step
 from ..._linalg.types import Array
+from ..settings import Settings
 from .outcomes import Stop
 from .probe import probe, ray, towards_zero, within_reach
-from .tolerance import LOOSE, TIGHT, UNSEEN, has_underflowed
+from .tolerance import LOOSE, TIGHT, UNSEEN, has_underflowed, is_enough
 
 # All empirical. Below these shares of the fall of f, a run is late, and all but ended.
 _LATE, _ENDED = 1e-6, 1e-9
@@ -35,8 +36,8 @@ class Progress:
         The sum of the decreases, which counts those below the noise of f too.
     """
 
-    def __init__(self, point: Point, gtol: float | None) -> None:
-        self._f0, self._gtol, self.fall = point.f, gtol, 0.0
+    def __init__(self, point: Point, settings: Settings) -> None:
+        self._f0, self.settings, self.fall = point.f, settings, 0.0
         self._gains: deque[float] = deque(maxlen=2 * _WINDOW)
         self._decrease = math.inf  # what the latest step promised
         self._promising = False
@@ -52,7 +53,12 @@ class Progress:
         if gain:
             self.fall += gain
             self._gains.append(gain)
-        self._promising = False
+        self._promising, settings = False, self.settings
+        if gain and settings.gtol is None and (settings.ftol or settings.xtol):
+            ahead = slowing * step.x, slowing * slowing * decrease
+            if is_enough(point, *ahead, settings):
+                self._promising = True
+                return
         if decrease * slowing * slowing > _LATE * self.fall:
             self._ended_at = 0
             self._lingering *= not gain
@@ -63,7 +69,7 @@ class Progress:
             gains = self._gains
             linear = len(gains) > _WINDOW and gain > _LINEAR * gains[-1 - _WINDOW]
             self._heading = step.x if linear and self._until_look <= 0 else None
-        if self._gtol is None:
+        if settings.gtol is None:
             self._foresee(point, step, gain, slowing)
 
     def jumped(self, gain: float) -> None:
@@ -101,8 +107,8 @@ class Progress:
 
     def near(self, point: Point, spent: bool) -> bool:
         """Whether a verdict is worth its price. If `spent`, it is now or never."""
-        if self._gtol is not None:
-            return point.g_norm < self._gtol or point.g_norm == 0
+        if (gtol := self.settings.gtol) is not None:
+            return point.g_norm < gtol or point.g_norm == 0
         if has_underflowed(point, self.fall):
             return True
         if point.g_norm == 0 or (spent and self._decrease <= _ENDED * self.fall):

@@ -6,6 +6,7 @@ from ..._derivatives.point import Point
 from ..._linalg.blas import norm
 from ..._linalg.lazy import lazy
 from ..._linalg.types import Array
+from ..settings import Settings
 from .curvature import Curvature
 
 # All empirical. Shares of a variable, as powers of the precision of the user's
@@ -22,6 +23,16 @@ def has_underflowed(point: Point, fall: float) -> bool:
     return abs(point.f) < min(_TINY, 1e-100 * fall)
 
 
+def is_enough(point: Point, step: Array, decrease: float, settings: Settings) -> bool:
+    """Whether the user's `ftol` or `xtol` lets such a step go untaken."""
+    if decrease < settings.ftol * abs(point.f):
+        return True
+    if not settings.xtol:
+        return False
+    sizes = np.minimum(point.objective.sizes.reach(point.x), 1.0)
+    return bool((np.abs(step) <= settings.xtol * sizes).all())
+
+
 class Tolerance:
     """The named cases, all from evidence at x.
 
@@ -29,8 +40,10 @@ class Tolerance:
     constant in f is no reason to stop early.
     """
 
-    def __init__(self, point: Point, curvature: Curvature, fall: float) -> None:
-        self._point, self._curvature = point, curvature
+    def __init__(
+        self, point: Point, curvature: Curvature, fall: float, settings: Settings
+    ) -> None:
+        self._point, self._curvature, self._settings = point, curvature, settings
         self._eps, sighted = point.objective.eps, point.objective.calls.has_gradient
         self._f = min(abs(point.f), fall) if sighted else abs(point.f)
         self._fall = fall
@@ -41,7 +54,8 @@ class Tolerance:
         """f cannot show the decrease, or p leaves twelve digits of every variable."""
         unseen = self.decrease <= UNSEEN * self._eps * self._f
         unseen |= has_underflowed(self._point, self._fall) and self.decrease < _TINY
-        return unseen or self._within(self._tight, _CLOSE)
+        enough = is_enough(self._point, self.step, self.decrease, self._settings)
+        return unseen or enough or self._within(self._tight, _CLOSE)
 
     @lazy
     def close(self) -> bool:

@@ -398,7 +398,7 @@ class Verdict:
 
     @lazy
     def _tolerance(self) -> Tolerance:
-        return Tolerance(self.point, self._curvature, self._why.fall)
+        return Tolerance(self.point, self._curvature, self._why.fall, self._settings)
 
     @lazy
     def _allowance(self) -> Allowance:

@@ -1,0 +1,58 @@
+"""A vector function, as the `fun`, `jac` and `hess` of a constraint."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.optimize import NonlinearConstraint
+from scipy.sparse.linalg import LinearOperator
+
+from ..._linalg.types import Array
+from .adapter import Adapter
+from .backend import Backend, Call, Result
+from .region import Region
+
+_FORMED = 200  # up to this n, or 4 for each row, the Hessian is a matrix
+
+
+class Rows:
+    """From a backend whose gradient is the Jacobian, and the `weighted` sum of rows."""
+
+    def __init__(
+        self, backend: Backend, weighted: Adapter, region: Region, args: tuple[Any, ...]
+    ) -> None:
+        self._backend, self._weighted = backend, weighted
+        self._region, self._args = region, args
+
+    def constraint(self, lb: Any, ub: Any) -> NonlinearConstraint:
+        fun: Any = partial(self.fun)  # a method cannot take attributes
+        fun.start_run = self.start_run
+        hess: Any = self.hess  # the stubs leave out its second argument
+        return NonlinearConstraint(fun, lb, ub, self.jac, hess)
+
+    def start_run(self, lower: Array | None, upper: Array | None) -> None:
+        self._backend.forget()
+        self._weighted.start_run(lower, upper)
+
+    def fun(self, x: Any) -> Result:
+        return self._backend.value(self._visit(x))
+
+    def jac(self, x: Any) -> Result:
+        return self._backend.gradient(self._visit(x))
+
+    def hess(self, x: Any, v: Any) -> Any:
+        x, v = np.array(x, float), np.array(v, float).reshape(-1)
+
+        def times(p: Any) -> Result:
+            return self._weighted.hessp(x, p, v, *self._args)
+
+        if x.size > max(_FORMED, 4 * v.size):
+            operator: Any = LinearOperator
+            return operator((x.size, x.size), lambda p: times(p.ravel()), dtype=float)
+        H = times(np.eye(x.size))
+        return (H + H.T) / 2
+
+    def _visit(self, x: Any) -> Call:
+        call = Call(np.array(x, float), self._args)
+        self._region.visit(call.x)
+        return call
