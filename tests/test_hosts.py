@@ -90,3 +90,81 @@ def test_scipys_global_methods(page):
         assert ours.x[0] == 0.5
         assert ours.fun <= theirs.fun + 1e-12
     assert page.hopped.minimization_failures == 0
+
+
+@pytest.fixture
+def runs(monkeypatch):
+    """Each host's calls of `minimize`, where SLSQP is made tight.
+
+    It lists their results, with the distinct `points` at which f was called.
+    """
+    results = []
+
+    def recording(fun, x0, **keywords):
+        points = set()
+
+        def counted(x, *args):
+            points.add(x.tobytes())
+            return fun(x, *args)
+
+        if keywords["method"] == "SLSQP":
+            keywords |= {"tol": None, "options": {"ftol": 1e-10, "maxiter": 1000}}
+        results.append(result := minimize(counted, x0, **keywords))
+        result.points = len(points)
+        return result
+
+    monkeypatch.setattr("scipy.optimize.minimize", recording)
+    return SimpleNamespace(results=results, minimize=recording)
+
+
+def assert_right_within(times, ours, theirs):
+    assert theirs.success
+    assert ours.fun <= theirs.fun + 1e-9 * abs(theirs.fun)
+    assert ours.constr_violation < 1e-10
+    assert ours.points <= times * theirs.points
+
+
+@pytest.mark.parametrize("model", [{}, {"o": 1, "dist": "t"}, {"vol": "EGARCH"}])
+def test_arch(model, page, runs):
+    for method in (trust_pg2, "SLSQP"):
+
+        def swapped(*args, method_used=method, **keywords):
+            return runs.minimize(*args, **keywords | {"method": method_used})
+
+        with page.patch("arch.univariate.base.minimize", swapped):
+            page.arch_model(page.returns, **model).fit(disp="off")
+    assert runs.results[0].success
+    assert_right_within(3, *runs.results)
+
+
+def test_arch_with_a_fine_tol(page):
+    with page.patch("arch.univariate.base.minimize", page.with_trust_pg2):
+        fine = page.garch.fit(disp="off", tol=1e-12)
+    assert fine.convergence_flag == 0
+    assert_allclose(fine.params, page.volatility.params, rtol=1e-6)
+    usual = page.volatility.optimization_result.nfev
+    assert fine.optimization_result.nfev < 4 * usual
+
+
+def test_pyportfolioopt(page, runs):
+    ours, theirs = page.best_sharpe(trust_pg2), page.best_sharpe("SLSQP")
+    assert runs.results[0].success
+    assert_right_within(3, *runs.results)
+    assert ours == pytest.approx(theirs, abs=1e-4)
+
+
+@pytest.mark.parametrize("way", [(20, "collocation"), (3, "shooting")])
+def test_python_control(way, page, runs):
+    for method in (trust_pg2, "SLSQP"):
+        assert page.change_lane(*way, method, terminal_constraints=page.arrival).success
+    assert_right_within(3, *runs.results)
+
+
+@pytest.mark.filterwarnings("ignore:unable to solve")
+def test_shooting_among_jumps_ends_at_a_good_point(page, runs):
+    near = page.optimal.quadratic_cost(page.car, 1000 * np.eye(3), None, x0=page.end)
+    page.change_lane(3, "shooting", terminal_cost=near, minimize_options={"rng": 0})
+    (result,) = runs.results
+    assert result.success or "fun has a jump" in result.message
+    assert result.fun < 1.2 * page.shot.cost
+    assert result.points < 6000
