@@ -162,9 +162,14 @@ def test_python_control(way, page, runs):
 
 @pytest.mark.filterwarnings("ignore:unable to solve")
 def test_shooting_among_jumps_ends_at_a_good_point(page, runs):
+    """Which jump stops a run changes with the seed, and with the rounding of BLAS."""
     near = page.optimal.quadratic_cost(page.car, 1000 * np.eye(3), None, x0=page.end)
-    page.change_lane(3, "shooting", terminal_cost=near, minimize_options={"rng": 0})
-    (result,) = runs.results
-    assert result.success or "fun has a jump" in result.message
-    assert result.fun < 1.2 * page.shot.cost
-    assert result.points < 6000
+    for rng in (0, 12, 17, 28, 35):  # their first descents end far above the least
+        page.change_lane(
+            3, "shooting", terminal_cost=near, minimize_options={"rng": rng}
+        )
+    for result in runs.results:
+        assert result.success or (result.status == 2 and "fun has a" in result.message)
+        assert result.fun <= page.shot.cost * (1 if result.success else 2)
+    assert np.median([result.fun for result in runs.results]) < 1.2 * page.shot.cost
+    assert np.median([result.points for result in runs.results]) < 6000

@@ -94,8 +94,10 @@ class Rough:
                 if not kink.is_jump and is_stationary(state):
                     raise Ending(Stop.ON_KINK)
             state.check_budget()
-            if met and not (gained and (settled or not self.kink.is_jump)):
+            if met and not gained:
                 self._end_if_near(kink)
+            elif met and self.kink.is_jump and not settled:
+                kink = self.kink  # Newton's steps would only creep up to the next jump
             self._failures += not gained
         slopes.plain, slopes.careful = False, careful
         self._setbacks, self._due = 0.0, _SETBACKS / 2

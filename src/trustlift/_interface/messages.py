@@ -22,7 +22,7 @@ _OUTCOMES = {
     Stop.ROUGH: (
         2,
         "A bad approximation caused failure to predict improvement. This is the best "
-        "feasible point that was found, but {kink} on the way. To get further, {cure}.",
+        "feasible iterate, but {kink} on the way. To get further, {cure}.",
     ),
     Stop.MAXITER: (1, "Maximum number of iterations has been exceeded.{blame}"),
     Stop.MAXFUN: (
