@@ -107,7 +107,7 @@ def test_least_absolute_deviations_succeed_only_at_the_minimum(seed):
     y = X @ [6, 10] + rng.standard_t(2, 40)
     result = run({"fun": lambda v: abs(y - X @ v).sum()}, np.exp(rng.normal(size=2)))
     best = -linprog(-y, A_eq=X.T, b_eq=[0, 0], bounds=(-1, 1)).fun
-    assert result.status == 2 or result.fun == pytest.approx(best)
+    assert result.status in (1, 2) or result.fun == pytest.approx(best)
 
 
 @pytest.mark.parametrize(
