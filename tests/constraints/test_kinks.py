@@ -54,6 +54,16 @@ def test_a_sparse_solution_is_that_of_soft_thresholds(order):
     assert_best(result, np.sum(np.minimum(np.abs(aim), 1.3 / 3) ** 2))
 
 
+def test_newton_is_not_left_to_creep_once_descents_gain_nothing():
+    aim = np.random.default_rng([30, 1]).normal(size=30)
+    problem = in_diamond(aim, 0)
+    problem["constraints"] = problem["constraints"][1]
+    result = run(problem, np.zeros(30), rng=0, maxfun=400_000)
+    sums = np.cumsum(np.sort(np.abs(aim))[::-1])
+    threshold = np.max((sums - 1) / np.arange(1, 31))
+    assert_best(result, np.sum(np.minimum(np.abs(aim), threshold) ** 2))
+
+
 @orders
 def test_a_kink_that_the_solution_is_not_on_costs_no_promise(order):
     result = run(in_diamond([1, 0.8], order), [-3, 4])

@@ -6,6 +6,7 @@ penalty function f + Σ μᵢ·violationᵢ (Han, 1977).
 """
 
 import math
+from typing import NoReturn
 
 import numpy as np
 
@@ -62,7 +63,7 @@ class Rough:
         """
         cheap = 1 if self._state.problem.sighted else 4
         self._setbacks += cheap * (0.5 - 2 * math.log10(max(cut, 1e-3)))
-        if self._setbacks < self._due or self._failures >= _FAILURES:
+        if self._setbacks < self._due or not self._is_watching:
             return False
         self._due = 2 * self._setbacks
         state = self._state
@@ -74,17 +75,23 @@ class Rough:
         return self._takes_over(found)
 
     def takes_over_here(self) -> bool:
-        return self._failures < _FAILURES and self._takes_over(
-            kink_near(self._state, _AROUND)
-        )
+        return self._is_watching and self._takes_over(kink_near(self._state, _AROUND))
+
+    @property
+    def _is_watching(self) -> bool:
+        """Once descents have failed, a look still serves to end at their best point."""
+        return self._failures < _FAILURES or self._best is not None
 
     def _takes_over(self, kink: Kink | None) -> bool:
         """Descend until that gains nothing, or ends where all is smooth."""
         if not kink:
             return False
         state, slopes = self._state, self._state.slopes
+        spent = self._failures >= _FAILURES and not self._keeps_best(kink)[1]
         careful, slopes.careful = slopes.careful, False
         slopes.plain, slopes.ending = True, False
+        if spent:
+            self._end_at(kink, tested=False)
         while kink:
             self.kink = kink
             settled = self._descends(kink)
@@ -107,9 +114,12 @@ class Rough:
         """A kink on the way is no reason to end a run that has left it behind."""
         state = self._state
         if kink := tested or kink_near(state, _AROUND) or kink_along(state, self._hop):
-            self.kink = kink
-            solved = not (tested or kink.is_jump) and is_stationary(state)
-            raise Ending(Stop.ON_KINK if solved else Stop.ROUGH)
+            self._end_at(kink, bool(tested))
+
+    def _end_at(self, kink: Kink, tested: bool) -> NoReturn:
+        self.kink = kink
+        solved = not (tested or kink.is_jump) and is_stationary(self._state)
+        raise Ending(Stop.ON_KINK if solved else Stop.ROUGH)
 
     def _descends(self, kink: Kink) -> bool:
         """Go to the best point on the way, and say whether it ended on whole steps."""
