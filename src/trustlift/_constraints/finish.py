@@ -134,10 +134,7 @@ class Finish:
             self._futile = 0 if error < 0.5 * self._least else self._futile + 1 + stuck
             self._least = min(self._least, error)
             if self._futile > _FUTILE:
-                state.y, state.side = (
-                    step.system.model.multipliers_out(step.y),
-                    step.side,
-                )
+                state.adopt(step)
                 raise Ending(Stop.TOO_FINE)
 
     def _lands(self, step: FaceStep) -> bool:
@@ -145,7 +142,7 @@ class Finish:
         state, other = self._state, on_limits(step)
         if not (other and rise(step, other) <= 1 and state.slopes.can_add_to(other)):
             return False
-        state.y, state.side = step.system.model.multipliers_out(step.y), step.side
+        state.adopt(step)
         state.hessians.follow(state.sample, other, state.y)
         state.move(other)
         return True
@@ -189,7 +186,7 @@ class Finish:
     def _conclude(self, step: FaceStep) -> bool:
         """End the run at a stationary point, unless curvature shows a lower one."""
         state, model, known = self._state, step.system.model, self.measured
-        state.y, state.side = model.multipliers_out(step.y), step.side
+        state.adopt(step)
         if state.settings.curvature_tol == math.inf:
             raise Ending(Stop.CONVERGED)
         held, error = firmly_held(step), 0.0

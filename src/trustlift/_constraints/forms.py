@@ -36,8 +36,8 @@ class Block(ABC):
         What messages call it.
     lower, upper
         The limits of each row, which are equal in an equality.
-    kept
-        The inequalities that f must never be called beyond.
+    unequal, kept
+        The inequalities, and those of them that f must never be called beyond.
     free
         The rows with no limit. They count as 0, so that they may be NaN.
     first
@@ -64,7 +64,8 @@ class Block(ABC):
         self.name, self._n = name, n
         self.lower, self.upper, keep = _limits(given, name, first.size)
         self.free = (self.lower == -math.inf) & (self.upper == math.inf)
-        self.kept = keep & (self.lower < self.upper) & ~self.free
+        self.unequal = (self.lower < self.upper) & ~self.free
+        self.kept = keep & self.unequal
         self._any_free, self._any_kept = bool(self.free.any()), bool(self.kept.any())
         self.first = np.where(self.free, 0.0, first)
 

@@ -43,9 +43,8 @@ def kink_along(state: State, way: Array) -> Kink | None:
     if box := problem.box:
         first = max(first, -np.nanmin(box.room(x, -way) / np.abs(way)))
         last = min(last, np.nanmin(box.room(x, way) / np.abs(way)))
-    change = np.append(np.abs(sample.g) @ np.abs(way), sample.magnitudes @ np.abs(way))
-    heard = np.append(True, (sample.slack < 10 * change[1:]) | (sample.excess != 0))
-    heard[1:] |= state.y != 0
+    near = sample.slack < 10 * (sample.magnitudes @ np.abs(way))
+    heard = np.append(True, near | (sample.excess != 0) | (state.y != 0))
 
     def at(t: float) -> Array:
         other = Sample(problem, box.clip(x + t * way) if box else x + t * way)
@@ -138,7 +137,7 @@ def is_stationary(state: State) -> bool:
     reach = eps**_NEARBY * np.append(d, here.magnitudes @ d)
     lower, upper = (np.abs(here.w - limit) <= reach for limit in problem.limits)
     of_f, of_limits = np.zeros((0, n)), np.zeros((0, n))
-    force, heading = 0.0, np.zeros(n)
+    heading = np.zeros(n)
     for count in range(4 * n + 12):
         way = heading + 0.1 * state.hessians.noise.generator.standard_normal(n)
         sample = problem.at(here.x + eps**_NEARBY * d * way) if count else here
@@ -149,7 +148,7 @@ def is_stationary(state: State) -> bool:
         new = np.vstack([slopes[upper], -slopes[lower]])
         of_limits = np.unique(np.vstack([of_limits, new]), axis=0)
         of_f = np.vstack([of_f, sample.g * d])
-        if not (force := max(force, np.abs(of_f).max())):
+        if not (force := np.abs(of_f).max()):
             return True
         columns = np.vstack([of_f / force, of_limits]).T
         of_sum = np.arange(columns.shape[1]) < len(of_f)

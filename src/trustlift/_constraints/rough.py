@@ -29,6 +29,7 @@ from .program import by_barrier
 from .search import landing
 from .state import Ending, State
 from .step import FaceStep
+from .verdict import AT_A_PINCH, ON_LIMITS
 
 _LARGEST = 300  # n, since the matrix is dense
 # All empirical.
@@ -36,7 +37,6 @@ _SETBACKS = 32  # a kink is sought after so many, and then after twice as many
 _SLIGHT, _AMONG_JUMPS = 1e-10, 1e-3  # a gain below this share of f is idle
 _TRIALS, _FAILURES, _AROUND = 12, 3, 1e3
 _NUDGE = 1e-4  # a descent starts so far off, at random, and so on no saddle's ridge
-_MET = 0.68  # a power of the precision, as in `Verdict.will_do`
 
 
 class Rough:
@@ -169,7 +169,7 @@ class Rough:
         """Whether any point has met the rows, and whether this one is clearly best."""
         state, now, before = self._state, self._state.sample, self._best
         gain = before[0].f - now.f if before else math.inf
-        if gain > 0 and now.meets(state.problem.eps**_MET):
+        if gain > 0 and now.meets(state.problem.eps**AT_A_PINCH):
             self._best = now, state.y
             return True, gain > 100 * self._slight(now, kink)
         state.sample, state.y = before or (now, state.y)
@@ -234,7 +234,7 @@ class Rough:
         """By the shortest steps in the norm of B, which keep to the kinks."""
         state = self._state
         for _ in range(10):
-            if state.sample.meets(state.problem.eps**0.85):
+            if state.sample.meets(state.problem.eps**ON_LIMITS):
                 break
             if not (step := self._step(B, with_f=False)):
                 break
@@ -249,7 +249,11 @@ class Rough:
         if (tiny := np.abs(here.x) < eps**0.6 * state.scale.horizon(here.x)).any():
             other = state.problem.at(np.where(tiny, 0.0, here.x))
             level = self._merit(other) <= self._merit(here) + self._slight(here, kink)
-            if level and state.slopes.can_add_to(other) and other.meets(eps**_MET):
+            if (
+                level
+                and state.slopes.can_add_to(other)
+                and other.meets(eps**AT_A_PINCH)
+            ):
                 state.sample = other
 
 

@@ -148,7 +148,7 @@ class Run:
                 other = model.problem.at(landing(model, step.p, step.side))
                 if state.slopes.can_add_to(other):
                     self._leave(0.0)
-                    state.y, state.side = model.multipliers_out(step.y), step.side
+                    state.adopt(step)
                     self._pull = step.pull
                     state.move(other)
                     return True

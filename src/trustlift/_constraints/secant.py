@@ -29,7 +29,6 @@ class Secant:
         self.capacity = min(max(_ENTRIES // n, 10), 50)
         self._steps, self._changes = np.zeros((0, n)), np.zeros((0, n))
         self._latest: Curvature | None = None
-        self._measured: Array | None = None
 
     def __len__(self) -> int:
         return len(self._steps)
@@ -60,29 +59,22 @@ class Secant:
         self, unit: Array, force: float, measured: Array | None = None
     ) -> Curvature:
         """Before any pair, a step of one `unit` is worth one `force`."""
-        self._measured = measured
-        while len(self._steps) and not (model := self._from_pairs(unit)):
+        while len(self._steps) and not (model := self._from_pairs(unit, measured)):
             half = len(self._steps) // 2 + 1
             self._steps, self._changes = self._steps[half:], self._changes[half:]
         if not len(self._steps):
-            model = Curvature.of_diagonal(self._informed(force / unit / unit, 1.0))
+            model = Curvature.of_diagonal(_informed(measured, force / unit / unit, 1.0))
         assert model is not None
         self._latest = model
         return model
 
-    def _informed(self, guess: Array, share: float) -> Array:
-        """The measured diagonal, and a `share` of the guess where that is 0."""
-        if self._measured is None:
-            return guess
-        return np.where(self._measured > 0, self._measured, share * guess)
-
-    def _from_pairs(self, unit: Array) -> Curvature | None:
+    def _from_pairs(self, unit: Array, measured: Array | None) -> Curvature | None:
         """None if rounding has made them dependent. Each pair has sᵀy = 1."""
         S, Y = self._steps, self._changes
         weights = _FADE ** np.arange(len(S) - 1.0, -1, -1)
         rises, runs = weights @ (Y * unit) ** 2, weights @ (S / unit) ** 2
         ratio = (rises + _PRIOR * rises.mean()) / (runs + _PRIOR * runs.mean())
-        D = self._informed(np.sqrt(ratio) / unit / unit, _STRAIGHT)
+        D = _informed(measured, np.sqrt(ratio) / unit / unit, _STRAIGHT)
         DS, L = S * D, np.tril(S @ Y.T, -1)
         R, failed = dpotrf(DS @ S.T + L @ L.T, lower=1)
         if failed or not (R.diagonal() ** 2 > 1e-12 * (R * R).sum(axis=1)).all():
@@ -91,3 +83,10 @@ class Secant:
         diagonal = D + (Y * Y).sum(axis=0) - (A * A).sum(axis=0)
         signs = np.repeat([1.0, -1.0], len(S))
         return Curvature(np.abs(diagonal), D, np.concatenate([Y, A]), signs)
+
+
+def _informed(measured: Array | None, guess: Array, share: float) -> Array:
+    """The measured diagonal, and a `share` of the guess where that is 0."""
+    if measured is None:
+        return guess
+    return np.where(measured > 0, measured, share * guess)

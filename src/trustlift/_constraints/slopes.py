@@ -155,7 +155,7 @@ class Slopes:
         h = self._interval(x, lengths, _CENTRAL if central else 0.5)
         at = pattern.nodes(x, index, h[index], self._problem.box)
         slopes = self._through(sample, index, at)
-        h = moved(0 * x, index, at[:, 0] - x[index])
+        h = _first_moves(x, index, at)
         if central:
             short = np.minimum(self._interval(x, lengths, 0.5), np.abs(h))
             if not self._explains(sample, slopes, np.copysign(short, h)):
@@ -193,7 +193,7 @@ class Slopes:
         if bends is not None:
             terms = np.abs(blind.known(sample)) + abs(slopes) @ np.abs(x)
             least = MARGIN * self._problem.eps * terms + 1e-290
-            h = moved(0 * x, index, at[:, 0] - x[index])
+            h = _first_moves(x, index, at)
             clear = abs(scaled(bends, 1 / least, h * h)) > 1
             self._bends = bends * clear if _is_finite(terms, bends) else None
         return slopes
@@ -229,7 +229,7 @@ class Slopes:
             and (beside := self._beside_fence(sample)) is not None
         ):
             return beside
-        way = moved(0 * x, stencil.variables, stencil.at[:, 0] - x[stencil.variables])
+        way = _first_moves(x, stencil.variables, stencil.at)
         if self._drops_colours(sample, columns, way):
             self._plan()
             self._replan()
@@ -291,6 +291,11 @@ class Slopes:
             row = int(np.isfinite(abs(J) @ np.ones(x.size)).argmin())
             raise NonFiniteError(f"the Jacobian of {problem.name(row)}")
         return g, J
+
+
+def _first_moves(x: Array, index: Index, at: Array) -> Array:
+    """From x to each variable's first node, and 0 for those that have none."""
+    return moved(0 * x, index, at[:, 0] - x[index])
 
 
 def _is_finite(g: Array, J: Any) -> bool:

@@ -16,6 +16,7 @@ from .hessians import Hessians
 from .model import Curvature, Model
 from .problem import Sample
 from .search import Search
+from .step import FaceStep
 from .system import Systems
 from .tangent import Tangent
 
@@ -66,7 +67,7 @@ class State:
         """A start on or beyond a limit moves inside, if nothing is finite there."""
         problem, x = self.problem, self.sample.x
         if problem.has_interior and not self.slopes.can_add_to(self.sample):
-            rows = [(b.lower < b.upper) & ~b.free for b in problem.blocks]
+            rows = [block.unequal for block in problem.blocks]
             inside = Fence(problem.blocks, rows, problem.box, x).deeper(x, _DEPTH)
             if inside is not None and self.slopes.can_add_to(
                 other := problem.at(inside)
@@ -125,6 +126,10 @@ class State:
             if self._watch():
                 raise Ending(Stop.CALLBACK)
         self.end_at_infinity()
+
+    def adopt(self, step: FaceStep) -> None:
+        """Take its multipliers and its active set."""
+        self.y, self.side = step.system.model.multipliers_out(step.y), step.side
 
     def end_at_infinity(self, growth: float = _ENDLESS) -> None:
         if (stop := self.at_infinity(growth)) and self.sample.meets(1e-6):

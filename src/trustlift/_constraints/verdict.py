@@ -13,7 +13,8 @@ from .scale import Scale
 from .step import FaceStep
 
 # Powers of the precision: 2e-12, 2e-11 and 5e-7 in double precision.
-_TIGHT, _AT_A_PINCH, _LOOSE = 0.75, 0.68, 0.4
+_TIGHT, AT_A_PINCH, _LOOSE = 0.75, 0.68, 0.4
+ON_LIMITS = 0.85  # a power of the precision, as a share of a row's terms
 _UNSEEN = 1e-2  # the share of the rounding of f that a decrease may have
 
 
@@ -45,7 +46,7 @@ class Verdict:
 
     @lazy
     def is_on_limits(self) -> bool:
-        return self._is_feasible(self._eps**0.85 * self._sample.terms)
+        return self._is_feasible(self._eps**ON_LIMITS * self._sample.terms)
 
     @lazy
     def is_enough(self) -> bool:
@@ -91,7 +92,7 @@ class Verdict:
     def close(self) -> bool:
         """Whether the step leaves six digits of x, or eleven of f."""
         eps = self._eps
-        small = self._promised <= max(eps**_AT_A_PINCH * self._at_stake, _UNSEEN * eps)
+        small = self._promised <= max(eps**AT_A_PINCH * self._at_stake, _UNSEEN * eps)
         return small or self._within(eps**_LOOSE)
 
     def will_do(self, intervals: Array | None, stuck: bool) -> bool:
@@ -103,7 +104,7 @@ class Verdict:
             return self._meets(self._gtol)
         sample, model, eps = self._sample, self._model, self._eps
         noise = MARGIN * sample.noise_of(self.y)
-        allowed = eps**_AT_A_PINCH * (5 if stuck else 1) * sample.terms
+        allowed = eps**AT_A_PINCH * (5 if stuck else 1) * sample.terms
         allowed += MARGIN * sample.noise[1:]
         # Newton's step vouches for the curvature, and so for the digits of x.
         newton = stuck and self._step.is_newton
