@@ -10,16 +10,15 @@ halved whenever the objective rises. `callback` receives `x`, `fun`, `nit` and `
 after each iteration, and may raise `StopIteration`.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._engines.certificate import duality_gap
+from ._engines.certificate import duality_gap, fit
 from ._engines.interface import Problem, Progress, Status, Step
 from ._engines.pg2.algorithm_1 import Point, Quadratic, projected_gradient
-from ._engines.pg2.engine import Iteration, estimate_norm, safe_step
-from ._engines.pg2.momentum import momentum
+from ._engines.pg2.plain import estimate_norm, safe_step
 from ._engines.recovery import move_to_boundary
 from ._engines.subspace.spaces import Spaces
 from ._engines.warm_start import Noise, WarmStart
@@ -33,6 +32,8 @@ from ._subproblem.options import DEFAULT_MAXITER, DEFAULT_TOL, Options
 from ._subproblem.result import TRSResult, build_result
 
 __all__ = ["double_start_pg", "pg", "pge", "riemannian_gradient", "two_stage"]
+
+_Iteration = Callable[[Quadratic, Point, float], Iterator[Point]]
 
 
 @entry_point
@@ -153,11 +154,15 @@ def two_stage(
     tau = min(lowest, 0.0)
     convex = Quadratic(problem.H, run.unit_g, EUCLIDEAN, tau=tau)
     eta = safe_step(convex, estimate_norm(run.certificate.space, tau))
-    for nit, z in enumerate(momentum(convex, convex.start(run.start(None)[None]), eta)):
+    for nit, z in enumerate(
+        _nesterov(convex, convex.start(run.start(None)[None]), eta)
+    ):
         x = radius * z.dual[0]
         gradient = radius * z.gradient[0] + tau * x
         found = _as_step(problem, x, gradient, radius, z.length == 1, nit)
-        gap = max(duality_gap(problem, x, x, gradient, bound, radius), 0.0)
+        gap = max(
+            duality_gap(problem, fit(problem, x, x, gradient), bound, radius), 0.0
+        )
         found.lower = found.value - gap
         found.rounding = problem.H.rounding(radius, norm(problem.g))
         if problem.needs_boundary(lowest):
@@ -171,6 +176,23 @@ def two_stage(
         if run.ends(found, problem.closes(found, radius, run.tol)):
             break
     return build_result(problem, found, radius, run.tol, v)
+
+
+def _nesterov(f: Quadratic, z: Point, eta: float) -> Iterator[Point]:
+    """On the ball, restarted adaptively (O'Donoghue and Candès, 2015)."""
+    previous, age = z, 0
+    while True:
+        yield z
+        weight = age / (age + 3)
+        ahead = z.dual + weight * (z.dual - previous.dual)
+        # ∇f is affine, so its value ahead takes no product.
+        gradient = z.gradient + weight * (z.gradient - previous.gradient)
+        previous, trial = z, f.start(ahead - eta * gradient)
+        if f.rose(z, trial):
+            eta, age = eta if age else eta / 2, 0
+        else:
+            uphill = dot((ahead - trial.dual)[0], (trial.dual - z.dual)[0]) > 0
+            z, age = trial, 0 if uphill else age + 1
 
 
 def _tangent_steps(f: Quadratic, z: Point, eta: float) -> Iterator[Point]:
@@ -234,7 +256,7 @@ class _Run:
         return direction * (length / norm(direction))
 
     @passes_stop_iteration
-    def descend(self, iteration: Iteration, start: Array, step: float | None) -> Step:
+    def descend(self, iteration: _Iteration, start: Array, step: float | None) -> Step:
         problem, radius = self.problem, self.radius
         f = Quadratic(problem.H, self.unit_g, EUCLIDEAN, problem.equality)
         if step is None:

@@ -311,7 +311,9 @@ def test_a_block_product_saves_calls(acceleration):
     single = solve_trs(operator(H), g, radius, acceleration=acceleration)
     paired = solve_trs(counted, g, radius, acceleration=acceleration, block=True)
     assert_global(paired, H, g, radius)
-    assert paired.nhev == counted.calls < 0.7 * single.nhev
+    # Under momentum a quarter of the products are the certificate's, which go alone.
+    share = 0.8 if acceleration == "momentum" else 0.7
+    assert paired.nhev == counted.calls < share * single.nhev
 
 
 def test_inaccurate_products_are_not_a_success():

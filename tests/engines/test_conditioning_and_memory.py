@@ -209,6 +209,13 @@ def test_a_solve_stays_within_max_vectors(hard, n, cap, options):
     assert peak_vectors(lambda: solve_trs(H, g, max_vectors=cap, **options), n) <= cap
 
 
+def test_a_sparse_matrix_is_not_copied_to_bound_its_spectrum():
+    n = 10**5
+    H = sparse.diags_array([1.0] * 31, offsets=range(-15, 16), shape=(n, n)).tocsr()
+    g = np.random.default_rng(0).standard_normal(n)
+    assert peak_vectors(lambda: solve_trs(H, g, 20.0, max_vectors=12), n) <= 12
+
+
 @pytest.mark.parametrize("cap", [18, 20, 30])
 def test_a_minimisation_stays_within_max_vectors(cap):
     n = 10**5

@@ -146,3 +146,15 @@ def test_deflation_hides_nothing_in_the_plane():
     y = solve_trs(operator(-np.eye(2)), [0, 0]).y
     deflated = operator(3 * np.outer(y, y) - np.eye(2))
     assert solve_trs(deflated, [0, 0]).fun == pytest.approx(-0.5)
+
+
+@iterations
+@pytest.mark.parametrize("form", FORMS)
+def test_a_flat_bottom_without_a_gradient_is_a_success(form, acceleration):
+    rng = np.random.default_rng(0)
+    for _ in range(10):  # graph Laplacians, with one node apart
+        edges = np.triu(rng.integers(0, 5, (5, 5)), 1) * [1.0, 1, 1, 1, 0]
+        L = np.diag((edges + edges.T).sum(axis=1)) - edges - edges.T
+        result = solve_trs(form(L), np.zeros(5), acceleration=acceleration)
+        assert result.success
+        assert abs(result.fun) <= 1e-13

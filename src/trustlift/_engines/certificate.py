@@ -1,8 +1,7 @@
 """Lower bounds: on λ₁ from a random start, and from that on the optimal value."""
 
 import math
-
-import numpy as np
+from typing import NamedTuple
 
 from .._linalg.blas import add_scaled, dot
 from .._linalg.lanczos import Lanczos
@@ -47,6 +46,17 @@ class Certificate:
                 self.bound = self.space.lowest()
         return self.bound >= bound
 
+    def attempt(self, bound: float, chance: float, limit: int) -> None:
+        """Grow the space until λ₁ ≥ `bound` is refuted, or holds but for `chance`."""
+        space, goal = self.space, self._goal * (FAILURE_PROBABILITY / chance) ** 2
+        while 0 < space.damping(-bound, goal, 0) < goal and space.size < limit:
+            space.step()
+
+    def grant(self, bound: float) -> None:
+        """Accept a bound that has been proved without y."""
+        if bound > self.bound:
+            self.bound = bound
+
     def aim(self, lowest: float, margin: float) -> float:
         """The bound to ask for, where λ₁ seems to be `lowest`, `margin` above −λ."""
         if self.bound >= lowest - _ENOUGH * margin:
@@ -54,7 +64,7 @@ class Certificate:
         return lowest - _AIM * margin
 
     def best_bound(self) -> float:
-        """The highest bound, to a factor of 2 in its distance, without a product."""
+        """The highest bound, to a factor of 2 in its distance, of the space."""
         space = self.space
         distance = max(EPS * space.H.norm, 1e-300)
         while not self.prove(space.lowest() - distance, 0):
@@ -62,23 +72,40 @@ class Certificate:
         return self.bound
 
 
-def duality_gap(
-    problem: Problem, w: Array, x: Array, gradient: Array, bound: float, radius: float
-) -> float:
-    """Bound q(x) − q* for any x, given λ₁ ≥ `bound` and gradient = Hx + g.
+class Fit(NamedTuple):
+    """All that duality needs to know of a point x: q(x), ‖x‖, and the parts of the
+    gradient Hx + g along x and across it.
+    """
+
+    value: float
+    length: float
+    along: float
+    across: float
+
+
+def fit(problem: Problem, w: Array, x: Array, gradient: Array) -> Fit:
+    """From x in its dual and primal forms, and Hx + g."""
+    length, slope = problem.metric.length(w, x), dot(gradient, x)
+    along, rest = slope / length if length else 0.0, gradient.copy()
+    if length > 1e-150:
+        add_scaled(rest, -along / length, w)
+    elif length:
+        add_scaled(rest, -along, w / length)
+    value = 0.5 * (slope + dot(problem.g, x))
+    return Fit(value, length, along, problem.metric.dual_norm(rest))
+
+
+def duality_gap(problem: Problem, x: Fit, bound: float, radius: float) -> float:
+    """Bound q(x) − q* for any x, given λ₁ ≥ `bound`.
 
     For any admissible σ > −bound, weak duality gives
     q(x) − q* ≤ ‖Hx + g + σx‖²/2(σ + bound) + ½σ(radius² − ‖x‖²),
-    which is least at σ + bound = ‖Hx + g − bound·x‖/radius. `w` is x in dual form.
+    which is least at σ + bound = ‖Hx + g − bound·x‖/radius.
     """
-    metric = problem.metric
-    residual = np.array(gradient)
-    add_scaled(residual, -bound, w)
-    margin = metric.dual_norm(residual) / radius
+    along = x.along - bound * x.length
+    margin = math.hypot(along, x.across) / radius
     shift = max(margin - bound, problem.least_multiplier)
     margin = max(margin, bound + problem.least_multiplier)
-    add_scaled(residual, margin, w)
-    size = metric.dual_norm(residual)
-    length = math.sqrt(max(dot(w, x), 0.0))
-    unused = 0.5 * shift * (radius - length) * (radius + length)
+    size = math.hypot(along + margin * x.length, x.across)
+    unused = 0.5 * shift * (radius - x.length) * (radius + x.length)
     return unused + (0.5 * size * (size / margin) if size else 0.0)

@@ -2,17 +2,16 @@
 
 import math
 
-import numpy as np
 from scipy.linalg import eigh
 from scipy.linalg.lapack import dsyevd
 
 from .._linalg.blas import norm
 from .._linalg.checks import NonFiniteError
 from .._linalg.matrices import Matrix, as_dense
-from .._linalg.tridiagonal import Tridiagonal, solve_secular
+from .._linalg.tridiagonal import diagonal, solve_secular
 from .._linalg.types import EPS
 from .interface import INEXACT_TOL, GiveWay, Observer, Problem, Status, Step
-from .recovery import move_to_boundary
+from .recovery import fill_first_axis
 from .warm_start import WarmStart
 
 
@@ -37,9 +36,7 @@ class Spectral:
         if not self._scale < math.inf:
             raise NonFiniteError(f"the spectrum of {problem.H.name}")
         problem.H.reaches(self._scale)
-        self._diagonal = Tridiagonal(
-            values, np.zeros(values.size - 1 or 1), self._scale
-        )
+        self._diagonal = diagonal(values, self._scale)
         self._b = -(problem.g @ self._vectors)
 
     def prove(self, bound: float) -> bool:
@@ -56,15 +53,10 @@ class Spectral:
         floor = max(problem.least_multiplier, EPS * self._scale - lowest)
         accuracy = min(tol, 1e-2)
         small = solve_secular(self._diagonal, b, radius, floor, accuracy=accuracy)
-        u, value, multiplier = small.u, small.value, small.multiplier
-        length = norm(u) if small.short else radius
-        hits_boundary = not small.short or problem.needs_boundary(lowest)
-        if small.short and hits_boundary:
-            along = float(u[0])
-            slope = lowest * along - float(b[0])
-            theta, change = move_to_boundary(length, along, slope, lowest, radius)
-            u[0] += theta
-            value, length = value + change, radius
+        if small.short and problem.needs_boundary(lowest):
+            small = fill_first_axis(small, lowest, b, radius)
+        u, multiplier, value, _, short = small
+        length, hits_boundary = norm(u) if short else radius, not short
         allowance = problem.allowance(value, radius, tol)
         reach = radius if multiplier + lowest < problem.H.noise else length
         rounding = problem.H.noise * reach * reach

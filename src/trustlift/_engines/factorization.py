@@ -16,7 +16,7 @@ from .._linalg.cholesky import Factor, factorize
 from .._linalg.lanczos import Lanczos
 from .._linalg.matrices import Matrix, as_dense, product_with
 from .._linalg.operators import Operator
-from .._linalg.tridiagonal import Tridiagonal, solve_secular
+from .._linalg.tridiagonal import diagonal, solve_secular
 from .._linalg.types import EPS, Array
 from .interface import INEXACT_TOL, Observer, Problem, Status, Step
 from .recovery import move_to_boundary
@@ -53,7 +53,7 @@ class Factored:
         """Move σ to the multiplier until the gap closes."""
         problem = self._problem
         shift, self._guess = max(self._guess, -self.lowest), 0.0
-        previous, best = math.inf, None
+        previous, best, lower = math.inf, None, -math.inf
         for _ in range(_MAX_SHIFTS):
             step = self._minimize(self._factor or self._factorize_from(shift), radius)
             best = step if best is None or step.value < best.value else best
@@ -69,10 +69,14 @@ class Factored:
                 step.rounding *= reach * reach
             if problem.closes(step, radius, tol):
                 return step
-            previous = gap
+            previous, lower = gap, max(lower, step.lower)
             shift = max(step.multiplier, max(slack, self._doubt) - self.lowest)
             self._factor = None
         assert best is not None
+        # The null space may hold directions that are coarser than y.
+        singular = best.multiplier + self.lowest < problem.H.noise
+        best.rounding = problem.H.rounding(radius if singular else best.length, 0.0)
+        best.lower = min(lower, best.value)
         return best
 
     def hand_on(self) -> WarmStart:
@@ -165,7 +169,7 @@ class Factored:
             # x(λ) = (I + (λ − σ)B)⁻¹x(σ), which is diagonal in the Ritz vectors.
             space, values, vectors = self._inverse_space(factor, w)
             floor = max(multiplier - shift, -(1 - 4 * EPS) * float(values[0]))
-            T = Tridiagonal(values, np.zeros(values.size - 1 or 1), float(values[-1]))
+            T = diagonal(values, float(values[-1]))
             small = solve_secular(T, length * values * vectors[0], radius, floor)
             multiplier, short = max(shift + small.multiplier, least), small.short
             found = space.combine(vectors @ small.u)

@@ -14,6 +14,9 @@ from .warm_start import WarmStart
 
 # The relative gap of an inexact step from a factorisation. Empirical.
 INEXACT_TOL = 1e-3
+# On the boundary, an inexact solve stops when a step gains less than this share of the
+# mean gain so far (Nash and Sofer, 1990): the model is not trusted enough for more.
+STALL = 0.5
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,6 +31,10 @@ class Problem:
     @property
     def least_multiplier(self) -> float:
         return -math.inf if self.equality else 0.0
+
+    def inexact_budget(self, maxiter: int) -> int:
+        """The most steps of an accelerated inexact solve. Rounding aside, n do."""
+        return min(maxiter, 2 * self.H.n + 20)
 
     def allowance(self, value: float, radius: float, tol: float) -> float:
         """The error in q that a relative tolerance allows."""
@@ -69,7 +76,8 @@ class Step:
     """A proposal: a feasible x in primal form, q(x) as `value`, ‖x‖ as `length`.
 
     `lower` ≤ q*, to within `rounding`. `ending` is why the engine went no further,
-    and becomes the status unless the gap has closed.
+    and becomes the status unless the gap has closed. `slope` is about ‖Hx + g‖, for an
+    inexact step that may have missed negative curvature.
     """
 
     x: Array
@@ -83,6 +91,7 @@ class Step:
     ending: Status = Status.UNCERTIFIED
     nit: int = 0
     factorized: bool = False
+    slope: float = math.inf
 
 
 class Lifted(NamedTuple):

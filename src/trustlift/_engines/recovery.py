@@ -2,6 +2,10 @@
 
 import math
 
+from .._linalg.blas import norm
+from .._linalg.tridiagonal import Secular
+from .._linalg.types import Array
+
 
 def move_to_boundary(
     length: float, along: float, slope: float, curvature: float, radius: float
@@ -21,3 +25,12 @@ def move_to_boundary(
         (t * (slope + 0.5 * t * curvature), t) for t in (near * radius, far * radius)
     )
     return theta, change
+
+
+def fill_first_axis(small: Secular, lowest: float, b: Array, radius: float) -> Secular:
+    """Take a short solution of a diagonal problem to the boundary, along `lowest`."""
+    u, along = small.u.copy(), float(small.u[0])
+    slope = lowest * along - float(b[0])
+    theta, change = move_to_boundary(norm(u), along, slope, lowest, radius)
+    u[0] += theta
+    return small._replace(u=u, value=small.value + change, short=False)

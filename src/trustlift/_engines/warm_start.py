@@ -2,6 +2,7 @@
 
 import math
 import zlib
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from .._linalg.types import Array, Seed
 TRACKING, CERTIFYING = 1e-2, 1.0
 # Keeps our draws apart from those of `default_rng(seed)`, which may have made g or H.
 _STREAM = 0x7472_7573_746C
+_STIRS = 12  # the draws that spread a change over the state, as in SFC64's own seeding
 
 
 class WarmStart(NamedTuple):
@@ -41,6 +43,12 @@ class WarmStart(NamedTuple):
     factor: Factor | None = None
 
 
+@lru_cache(1)
+def _sequence(entropy: int) -> np.random.SeedSequence:
+    """Building one takes as long as several products of a small solve."""
+    return np.random.SeedSequence([entropy, _STREAM])
+
+
 class Noise:
     """The random numbers of one call."""
 
@@ -53,14 +61,16 @@ class Noise:
             )
         self._seed, self._salted = seed, False
 
-    @lazy
-    def generator(self) -> np.random.Generator:
+    def entropy(self) -> int:
+        """The seed as an integer. Each call draws from a user's Generator."""
         # A user's Generator only seeds ours: it may be a twin of the one behind g.
         if isinstance(self._seed, np.random.Generator | np.random.SeedSequence):
-            entropy = int(np.random.default_rng(self._seed).integers(2**63))
-        else:
-            entropy = int(self._seed or 0)
-        return np.random.Generator(np.random.SFC64([entropy, _STREAM]))
+            return int(np.random.default_rng(self._seed).integers(2**63))
+        return int(self._seed or 0)
+
+    @lazy
+    def generator(self) -> np.random.Generator:
+        return np.random.Generator(np.random.SFC64(_sequence(self.entropy())))
 
     def salt(self, H: Operator) -> None:
         """Make the draws to come depend on H, through a hash of one product.
@@ -77,8 +87,11 @@ class Noise:
         size, digest = norm(product), 0
         if 0 < size < math.inf:  # single precision, so that H's unit does not count
             digest = zlib.crc32((product / size).astype(np.float32).data)
-        entropy = int(self.generator.bit_generator.random_raw())
-        self.generator = np.random.Generator(np.random.SFC64([entropy, digest]))
+        bits = self.generator.bit_generator
+        state = bits.state
+        state["state"]["state"][0] ^= np.uint64(digest)
+        bits.state = state
+        bits.random_raw(_STIRS)
         self._salted = True
 
     def draw(

@@ -10,7 +10,7 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg.blas import daxpy, ddot, dgemv, dnrm2, dscal
+from scipy.linalg.blas import daxpy, dcopy, ddot, dgemv, dnrm2, drot, dscal
 
 from .types import Array
 
@@ -18,6 +18,7 @@ from .types import Array
 _axpy: Callable[..., Array] = daxpy
 _dot: Callable[..., float] = ddot
 _gemv: Callable[..., Array] = dgemv
+_rot: Callable[..., object] = drot
 # OpenBLAS starts threads beyond these sizes: of a vector, of a matrix, and of a square
 # matrix that is factorised or symmetric.
 _PIECE, _THREADED_ENTRIES, THREADED_ORDER = 10_000, 9000, 128
@@ -48,6 +49,23 @@ def add_scaled(target: Array, factor: float, a: Array) -> None:
         _axpy(a, target, min(_PIECE, n - i), factor, i, 1, i, 1)
 
 
+def add_then_dot(target: Array, factor: float, a: Array, b: Array) -> float:
+    """`add_scaled`, and then targetᵀb, in one pass over contiguous vectors."""
+    if (n := a.size) <= _PIECE:
+        return _dot(b, _axpy(a, target, n, factor))
+    total = 0.0
+    for i in range(0, n, _PIECE):
+        size = min(_PIECE, n - i)
+        total += _dot(b, _axpy(a, target, size, factor, i, 1, i, 1), size, i, 1, i, 1)
+    return total
+
+
+def rotate(a: Array, b: Array, cosine: float, sine: float) -> None:
+    """(a, b) ← (cosine·a + sine·b, cosine·b − sine·a), for contiguous vectors."""
+    for i in range(0, a.size, _PIECE):
+        _rot(a, b, cosine, sine, min(_PIECE, a.size - i), i, 1, i, 1, 1, 1)
+
+
 def add_columns(target: Array, factor: float, block: Array, weights: Array) -> None:
     """target += factor * block @ weights, for a `block` in column order."""
     if block.size <= _THREADED_ENTRIES:
@@ -70,9 +88,8 @@ def divide(a: Array, divisor: float, out: Array | None = None) -> Array:
     """a/divisor, written to `out`, or else over a contiguous `a`."""
     if divisor < 1e-300:  # its reciprocal may overflow
         return np.divide(a, divisor, a if out is None else out)
-    if out is None and a.size <= _PIECE:
-        dscal(1.0 / divisor, a)
-        return a
+    if a.size <= _PIECE:
+        return dscal(1.0 / divisor, a if out is None else dcopy(a, out))
     return np.multiply(a, 1.0 / divisor, a if out is None else out)
 
 

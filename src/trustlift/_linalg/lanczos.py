@@ -8,14 +8,13 @@ import numpy as np
 from scipy.linalg.lapack import dpttrf
 
 from .basis import Basis
-from .blas import add_scaled, divide, dot
+from .blas import add_scaled, add_then_dot, divide, dot
 from .checks import NonFiniteError
 from .metrics import Metric
-from .operators import Operator
+from .operators import WATCHED_STEPS, Operator
 from .tridiagonal import Tridiagonal
 from .types import EPS, Array
 
-_WATCHED_STEPS = 3  # products are watched for asymmetry over this many steps
 # The loss of orthogonality that an orthogonal space tolerates: well under the √EPS
 # that keeps T accurate (Simon, 1984), since x has to be accurate too.
 _DRIFT = 1e-10
@@ -56,6 +55,7 @@ class Lanczos:
         self.beta: list[float] = []
         self.size = 0
         self._lowest = (0, math.inf)
+        self._entries: tuple[Array, Array] | None = None
         self._previous = self.start
         self._columns: dict[int, int] = {}  # the steps that came from a block product
         self._resume: tuple[Array, Array, Array] | None = None
@@ -65,6 +65,11 @@ class Lanczos:
         primal = w if self.metric.euclidean else self.metric.primal(self.start)
         self.start_norm = self.metric.length(w, primal)
         self._advance(w, primal, self.start_norm)
+
+    @property
+    def coverage(self) -> float:
+        """The share of all dimensions that the space is known to span."""
+        return self.size / self.H.n if self.orthogonal else 0.0
 
     def step(self) -> None:
         other = self.companion
@@ -82,15 +87,19 @@ class Lanczos:
 
     def _absorb(self, w: Array) -> None:
         """Turn w = Hqₖ into qₖ₊₁ = (w − αqₖ − βqₖ₋₁)/β′."""
-        H, k = self.H, self.size
+        H, k, metric = self.H, self.size, self.metric
         if k:
-            add_scaled(w, -self.beta[-1], self._previous)
+            alpha = add_then_dot(w, -self.beta[-1], self._previous, self.next_primal)
+        else:
+            alpha = dot(self.next_primal, w)
         skew = 0.0 if self._watched is None else dot(self._watched, w)
-        alpha = dot(self.next_primal, w)
-        add_scaled(w, -alpha, self._next)
+        square = add_then_dot(w, -alpha, self._next, w)
         self._previous = self._next
-        primal = self.metric.primal(w)
-        beta = self.metric.length(w, primal)
+        if metric.euclidean and 1e-280 < square < 1e280:
+            primal, beta = w, math.sqrt(square)
+        else:
+            primal = metric.primal(w)
+            beta = metric.length(w, primal)
         scale = math.hypot(alpha, beta)
         if not scale < math.inf:
             raise NonFiniteError(f"the product with {H.name}")
@@ -100,7 +109,7 @@ class Lanczos:
         if self.orthogonal:
             primal, beta = self._reorthogonalize(w, primal, beta)
         # After a near breakdown the new vector is noise, and proves nothing.
-        watch = k < _WATCHED_STEPS and not H.trusted and beta > 1e-3 * H.norm
+        watch = k < WATCHED_STEPS and not H.trusted and beta > 1e-3 * H.norm
         self._watched = self.next_primal if watch else None
         self.alpha.append(alpha)
         self.beta.append(beta)
@@ -141,8 +150,10 @@ class Lanczos:
 
     def tridiagonal(self, size: int | None = None) -> Tridiagonal:
         k = size or self.size
-        off = self.beta[: max(k - 1, 1)]
-        return Tridiagonal(np.array(self.alpha[:k]), np.array(off), self.H.norm)
+        if self._entries is None or self._entries[0].size < k:
+            self._entries = np.array(self.alpha), np.array(self.beta)
+        alpha, beta = self._entries
+        return Tridiagonal(alpha[:k], beta[: k - 1 or 1], self.H.norm)
 
     def combine(self, u: Array) -> Array:
         """Qu in dual form. Each vector that was not stored costs a product."""

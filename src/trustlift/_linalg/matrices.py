@@ -5,6 +5,7 @@ import operator
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+from itertools import pairwise
 from typing import Any, TypeAlias, cast
 
 import numpy as np
@@ -13,6 +14,7 @@ from scipy.linalg.blas import dsymv
 
 from .blas import THREADED_ORDER, norm, overlaps
 from .checks import NonFiniteError, check_real, numeric
+from .threads import one_thread
 from .types import EPS, Array, Index, Mask
 
 Matrix: TypeAlias = "Array | sparse.csr_array[np.float64]"
@@ -22,6 +24,7 @@ Matrix: TypeAlias = "Array | sparse.csr_array[np.float64]"
 _ASYMMETRY = 1e-4
 # Up to this order, comparing the entries is quicker than probing.
 _COMPARE_ENTRIES = 100
+_BLOCK_ENTRIES = 2**16  # of a sparse matrix are copied at a time
 
 
 def always() -> bool:
@@ -43,12 +46,29 @@ def symmetric_matrix(
 
 
 def product_with(matrix: Matrix) -> Callable[[Array], Array]:
-    """The product with `matrix`."""
+    """The product with `matrix`.
+
+    SciPy's symmetric product reads half of the entries, but would wake its pool.
+    """
     if not isinstance(matrix, np.ndarray):
         return partial(operator.matmul, matrix)
-    if len(matrix) < THREADED_ORDER:
+    if len(matrix) < THREADED_ORDER or one_thread():
         return partial(dsymv, 1.0, matrix, lower=1)
     return partial(overlaps, matrix)
+
+
+def gershgorin(matrix: Any) -> float:
+    """A lower bound on the eigenvalues of a CSR matrix, less its own rounding."""
+    n, starts = matrix.shape[0], matrix.indptr
+    bounds, ones = np.maximum(matrix.diagonal(), 0.0), np.ones(n)
+    cuts = np.searchsorted(starts, np.arange(0, starts[-1], _BLOCK_ENTRIES))
+    with np.errstate(all="ignore"):
+        for i, j in pairwise([*np.unique(cuts[cuts < n]), n]):
+            part, rows = slice(starts[i], starts[j]), starts[i : j + 1] - starts[i]
+            block = np.abs(matrix.data[part]), matrix.indices[part], rows
+            sums = sparse.csr_array(block, (j - i, n)) @ ones
+            bounds[i:j] += bounds[i:j] - sums * (1 + EPS * np.diff(rows).max())
+    return float(bounds.min())
 
 
 def as_dense(matrix: Matrix) -> Array:

@@ -19,6 +19,7 @@ T = TypeVar("T")
 # Products are refused above this asymmetry, as a share of ‖H‖. Empirical: the noise of
 # a user's own finite differences passes.
 _ASYMMETRY = 1e-2
+WATCHED_STEPS = 3  # an iteration looks for asymmetry over this many steps
 
 
 class Operator:

@@ -4,12 +4,13 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dptsv, dpttrs, dstebz, dstein
+from scipy.linalg.lapack import dptsv, dpttrs, dstebz, dstein, dsterf, dstev
 
 from .blas import dot, norm
 from .types import EPS, Array
 
 _MAX_NEWTON_STEPS = 200
+_BY_QR = 12  # up to this order, finding all eigenvalues is quicker than bisecting one
 
 
 class Tridiagonal(NamedTuple):
@@ -26,20 +27,29 @@ class Tridiagonal(NamedTuple):
         """The eigenvalue of that rank, counted from the lowest."""
         if self.diagonal.size == 1 or self.scale == 0:
             return float(self.diagonal[0])
+        if self.diagonal.size <= _BY_QR:
+            return float(dsterf(self.diagonal, self.off)[0][index])
         return float(self._bisect(index)[2][0]) * self.scale
 
     def lowest_vector(self) -> Array:
         if self.diagonal.size == 1 or self.scale == 0:
             return np.eye(1, self.diagonal.size).ravel()
-        diagonal, off, values, blocks, splits = self._bisect(0)
-        vector: Array = dstein(diagonal, off, values[:1], blocks, splits)[0][:, 0]
-        return vector
+        if self.diagonal.size <= _BY_QR:
+            vectors: Array = dstev(self.diagonal, self.off)[1]
+        else:
+            diagonal, off, values, blocks, splits = self._bisect(0)
+            vectors = dstein(diagonal, off, values[:1], blocks, splits)[0]
+        return vectors[:, 0]
 
     def _bisect(self, index: int) -> tuple[Any, ...]:
         # Bisection squares the entries, so bring them near 1 first.
         diagonal, off = self.diagonal / self.scale, self.off / self.scale
         found = dstebz(diagonal, off, 2, 0.0, 0.0, index + 1, index + 1, 0.0, "E")
         return diagonal, off, *found[1:4]
+
+
+def diagonal(values: Array, scale: float) -> Tridiagonal:
+    return Tridiagonal(values, np.zeros(values.size - 1 or 1), scale)
 
 
 class Secular(NamedTuple):

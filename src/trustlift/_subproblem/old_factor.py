@@ -34,4 +34,5 @@ def recycled_step(
         return None
     step = spaces.recover(small, _REACH * g_norm)[0]
     step.length, step.factorized = norm(step.x), True
+    step.slope = _LOOSEST * norm(problem.g)
     return step if step.length <= radius else None

@@ -23,7 +23,7 @@ class TRSResult(OptimizeResult):
         Whether `x` lies on the boundary with ``H + λM`` singular to the tolerance.
     y : ndarray
         The unit direction of the lifted variable: an estimate of the eigenvector of
-        the lowest eigenvalue, and an accurate one in the hard case.
+        the lowest eigenvalue, which is accurate in the hard case and may else be rough.
     gap : float
         An upper bound on ``q(x) - q*``, rounding aside, whether or not `success` holds.
     success : bool

@@ -50,13 +50,13 @@ def solve_trs(
         Positive definite; measures ``‖x‖`` as ``sqrt(x @ M @ x)``, and so also
         preconditions. A vector stands for a diagonal matrix.
     Minv : array_like, sparse matrix or LinearOperator, optional
-        The inverse of `M`, in its place.
+        The inverse of `M`, in its place. Given both, only `Minv` is used.
     acceleration : {"subspace", "momentum", None}, default: "subspace"
-        None is plain PG2, ``"momentum"`` adds restarted Nesterov momentum, and
+        None is plain PG2, ``"momentum"`` adds momentum with optimal weights, and
         ``"subspace"`` minimises over the span of PG2's iterates.
     equality_method : {"shift", "pge2"}, default: "shift"
         How the sphere is handled: by shifting H to get a ball problem, or by
-        projecting onto it. Under ``"subspace"`` the two are the same iteration.
+        projecting onto it. They differ only with ``acceleration=None``.
     tol : float, default: 1e-8
         Stop when ``gap <= tol * abs(fun)``, rounding aside. The error in `x` is about
         the square root of this.
@@ -64,7 +64,8 @@ def solve_trs(
         The most iterations, each of up to one product for x and one for y.
     max_vectors : int, optional
         The most vectors of length n to hold at once, at least 12. Basis vectors that
-        do not fit are regenerated. By default, as many as fit in 2 GiB.
+        do not fit are regenerated. Plain PG2 holds 16 regardless, and momentum 22. By
+        default, as many as fit in 2 GiB.
     block : bool, default: False
         Advance x and y together through ``H.matmat``, for an operator whose product
         with two columns costs about the same as with one.

@@ -7,12 +7,12 @@ from .._engines.cauchy import at_least_cauchy
 from .._engines.eigendecomposition import Spectral
 from .._engines.factorization import Factored
 from .._engines.interface import Engine, GiveWay, Observer, Problem, Step
-from .._engines.pg2.algorithm_1 import projected_gradient
 from .._engines.pg2.engine import FirstOrder
-from .._engines.pg2.momentum import momentum
+from .._engines.pg2.momentum import Momentum
+from .._engines.pg2.plain import Plain
 from .._engines.subspace.engine import Subspace
 from .._engines.subspace.spaces import Spaces
-from .._engines.warm_start import CERTIFYING, Noise, WarmStart
+from .._engines.warm_start import CERTIFYING, TRACKING, Noise, WarmStart
 from .._linalg.operators import passes_stop_iteration
 from .old_factor import recycled_step
 from .options import Options
@@ -56,10 +56,11 @@ class Solver:
         if options.acceleration == "subspace":
             due = Budget(H, spare, bool(warm.factor)).due if explicit else None
             return Subspace(spaces, maxiter, warm.credit, due)
-        iteration = momentum if options.acceleration else projected_gradient
-        return FirstOrder(
-            spaces, iteration, options.equality_method, maxiter, not options.inexact
-        )
+        if options.acceleration == "momentum":
+            return FirstOrder(spaces, Momentum(spaces, maxiter), maxiter)
+        y = spaces.start_y(TRACKING, salted=not options.inexact).space
+        plain = Plain(problem, y, options.equality_method, maxiter)
+        return FirstOrder(spaces, plain, maxiter)
 
     def solve(self, radius: float) -> Step:
         """The global minimiser, to the tolerance of the options, if it can be had."""

@@ -4,11 +4,14 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ..._linalg.blas import add_scaled, dot
+from ..._linalg.blas import add_scaled
 from ..._linalg.tridiagonal import Secular
-from ..certificate import duality_gap
+from ..certificate import duality_gap, fit
 from ..interface import Lifted, Progress, Status, Step
 from .spaces import Spaces
+
+# Past this share of n, it is cheaper on average to complete x than to go on with y.
+_NEARLY_FULL = 0.6
 
 
 class Round(NamedTuple):
@@ -29,6 +32,7 @@ def certify(
     A round solves the small problem and then, at a fixed shift σ, advances each space
     until it has done its part or reached a common horizon. If λ₁ ≥ ℓ, then
     q* ≥ dual(σ) − ‖g‖²/(2(σ + ℓ)·damping): y has to prove ℓ, x to reach a damping.
+    A space of x that spans everything has λ₁ itself, and needs no y.
     """
     problem, certificate = spaces.problem, spaces.start_y()
     x, y = spaces.x, certificate.space
@@ -40,6 +44,8 @@ def certify(
         if spaces.crawling and spaces.reorthogonalize():
             horizon = min(maxiter, 8)
         sizes = (x.size, y.size)
+        if spanned := x.coverage == 1:
+            certificate.grant(x.lowest())
         lowest = spaces.lowest()
         small = spaces.minimize(radius, spaces.floor(lowest), guess)
         guess = small.multiplier
@@ -47,9 +53,11 @@ def certify(
         slack = problem.slack(allowance, radius)
         hard_case = small.multiplier + lowest < slack
         safe = small
-        if hard_case and not (x.exhausted and y.exhausted):
+        if hard_case and not (x.exhausted and (y.exhausted or spanned)):
             safe = spaces.minimize(radius, slack - lowest, guess)
         margin = max(safe.multiplier + lowest, slack)
+        if not certificate.prove(certificate.aim(lowest, margin), 0):
+            spaces.try_discs()
         bound = certificate.aim(lowest, margin)
         room = max(margin - (lowest - bound), 0.01 * margin)
         # The error in x may take 45% of the allowance, as the slack may.
@@ -64,7 +72,11 @@ def certify(
             return
         while sizes == (x.size, y.size):
             x.damping(safe.multiplier, needed, horizon)
-            certificate.prove(bound, horizon + 1)
+            stuck = x.H.n > maxiter or (x.exhausted and x.coverage < 1)
+            if x.coverage < _NEARLY_FULL or stuck:
+                certificate.prove(bound, horizon + 1)
+            elif certificate.bound < bound:
+                x.grow(horizon)
             if horizon == maxiter and sizes == (x.size, y.size):
                 return
             if max(x.size, y.size - 1) >= horizon or sizes == (x.size, y.size):
@@ -81,13 +93,16 @@ def finish(spaces: Spaces, last: Round, radius: float) -> Step:
     problem, certificate = spaces.problem, spaces.start_y()
     step, w = spaces.recover(last.small, radius)
     gradient = problem.H(step.x)
-    step.value = dot(problem.g, step.x) + 0.5 * dot(gradient, step.x)
     add_scaled(gradient, 1.0, problem.g)
+    own = fit(problem, w, step.x, gradient)
+    step.value = own.value
     step.hard_case = step.hits_boundary and last.hard_case
+    if step.hard_case:
+        spaces.keep_lowest_vector()
     step.nit = last.nit
     certified = last.lower > -math.inf
     bound = certificate.bound if certified else certificate.best_bound()
-    gap = max(duality_gap(problem, w, step.x, gradient, bound, radius), 0.0)
+    gap = max(duality_gap(problem, own, bound, radius), 0.0)
     step.lower = step.value - min(gap, abs(step.value - last.lower))
     step.ending = Status.INACCURATE if certified else Status.OUT_OF_BUDGET
     if certified:

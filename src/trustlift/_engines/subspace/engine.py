@@ -56,7 +56,7 @@ class Subspace:
         if x.start_norm == 0 and spaces.lowest() >= 0:
             return self.solve(radius, forcing, None)
         n, known = x.H.n, x.size
-        most = min(self._maxiter, 2 * n + 20)
+        most = spaces.problem.inexact_budget(self._maxiter)
         limit = min(most, max(8, known, min(n // 40, 200))) if self._due else most
         while True:
             small, converged = truncate(spaces, radius, forcing * x.start_norm, limit)
@@ -77,7 +77,10 @@ class Subspace:
         if not small.short and small.multiplier < noise < 1e-5 * x.H.norm:
             # Only the noise of the products has carried x this far.
             small = spaces.minimize(radius, 2 * noise, 0.0, SECULAR_ACCURACY)
-        return spaces.recover(small, radius)[0]
+        step = spaces.recover(small, radius)[0]
+        across = x.beta[-1] * float(small.u[-1]) if x.size else 0.0
+        step.slope = math.hypot(step.multiplier * step.length, across)
+        return step
 
     def prove(self, bound: float) -> bool:
         return self._spaces.prove(bound, self._maxiter, self._pause)

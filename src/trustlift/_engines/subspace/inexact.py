@@ -4,13 +4,11 @@ from enum import Enum
 
 from ..._linalg.lanczos import Lanczos
 from ..._linalg.tridiagonal import Secular
+from ..interface import STALL
 from .spaces import Spaces
 
 # All empirical. The shift is renewed once x is this many radii long.
 _OVERSHOOT = 1.05
-# On the boundary, stop when a step gains less than this share of the mean gain so far
-# (Nash and Sofer, 1990): the model is not trusted enough to be worth more.
-_STALL = 0.5
 # The tangent correction squares this error in ‖u‖.
 SECULAR_ACCURACY = 1e-2
 
@@ -68,7 +66,7 @@ def _advance(
         rr *= ratio
         xp = ratio * (xp + pp / pivot)
         pp = rr + ratio * ratio * pp
-        stalled = shift > 0 and (j + 1) * latest <= _STALL * gain
+        stalled = shift > 0 and (j + 1) * latest <= STALL * gain
         if j + 1 >= known and (rr <= goal or stalled or beta[j] == 0):
             return _Outcome.CONVERGED
     return _Outcome.AT_LIMIT

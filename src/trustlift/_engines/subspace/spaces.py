@@ -13,6 +13,7 @@ import numpy as np
 from ..._linalg.blas import add_scaled, dot
 from ..._linalg.lanczos import Lanczos
 from ..._linalg.lazy import lazy
+from ..._linalg.matrices import gershgorin
 from ..._linalg.tridiagonal import Secular, solve_secular
 from ..._linalg.types import EPS, Array
 from ..certificate import Certificate
@@ -24,6 +25,7 @@ from ..warm_start import CERTIFYING, Noise, WarmStart
 _ORTHOGONAL_UP_TO = 1024
 # Only the hard case reads the basis of y, so little memory is spent on it.
 _Y_BYTES = 2**25
+_DISC_PRICE = 4  # Gershgorin's bound costs about this many products
 
 
 class Spaces:
@@ -75,20 +77,39 @@ class Spaces:
         self._started.append(space)
         return space
 
+    def draw(self, size: float) -> tuple[Array, float]:
+        """`Noise.draw`, from the y that was handed on."""
+        problem = self.problem
+        return self._noise.draw(problem.H.n, problem.metric, self._warm.y, size)
+
     def start_y(self, size: float = CERTIFYING, salted: bool = True) -> Certificate:
         """Start y, unless it has been started. An inexact step may never need it."""
-        H, metric = self.problem.H, self.problem.metric
+        H = self.problem.H
         while self._certificate is None:
             # A plane is spanned in two steps, and then nothing rests on the noise.
             plane = salted and H.n == 2 and not H.count
             if salted and not plane:
                 self._noise.salt(H)
-            start, deviation = self._noise.draw(H.n, metric, self._warm.y, size)
+            start, deviation = self.draw(size)
             y = self._space(start, self._y_keep)
             y.grow(2 * plane)
             if not plane or y.beta[0] > 1e-3 * H.norm:
                 self._certificate = Certificate(y, deviation)
         return self._certificate
+
+    def try_discs(self, least: float = -math.inf) -> None:
+        """Give the certificate Gershgorin's bound, if it is above `least`.
+
+        For a sparse H it is worked out once y has cost as much.
+        """
+        problem, certificate = self.problem, self.start_y()
+        cheap = problem.H.storage == "sparse" and problem.metric.euclidean
+        if cheap and certificate.space.size >= _DISC_PRICE and self._discs > least:
+            certificate.grant(self._discs)
+
+    @lazy
+    def _discs(self) -> float:
+        return gershgorin(self.problem.H.matrix)
 
     def prove(self, bound: float, maxiter: int, pause: Callable[[], None]) -> bool:
         """Grow y until it certifies or refutes λ₁ ≥ `bound`, pausing now and then."""
@@ -99,6 +120,8 @@ class Spaces:
             if y.lowest() < bound or y.size >= maxiter:
                 self._direction = y.lowest_vector()
                 return False
+            # Nearer to 0, the caller needs y itself, to tell a flat direction.
+            self.try_discs(self.problem.H.noise)
             pause()
             if self.crawling:
                 self.reorthogonalize()
@@ -177,6 +200,11 @@ class Spaces:
         add_scaled(w, theta, y)
         self._direction = y
         return Step(metric.primal(w), value + change, radius, multiplier, True, True), w
+
+    def keep_lowest_vector(self) -> None:
+        """Have v₁ handed on from the better space, since y may have been spared."""
+        if self._direction is None:
+            self._direction = self.lowest_space().lowest_vector(regenerate=False)
 
     def hand_on(self) -> WarmStart:
         y, warm = self._direction, self._warm

@@ -87,11 +87,7 @@ class Face:
             if longest < math.inf:
                 plain = step.length if frame.unit is None else norm(step.x)
                 excess = max(excess, plain / longest)
-            if (
-                excess < _REFIT
-                or not attempts_left
-                or options.acceleration != "subspace"
-            ):
+            if excess < _REFIT or not attempts_left or options.acceleration is None:
                 break
             ball = inner / excess
         if excess > 1 + 1e-12:

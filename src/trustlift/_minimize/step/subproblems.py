@@ -132,13 +132,13 @@ class Subproblems:
         self.release()
         frame, start = self._frame_on(free), self._start
         options = self.options_for(frame)
-        slow = options.acceleration != "subspace"
+        slow = options.acceleration is None
+        dear = options.acceleration != "subspace" or not H.storage
         if exact:
             options = replace(options, acceleration="subspace")
         elif self.units.automatic and options.inexact and not (H.storage or slow):
             options = self.options_for(frame, _LONGEST_SOLVE * self.units.wait)
         metric, g = self.metric_on(x, frame), frame.gradient_in(g)
-        dear = slow or not H.storage
         if self._capacity and options.inexact and not self.metric and dear:
             self._pairs = self._pairs or Pairs(x.size, self._capacity)
             # Short solves have little to gain, unless a face keeps them short.
