@@ -34,6 +34,10 @@ SIGNATURES = {
         "acceleration='subspace', tol=1e-08, maxiter=None, max_vectors=None, "
         "block=False, rng=None"
     ),
+    PG2Subproblem.warm: (
+        "*, inexact=True, M=None, Minv=None, acceleration='subspace', tol=1e-08, "
+        "maxiter=None, max_vectors=None, block=False, rng=None"
+    ),
     PG2Subproblem.at: "self, x",
     PG2Subproblem.solve: "self, radius",
     PG2Subproblem.hessp: "self, p",
@@ -64,7 +68,7 @@ def test_public_names():
         " ".join(baselines.__all__)
         == "double_start_pg pg pge riemannian_gradient two_stage"
     )
-    assert public(PG2Subproblem) == "at fun hess hessp jac jac_mag solve x"
+    assert public(PG2Subproblem) == "at fun hess hessp jac jac_mag solve warm x"
     assert (Path(trustlift.__file__).parent / "py.typed").exists()
 
 

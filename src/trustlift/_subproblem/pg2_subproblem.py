@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Callable
-from functools import partial
 from typing import Any, Protocol, Self, runtime_checkable
 
 import numpy as np
@@ -10,16 +9,16 @@ from numpy.typing import ArrayLike
 
 from .._derivatives.objective import Objective
 from .._derivatives.point import Point
-from .._engines.interface import Problem, Step
-from .._engines.warm_start import Noise, WarmStart
+from .._engines.interface import Step
+from .._engines.warm_start import Noise
 from .._linalg.blas import dot, norm
 from .._linalg.checks import finite_vector, positive
-from .._linalg.metrics import Metric, metric_source
+from .._linalg.metrics import metric_source
 from .._linalg.operators import Operator, lifted
 from .._linalg.types import Acceleration, Array, MatrixLike, Seed
-from .forcing import Forcing
-from .options import DEFAULT_TOL, Options, check_options
-from .solver import Solver
+from .chain import Chain
+from .options import DEFAULT_TOL, check_options
+from .runs import Runs
 
 
 @runtime_checkable
@@ -40,27 +39,11 @@ class TRSSubproblem(Protocol):
         ...
 
 
-class _Chain:
-    """What the models that `at` makes have in common."""
-
-    def __init__(
-        self, metric: Callable[[Array], Metric], options: Options, noise: Noise
-    ) -> None:
-        self._metric, self._options, self._noise = metric, options, noise
-        self._forcing = Forcing()
-        self._latest: Solver | None = None
-
-    def stepper(self, point: Point, H: Operator) -> Callable[[float], Step]:
-        """A solver for the next subproblem, warm-started by the last."""
-        warm = self._latest.hand_on() if self._latest else WarmStart()
-        self._latest = None
-        problem = Problem(H, point.g, self._metric(point.x))
-        self._latest = solver = Solver(problem, self._options, self._noise, warm)
-        if not self._options.inexact:
-            return solver.solve
-        return partial(
-            solver.solve_inexactly, forcing=self._forcing.next(norm(point.g))
-        )
+def _checked_point(
+    x: ArrayLike, fun: Any, jac: Any, hess: Any, hessp: Any, block: bool
+) -> Point:
+    x = finite_vector(x, "x").copy()
+    return Point(Objective(fun, x, (), jac, hess, hessp, block), x)
 
 
 class PG2Subproblem:
@@ -77,6 +60,7 @@ class PG2Subproblem:
         The function and its gradient.
     hess, hessp : callable, optional
         The Hessian, in any form that `solve_trs` takes, or its product ``hessp(x, p)``.
+        With neither, it is differenced.
     inexact : bool, default: False
         Solve to a forcing tolerance and certify nothing, as `trust_pg2` does between
         its curvature checks.
@@ -114,13 +98,15 @@ class PG2Subproblem:
         block: bool = False,
         rng: Seed = None,
     ) -> None:
-        x = finite_vector(x, "x").copy()
-        self._point = Point(Objective(fun, x, (), jac, hess, hessp, block), x)
-        self._chain = _Chain(
-            metric_source(M, Minv, x.size),
-            check_options(acceleration, tol, maxiter, max_vectors, inexact=inexact),
-            Noise(rng),
+        point = _checked_point(x, fun, jac, hess, hessp, block)
+        options = check_options(
+            acceleration, tol, maxiter, max_vectors, inexact=inexact
         )
+        metric = metric_source(M, Minv, point.x.size)
+        self._stand_at(point, Chain(metric, options, Noise(rng)))
+
+    def _stand_at(self, point: Point, chain: Chain) -> None:
+        self._point, self._chain = point, chain
         self._solve: Callable[[float], Step] | None = None
         self._step: Step | None = None
         self._H: Operator | None = None
@@ -137,9 +123,68 @@ class PG2Subproblem:
         """The model at another point, with these options and a warm-started y."""
         other = copy.copy(self)
         point = finite_vector(x, "x", self.x.size).copy()
-        other._point = Point(self._point.objective, point)
-        other._H = other._solve = other._step = None
+        other._stand_at(Point(self._point.objective, point), self._chain)
         return other
+
+    @staticmethod
+    def warm(
+        *,
+        inexact: bool = True,
+        M: "MatrixLike | None" = None,
+        Minv: "MatrixLike | Callable[[Array], MatrixLike] | None" = None,
+        acceleration: Acceleration = "subspace",
+        tol: float = DEFAULT_TOL,
+        maxiter: int | None = None,
+        max_vectors: int | None = None,
+        block: bool = False,
+        rng: Seed = None,
+    ) -> "type[PG2Subproblem]":
+        """Make a class for a loop that builds a new model at each iterate.
+
+        Its models are built from ``(x, fun, jac, hess, hessp)`` alone. They solve
+        inexactly, as SciPy's do, and each starts its y from the one before. Before a
+        step that may be the last, y looks for negative curvature that the gradient
+        hides, so most saddles are left. Nothing is certified.
+
+        The options are those of `PG2Subproblem`. Two such classes share nothing, and
+        one starts afresh in each run of SciPy's loop, in each thread, and at any point
+        that is not near the end of its latest step.
+
+        Examples
+        --------
+        >>> from scipy.optimize import rosen, rosen_der, rosen_hess_prod
+        >>> from trustlift import PG2Subproblem
+        >>> Model = PG2Subproblem.warm()
+        >>> model = Model([0.0, 1.0], rosen, rosen_der, None, rosen_hess_prod)
+        >>> step, _ = model.solve(0.5)
+        >>> model = Model(model.x + step, rosen, rosen_der, None, rosen_hess_prod)
+        """
+        options = check_options(
+            acceleration, tol, maxiter, max_vectors, inexact=inexact
+        )
+        seed = Noise(rng).entropy()  # once, so that every run draws the same numbers
+
+        def begin(n: int) -> Chain:
+            metric = metric_source(M, Minv, n)
+            return Chain(metric, options, Noise(seed), watchful=True)
+
+        runs = Runs(begin)
+
+        class WarmPG2Subproblem(PG2Subproblem):
+            """A `PG2Subproblem` that goes on from the model before it."""
+
+            def __init__(
+                self,
+                x: ArrayLike,
+                fun: Callable[..., Any],
+                jac: Callable[..., Any],
+                hess: Callable[..., Any] | None = None,
+                hessp: Callable[..., Any] | None = None,
+            ) -> None:
+                point = _checked_point(x, fun, jac, hess, hessp, block)
+                self._stand_at(point, runs.chain(point.x, fun))
+
+        return WarmPG2Subproblem
 
     def solve(self, radius: float) -> tuple[Array, bool]:
         """Minimise the model within `radius`.
@@ -148,7 +193,8 @@ class PG2Subproblem:
         is the best one found, and no worse than the Cauchy point.
         """
         radius = positive(radius, "radius")
-        self._solve = self._solve or self._chain.stepper(self._point, self._hessian())
+        if self._solve is None:
+            self._solve = self._chain.stepper(self.x, self.jac, self._hessian())
         self._step = self._solve(radius)
         return self._step.x.copy(), bool(self._step.hits_boundary)
 

@@ -1,0 +1,89 @@
+"""What passes from one model to the next, in a loop that is not ours."""
+
+from collections.abc import Callable
+
+from .._engines.interface import Problem, Step
+from .._engines.subspace.engine import Subspace
+from .._engines.subspace.spaces import Spaces
+from .._engines.warm_start import Noise, WarmStart
+from .._linalg.blas import norm
+from .._linalg.metrics import Metric
+from .._linalg.operators import Operator, passes_stop_iteration
+from .._linalg.types import Array
+from .forcing import Forcing
+from .options import Options
+from .solver import Solver
+
+# All empirical. A step that leaves under this share of the gradient may end a run.
+_VANISHED = 0.03
+# y then finds any curvature below this share of −‖H‖, but for this chance.
+_DEPTH, _CHANCE = 0.05, 0.1
+
+
+class Chain:
+    """The models of one run: their options, y, forcing terms and random numbers.
+
+    A `watchful` one stands in for the check of the curvature that the loop lacks.
+    """
+
+    def __init__(
+        self,
+        metric: Callable[[Array], Metric],
+        options: Options,
+        noise: Noise,
+        watchful: bool = False,
+    ) -> None:
+        self._metric, self._options, self._noise = metric, options, noise
+        self._watchful, self._forcing, self._warm = watchful, Forcing(), WarmStart()
+        self._latest: tuple[Array, Array] | None = None  # a point, and its step
+
+    def stepper(self, x: Array, g: Array, H: Operator) -> Callable[[float], Step]:
+        """A solver for the next subproblem, warm-started by the last."""
+        options, problem = self._options, Problem(H, g, self._metric(x))
+        solver = Solver(problem, options, self._noise, self._warm)
+        forcing = self._forcing.next(norm(g))
+
+        def solve(radius: float) -> Step:
+            if options.inexact:
+                step = solver.solve_inexactly(radius, forcing)
+            else:
+                step = solver.solve(radius)
+            self._warm = solver.hand_on()
+            if self._watchful and step.slope <= _VANISHED * problem.metric.dual_norm(g):
+                step = self._look(problem, step, radius, forcing)
+            self._latest = x, step.x
+            return step
+
+        return solve
+
+    @passes_stop_iteration
+    def _look(
+        self, problem: Problem, step: Step, radius: float, forcing: float
+    ) -> Step:
+        """The step, or a better one along negative curvature that the gradient hides.
+
+        This is the certificate's test, for a lower bound and a larger chance of error.
+        """
+        H, options = problem.H, self._options
+        spare = options.spare_vectors(H.n, problem.metric.euclidean)
+        spaces = Spaces(problem, self._noise, self._warm, spare // 2, thrifty=True)
+        certificate = spaces.start_y(salted=False)
+        certificate.space.grow(2)
+        certificate.attempt(-_DEPTH * H.norm, _CHANCE, options.maxiter)
+        if problem.needs_boundary(spaces.lowest()):
+            other = Subspace(spaces, options.maxiter).solve_inexactly(radius, forcing)
+            step = min(step, other, key=lambda each: each.value)
+        self._warm = self._warm._replace(y=spaces.hand_on().y)
+        return step
+
+    def leads_to(self, x: Array) -> bool:
+        """Whether a model at x goes on with this run.
+
+        A loop may refuse the latest step, shorten it or project it, but each of those
+        ends no further from the proposed point than the step is long.
+        """
+        if self._latest is None or x.size != self._latest[1].size:
+            return False
+        origin, step = self._latest
+        proposed = origin + step
+        return norm(x - proposed) <= norm(origin - proposed)
