@@ -137,9 +137,58 @@ def cutest_subproblems(run):
     return markdown(["Solver", "Not solved to 1e-6", "Products", "Time"], body)
 
 
+def drop_in(run):
+    rows, names = run["DropIn"], axis(run["DropIn"], 1)
+    columns = [
+        ("hessp", "warm", "SciPy Krylov", "time"),
+        ("hessp", "warm", "SciPy Krylov", "products"),
+        ("hessp", "inexact, cold", "SciPy Krylov", "time"),
+        ("hessp", "certified", "SciPy Krylov", "time"),
+        ("hess", "warm", "SciPy Krylov", "time"),
+        ("hess", "warm", "SciPy exact", "time"),
+    ]
+    header = [
+        f"`{form}`, {ours}: {metric} ÷ {theirs.removeprefix('SciPy ')}"
+        for form, ours, theirs, metric in columns
+    ]
+    ratios = [
+        [
+            ratio(rows, (form, name), ours, theirs, "1", metric)
+            for form, ours, theirs, metric in columns
+        ]
+        for name in names
+    ]
+    trapped = ", ".join(
+        f"`{solver}` {row['error']:.0f}" for (solver, _), row in run["Saddles"].items()
+    )
+    return (
+        with_mean(["Function", *header], names, ratios)
+        + worst_gradients(rows)
+        + f"\nOf 36 runs from symmetric starts, these end at a saddle: {trapped}.\n"
+    )
+
+
+def warm_y(run):
+    columns = {
+        "`solve_trs`, easy": ("Sequence", "easy"),
+        "`solve_trs`, hard": ("Sequence", "hard"),
+        "`trust_pg2`, usual starts": ("WarmStart", "usual"),
+        "`trust_pg2`, symmetric starts": ("WarmStart", "trapped"),
+    }
+
+    def saved(benchmark, case, name):
+        return ratio(run[benchmark], (case, name), "warm", "cold", "1", "products")
+
+    body = [
+        [name, *(f"{saved(*each, name):.2f}" for each in columns.values())]
+        for name in axis(run["Sequence"], 1)
+    ]
+    return markdown(["Products, warm ÷ cold", *columns], body)
+
+
 def main():
     run = load()
-    builders = [large, products, dense_hessian, cutest_subproblems]
+    builders = [large, products, dense_hessian, cutest_subproblems, drop_in, warm_y]
     tables = {each.__name__: each(run) for each in builders}
     dense = {
         key: row for key, row in run["Dense"].items() if key[1] in ("easy", "hard")

@@ -162,7 +162,10 @@ class DenseHessian(_Comparison):
 
 
 class WarmStart(_Comparison):
-    """'trapped' starts have a symmetry that only y can break."""
+    """'trapped' starts have a symmetry that only y can break.
+
+    M = I keeps the curvature pairs out, so that only y is carried.
+    """
 
     param_names = ("starts", "acceleration", "solver", "threads")
     params = (
@@ -194,7 +197,14 @@ class WarmStart(_Comparison):
 
         def geometric_mean(warm):
             rows = [
-                run([each], "trust_pg2", "hessp", warm_start=warm, **options)()
+                run(
+                    [each],
+                    "trust_pg2",
+                    "hessp",
+                    warm_start=warm,
+                    M=np.ones(each.x0.size),
+                    **options,
+                )()
                 for each in functions
             ]
             return lambda: {

@@ -39,6 +39,16 @@ def dense(n, shift=0.0):
     return H, values, vectors.__matmul__
 
 
+def drifting(n):
+    """Ten matrices like `dense`, each of which differs from the last by 1%."""
+    rng, H = np.random.default_rng(2), dense(n)[0]
+    for _ in range(10):
+        A = rng.standard_normal((n, n))
+        H = H + 0.01 * (A + A.T) / np.sqrt(2 * n)
+        values, vectors = np.linalg.eigh(H)
+        yield H, values, vectors.__matmul__
+
+
 def shifted_laplacian(n):
     """The five-point Laplacian minus 2I, which the sine transform diagonalises."""
     side = round(n**0.5)

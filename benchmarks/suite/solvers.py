@@ -96,10 +96,9 @@ def galahad_gltr(problem):
 
 SOLVERS = {
     "subspace": ours,
-    "subspace, 20 vectors": partial(ours, max_vectors=20),
+    "subspace, 22 vectors": partial(ours, max_vectors=22),  # as momentum holds
     "momentum": first_order(acceleration="momentum"),
     "PG2": first_order(acceleration=None),
-    "momentum, PGe2": first_order(acceleration="momentum", equality_method="pge2"),
     "PGe2": first_order(acceleration=None, equality_method="pge2"),
     "PG": first_order(baselines.pg),
     "double-start PG": first_order(baselines.double_start_pg),

@@ -5,6 +5,8 @@ from functools import partial
 import numpy as np
 from scipy.sparse.linalg import aslinearoperator
 
+from trustlift import solve_trs
+
 from . import quadratics, solvers
 from .harness import TINY, _Comparison
 from .quadratics import CASES, build
@@ -38,7 +40,7 @@ class Sphere(_Comparison):
     params = (
         [10] if TINY else [0, 10, -10],
         CASES[:1] if TINY else CASES,
-        [*OURS, "momentum, PGe2", "PGe2", "PGe", "Riemannian", "GALAHAD TRS"],
+        [*OURS, "PGe2", "PGe", "Riemannian", "GALAHAD TRS"],
         [1],
     )
 
@@ -57,7 +59,7 @@ class Large(_Comparison):
     params = (
         ["Laplacian, easy", "Laplacian, hard", "operator, easy", "operator, hard"],
         [100] if TINY else [10**4, 10**5, 10**6],
-        ["subspace", "subspace, 20 vectors", "momentum", *KRYLOV, "bare products"],
+        ["subspace", "subspace, 22 vectors", "momentum", *KRYLOV, "bare products"],
         [1],
     )
 
@@ -85,6 +87,36 @@ class Large(_Comparison):
         return solvers.runs(problem, names) | {"bare products": bare}
 
 
+class Sequence(_Comparison):
+    """Ten certified solves, between which H changes by 1%. n is 300."""
+
+    param_names = ("case", "acceleration", "solver", "threads")
+    params = (["easy", "hard"], OURS, ["warm", "cold"], [1])
+
+    def setup_cache(self):
+        return self.measure()
+
+    def runs(self, case, name):
+        problems = [
+            build(each, case) for each in quadratics.drifting(10 if TINY else 300)
+        ]
+        options = {"acceleration": None if name == "PG2" else name, "maxiter": 10**4}
+
+        def run(warm):
+            results = [None]
+            for H, g, radius, *_ in problems:
+                last = results[-1] if warm else None
+                H = aslinearoperator(H)
+                results.append(solve_trs(H, g, radius, warm_start=last, **options))
+            pairs = list(zip(problems, results[1:], strict=True))
+            return lambda: {
+                "products": sum(result.nhev for _, result in pairs[1:]),
+                "error": max(each.error(result.x) for each, result in pairs),
+            }
+
+        return {"warm": partial(run, True), "cold": partial(run, False)}
+
+
 class IllConditioned(_Comparison):
     """Condition 1e12. At the largest radius the solution is interior."""
 
@@ -108,7 +140,7 @@ class Cutest(_Comparison):
     """Totals over 87 subproblems. The error is the number not solved to 1e-6."""
 
     param_names = ("solver", "threads")
-    params = ([*OURS, *EXACT, *KRYLOV], [1])
+    params = (["subspace", "subspace, 22 vectors", *OURS[1:], *EXACT, *KRYLOV], [1])
 
     def setup_cache(self):
         return self.measure()
