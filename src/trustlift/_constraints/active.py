@@ -66,10 +66,8 @@ def _lifted(step: FaceStep, y: Array, tangent: Tangent, precise: bool) -> FaceSt
     stay on the same face.
     """
     lifted, _ = on_face(step.system, y, step.side, tangent, precise)
-    if (_revised(lifted, None) == step.side).all() and np.abs(lifted.p).max() < 2:
-        return lifted
-    tangent.follow(0.0, False)
-    return step
+    stays = bool((_revised(lifted, None) == step.side).all())
+    return lifted if tangent.admits(lifted.length, stays) else step
 
 
 def projection(

@@ -122,10 +122,19 @@ class Barrier:
     def step(
         self, systems: Systems, tangent: Tangent, model: Model, shift: float
     ) -> Step:
-        """Newton's step for the current μ, from at least this `shift`."""
+        """Newton's step for the current μ, from at least this `shift`.
+
+        A larger one only damps negative curvature. The lifted step follows it, unless
+        the limits cut that much shorter.
+        """
         self._targets = np.maximum(self.mu, self._floor)
         system = self._system(systems, model, shift)
-        return self._step(system, tangent if model.W.product else None)
+        step = self._step(system, tangent if model.W.product else None)
+        if model.W.product or system.shift <= shift:
+            return step
+        lifted = self._step(system, tangent)
+        fits = 2 * self.longest(model, lifted.p) >= self.longest(model, step.p)
+        return lifted if tangent.admits(lifted.length, fits) else step
 
     def solve_step(self, systems: Systems, model: Model) -> float:
         """Advance on the model alone, with the μ and the correction of Mehrotra (1992).

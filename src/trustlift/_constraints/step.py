@@ -25,6 +25,10 @@ class Step:
     y: Array
     energy: float
 
+    @property
+    def length(self) -> float:
+        return float(np.abs(self.p[: self.system.model.n]).max())
+
 
 @dataclass(slots=True)
 class FaceStep(Step):
@@ -41,10 +45,6 @@ class FaceStep(Step):
     side: Array
     pull: Array
     is_newton: bool = True
-
-    @property
-    def length(self) -> float:
-        return float(np.abs(self.p[: self.system.model.n]).max())
 
     def first_order_multipliers(self) -> Array:
         """Those that best explain the slope here.

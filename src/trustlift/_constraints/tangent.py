@@ -22,6 +22,7 @@ from .system import System
 
 _ORTHOGONAL = 2000  # beyond this size, one long solve is no reason to reorthogonalise
 _FIRST_ENERGY, _GROWTH = 0.01, 6.0
+_LONGEST = 2.0  # in the units, for a step that replaces a shifted one
 
 
 class _Along(Metric):
@@ -117,6 +118,16 @@ class Tangent:
                 self._start = self._start._replace(lost_orthogonality=False)
         p = normal + tangent
         return p, system.solve(gradient + H(p), 0.0)[1], is_newton
+
+    def admits(self, length: float, fits: bool) -> bool:
+        """Whether the latest step may replace a shifted one, if it `fits` the limits.
+
+        If not, the radius shrinks, or the steps to come would be refused as well.
+        """
+        if fits and length < _LONGEST:
+            return True
+        self.follow(1 / max(length, _LONGEST), True)
+        return False
 
     def follow(self, share: float, refused: bool) -> None:
         """The search took this `share` of the latest step."""

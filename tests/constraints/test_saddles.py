@@ -1,0 +1,47 @@
+"""A start whose symmetry the gradient keeps, on a sphere or outside it."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.linalg import null_space
+from scipy.optimize import NonlinearConstraint, minimize
+
+from trustlift import trust_pg2
+
+
+def solve(n, seed, scale, outside, **options):
+    """Minimise Σ dx²/2 + x⁴/4, where only the variable that starts at 0 has d < 0."""
+    d, x0 = np.logspace(-2, 0, n), scale * np.random.default_rng(seed).normal(size=n)
+    d[0], x0[0] = -0.1, 0.0
+    sphere = NonlinearConstraint(
+        lambda x: x @ x,
+        n / 4,
+        np.inf if outside else n / 4,
+        jac=lambda x: 2 * x[None],
+        hess=lambda x, v: 2 * v[0] * np.eye(n),
+    )
+    result = minimize(
+        lambda x: d @ x**2 / 2 + np.sum(x**4) / 4,
+        x0,
+        method=trust_pg2,
+        jac=lambda x: d * x + x**3,
+        hessp=lambda x, p: (d + 3 * x * x) * p,
+        constraints=sphere,
+        options=options,
+    )
+    assert result.success
+    # At every minimum, xᵢ² = max(λ − dᵢ, 0) for one λ.
+    x = result.x
+    multiplier, along = d[0] + x[0] ** 2, null_space(x[None])
+    assert_allclose(x @ x, n / 4)
+    assert_allclose(x * x, np.maximum(multiplier - d, 0), atol=1e-6)
+    W = np.diag(d + 3 * x * x - multiplier)
+    assert np.linalg.eigvalsh(along.T @ W @ along)[0] > -1e-6
+    return result
+
+
+@pytest.mark.parametrize("acceleration", ["subspace", "momentum", None])
+@pytest.mark.parametrize(("scale", "outside"), [(0.01, False), (10, True)])
+def test_shifted_steps_do_not_crawl_beside_a_saddle(scale, outside, acceleration):
+    for seed in range(5):
+        solve(15, seed, scale, outside, acceleration=acceleration, maxiter=150)
