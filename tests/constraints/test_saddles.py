@@ -45,3 +45,11 @@ def solve(n, seed, scale, outside, **options):
 def test_shifted_steps_do_not_crawl_beside_a_saddle(scale, outside, acceleration):
     for seed in range(5):
         solve(15, seed, scale, outside, acceleration=acceleration, maxiter=150)
+
+
+def test_momentum_takes_products_where_the_default_does():
+    default, momentum = (
+        solve(70, 0, 1, False, acceleration=each).nhev
+        for each in ("subspace", "momentum")
+    )
+    assert momentum < 2 * default

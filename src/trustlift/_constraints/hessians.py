@@ -25,8 +25,8 @@ from .slopes import Slopes
 from .system import FEW_ROWS
 
 # W is formed up to the n at which `hess_inv` needs it anyway, and else along a few
-# directions; beyond that, Krylov spaces take fewer calls. From values, and for the
-# first-order iterations, it is formed for longer.
+# directions; beyond that, Krylov spaces take fewer calls. From values, and for
+# plain PG2, it is formed for longer.
 _SMALL, _FEW, _MOST = 50, 20, 120
 _PROBES, _UNEVEN = 3, 30.0
 
@@ -50,10 +50,10 @@ class Hessians:
         scale: Scale,
         noise: Noise,
         metric: Callable[[Array], Metric] | None,
-        krylov: bool,
+        accelerated: bool,
     ) -> None:
-        """Without `krylov` spaces, a step takes far more products."""
-        self._problem, self.scale, self._krylov = problem, scale, krylov
+        """Unless it is `accelerated`, a step takes far more products."""
+        self._problem, self.scale, self._accelerated = problem, scale, accelerated
         self.noise, self._metric = noise, metric
         self.slopes = Slopes(problem, scale, self._plan)
         self._even, self._wary, self._guesses = True, False, 0
@@ -67,7 +67,7 @@ class Hessians:
         self._blind = Blind(problem, missing and not problem.calls.has_gradient, blind)
         self.all_given = not missing and all(entries)
         self.most_formed = _SMALL if problem.n <= _SMALL else _FEW
-        if self._blind or not self._krylov:
+        if self._blind or not self._accelerated:
             self.most_formed = _MOST
         # The user's preconditioner knows more than secants would learn.
         prepared = bool(self._metric) and problem.sighted and problem.n > _SMALL

@@ -252,7 +252,7 @@ def trust_pg2(
                 Scale(problem, x, unit),
                 noise,
                 metric,
-                acceleration == "subspace",
+                acceleration is not None,
             )
             tangent = Tangent(options, noise, bool(warm_start))
             state = State(problem.start(x), hessians, tangent, settings, reporter.watch)
