@@ -9,6 +9,7 @@ from problems import ROSENBROCK, in_units, run
 from scipy.optimize import OptimizeWarning, rosen, rosen_der
 
 from trustlift._derivatives.objective import Objective
+from trustlift._derivatives.point import Point
 
 A = np.array([[1.0, 0.5, -0.2], [0.3, -1, 0.4], [0.1, 0.2, 1]])
 SMOOTH = {
@@ -30,7 +31,7 @@ def test_against_exact_derivatives(unit, shift, constant, at, with_gradient):
     problem, x = in_units(SMOOTH, unit, 1, shift, constant), at * unit + shift
     jac = problem["jac"] if with_gradient else None
     objective = Objective(problem["fun"], x, (), jac, None, None, False)
-    point, square = objective.at(x, careful=True), np.outer(unit, unit)
+    point, square = Point(objective, x, careful=True), np.outer(unit, unit)
     assert_allclose(point.g * unit, problem["jac"](x) * unit, atol=1e-7)
     assert_allclose(
         point.formed.matrix * square, problem["hess"](x) * square, atol=1e-4
@@ -43,7 +44,7 @@ def test_a_tiny_start_under_cancellation_finds_its_ordinary_step(start):
     objective = Objective(
         lambda x: SMOOTH["fun"](x) - 3, x, (), None, None, None, False
     )
-    assert_allclose(objective.at(x, careful=True).g, SMOOTH["jac"](x), atol=1e-7)
+    assert_allclose(Point(objective, x, careful=True).g, SMOOTH["jac"](x), atol=1e-7)
 
 
 @pytest.mark.parametrize(("form", "most"), [("jac", 6), ("fun", 6 * 7)])
@@ -51,8 +52,8 @@ def test_a_small_hessian_takes_no_nested_differences(form, most):
     x, problem = np.full(6, 0.9), ROSENBROCK
     jac = problem["jac"] if form == "jac" else None
     objective = Objective(problem["fun"], x, (), jac, None, None, False)
-    assert objective.at(x).formed.matrix.shape == (6, 6)
-    point, calls = objective.at(x + 0.01), objective.calls
+    assert Point(objective, x).formed.matrix.shape == (6, 6)
+    point, calls = Point(objective, x + 0.01), objective.calls
     assert point.g.shape == (6,)
     before = calls.nfev + calls.njev
     assert_allclose(point.formed.matrix, problem["hess"](point.x), rtol=1e-5, atol=1e-4)

@@ -16,6 +16,7 @@ from .workers import Raised, Workers
 T = TypeVar("T")
 # `workers` is handed at most this many numbers at a time.
 _BATCH_ENTRIES = 2**22
+_DOUBLE = np.dtype(np.float64)
 
 
 class OutOfCalls(Exception):
@@ -83,7 +84,9 @@ class Calls:
 
     def value(self, x: Array) -> tuple[float, Array | None]:
         """f, and the gradient too if it comes with f."""
-        self._spend(1)
+        if self.nfev + 1 > self.maxfun:
+            raise OutOfCalls
+        self.nfev += 1
         result = self._fun(x.copy(), *self._args)
         if not self.joint:
             return self._as_value(result), None
@@ -93,9 +96,11 @@ class Calls:
 
     def gradient(self, x: Array, known: Array | None = None) -> Array:
         """The gradient. One that is `known` from `value` only counts as used."""
-        if known is None:
-            self._spend(self.joint)
-            known = self._as_gradient(self._unpack(self._jac(x.copy(), *self._args)))
+        if known is None and self.joint:
+            self._spend(1)
+            known = self._as_gradient(_split(self._jac(x.copy(), *self._args))[1])
+        elif known is None:
+            known = self._as_gradient(self._jac(x.copy(), *self._args))
         self.njev += 1
         return known
 
@@ -156,7 +161,11 @@ class Calls:
 
     def _as_gradient(self, result: Any) -> Array:
         n = self.n
-        if type(result) is np.ndarray and result.shape == (n,) and result.dtype == "d":
+        if (
+            type(result) is np.ndarray
+            and result.dtype is _DOUBLE
+            and result.shape == (n,)
+        ):
             return result.copy()
         array = numeric(result, "the value of jac", real_part=True)
         if array.size != n:

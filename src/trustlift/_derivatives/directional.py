@@ -90,7 +90,7 @@ class JointIntervals:
         if careful or self._age % _TUNE_EVERY == 0:
             # Others' moves would mask an interval that is too short, so start long.
             typical = median(np.abs(x[x != 0])) if x.any() else 1.0
-            self._h = relative * np.maximum(self._sizes.typical(x), typical)
+            self._h = relative * np.maximum(self._sizes.lengths(x), typical)
             self.precision = relative
             for index in np.array_split(movable(self._box, x), parts):
                 if index.size:

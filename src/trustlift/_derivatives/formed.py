@@ -6,8 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._linalg.checks import quiet
-from .._linalg.cholesky import factorize
+from .._linalg.cholesky import is_definite
 from .._linalg.types import Array
+
+# Both empirical. A curvature within so many times its error is unknown, and its row may
+# give another this relative error.
+_UNKNOWN, _SHARED = 10.0, 1e-4
 
 
 class Formed(NamedTuple):
@@ -24,7 +28,7 @@ class Formed(NamedTuple):
     def blurred(self, margin: float = 1.0) -> bool:
         """Whether `margin` times the error hides the sign of an eigenvalue."""
         error = margin * self.error
-        if factorize(self.matrix - np.diag(error), overwrite=True):
+        if is_definite(self.matrix - np.diag(error)):
             return False
         size = roots(np.maximum(np.abs(self.matrix.diagonal()), self.error))
         size[size == 0] = 1.0
@@ -36,11 +40,15 @@ class Formed(NamedTuple):
 
 def spread_over_diagonal(errors: Array, matrix: Array, floor: Array) -> Array:
     """A diagonal that dominates the entrywise `errors`, in any units (Gershgorin)."""
-    root = roots(np.abs(matrix.diagonal()) + floor)
-    if not root.all():
+    errors, diagonal = np.abs(errors), np.abs(matrix.diagonal())
+    root = roots(diagonal + floor)
+    if (unknown := diagonal <= _UNKNOWN * floor).any():
+        # A row that is all error would blur the others, so it bears their share too.
+        shared = errors[:, ~unknown] @ (1 / root[~unknown]) / _SHARED
+        root = np.where(unknown, np.maximum(root, shared), root)
         root = np.where(root > 0, root, roots(np.abs(matrix).max(axis=1)))
-    inverse = np.divide(1.0, root, out=np.zeros(root.size), where=root > 0)
-    error: Array = floor + root * (np.abs(errors) @ inverse)
+        root[root == 0] = 1.0
+    error: Array = floor + root * (errors @ (1 / root))
     return error
 
 
@@ -53,5 +61,5 @@ def from_columns(columns: Array, error: Array, holds: Array | float = 0.0) -> Fo
 
 def roots(diagonal: Array) -> Array:
     """√diagonal, up to a power of two that keeps the unit of f out of the rounding."""
-    first = float(diagonal[diagonal.astype(bool).argmax()]) if diagonal.size else 1.0
+    first = next(filter(None, diagonal.tolist()), 1.0)
     return np.sqrt(diagonal * (1 + math.frexp(first)[1] % 2))

@@ -16,29 +16,64 @@ from .sizes import Sizes
 # Not symmetric, so that the two nodes disagree about odd and even derivatives alike.
 PATTERN = Pattern((1, -1.73), (1, 2.73))
 _HOLDS = 0.02  # a Hessian serves over this share of its intervals; empirical
+_FORWARD_ERROR = (
+    8  # that of a first-order Hessian, in roots of the precision; empirical
+)
 
 
 class GradientDifferences:
-    """n gradients a Hessian, or 2n for a careful one, which is of second order."""
+    """n + 1 gradients for a Hessian of first order, or 2n for one of second order.
+
+    The first is tried where the latest estimate of H says that it will do.
+    """
 
     def __init__(self, calls: Calls, sizes: Sizes, box: Box | None) -> None:
         self._calls, self._sizes, self._box = calls, sizes, box
         self._intervals = Intervals(calls.n, calls.g_eps ** (1 / 3))
-        self._first_order_will_do = False
+        self._expected: Formed | None = None
+
+    def expect(self, matrix: Array, error: Array | float = 0.0) -> None:
+        """Note an estimate of H, and the error of its diagonal at second order."""
+        eps = self._calls.g_eps
+        least = _FORWARD_ERROR * eps**0.5 * np.abs(matrix.diagonal())
+        self._expected = Formed(matrix, np.maximum(least, error * eps ** (-1 / 6)))
 
     @quiet
     def hessian(self, x: Array, g: Array, careful: bool) -> Formed:
-        index, eps = movable(self._box, x), self._calls.g_eps
-        lengths, columns = self._sizes.lengths(x), np.zeros((x.size, x.size))
-        if self._first_order_will_do and not careful:
-            h = self._intervals.at(x, lengths)[index] * eps ** (1 / 6)
-            h = np.maximum(h, 16 * EPS * np.abs(x[index]))
-            at = PATTERN.nodes(x, index, h, self._box)[:, 0]
-            columns[np.ix_(index, index)] = self._quotients(x, g, index, at)[:, index]
-            formed = from_columns(columns, eps**0.5 * np.abs(columns.diagonal()))
-            stale = self._intervals.stale(x, columns.diagonal())[index].any()
-            if np.isfinite(columns).all() and not (stale or formed.blurred()):
+        """A `careful` one keeps a third of the digits of its least eigenvalue."""
+        index, lengths = movable(self._box, x), self._sizes.lengths(x)
+        margin = self._calls.g_eps ** (-1 / 3) if careful else 1.0
+        if self._expected and not self._expected.blurred(margin):
+            formed = self._first_order(x, g, index, self._intervals.at(x, lengths))
+            if np.isfinite(formed.error).all() and not formed.blurred(margin):
                 return formed
+        return self._second_order(x, g, index, lengths)
+
+    def _first_order(self, x: Array, g: Array, index: Index, h: Array) -> Formed:
+        """One more gradient, with every variable moved, measures its error."""
+        short = np.maximum(2 * self._calls.g_eps ** (1 / 6) * h, 16 * EPS * np.abs(x))
+        at = PATTERN.nodes(x, index, short[index], self._box)
+        columns = self._whole(index, self._quotients(x, g, index, at[:, 0]))
+        check = moved(x, index, at[:, 1])
+        way = check - x
+        miss = self._calls.gradients([check])[0] - g - way @ columns
+        error = np.abs(np.divide(miss, way, out=np.zeros(x.size), where=way != 0))
+        return from_columns(
+            columns,
+            error + self._calls.g_eps**0.5 * np.abs(columns.diagonal()),
+            _HOLDS * h,
+        )
+
+    def _whole(self, index: Index, rows: Array) -> Array:
+        """With zeros for the variables that cannot move."""
+        if index.size == (n := self._calls.n):
+            return rows
+        whole = np.zeros((n, n))
+        whole[np.ix_(index, index)] = rows[:, index]
+        return whole
+
+    def _second_order(self, x: Array, g: Array, index: Index, lengths: Array) -> Formed:
+        eps = self._calls.g_eps
         h, error = self._intervals.at(x, lengths, True), np.zeros(x.size)
         search = Search(
             lambda rows, h, side: self._read(x, g, index[rows], h, side),
@@ -49,14 +84,14 @@ class GradientDifferences:
         )
         best = self._read(x, g, index, h[index], np.zeros(index.size))
         clear = search.improve(best, eps**0.25)
-        self._intervals.keep(x, index, best, search.error(best))
-        columns[np.ix_(index, index)] = best.samples[:, index]
+        self._intervals.keep(x, index, best, whole := search.error(best))
+        columns = self._whole(index, best.samples)
         # Extrapolation squares the relative error.
-        share = best.disagreement / (np.abs(best.curvature) + search.error(best))
-        error[index] = search.blur(best) + best.disagreement * np.nan_to_num(share)
+        share = best.disagreement / (np.abs(best.curvature) + whole)
+        error[index] = search.blur(best) + best.disagreement * np.fmax(share, 0.0)
         holds = moved(np.zeros(x.size), index, _HOLDS * best.h * clear)
         formed = from_columns(columns, error, holds)
-        self._first_order_will_do = not formed.blurred(eps ** (-1 / 6))
+        self.expect(formed.matrix, formed.error)
         return formed
 
     def _quotients(self, x: Array, g: Array, index: Index, at: Array) -> Array:

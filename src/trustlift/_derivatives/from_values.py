@@ -23,7 +23,7 @@ _SPARE = 10.0  # a lower order is tried next if this many times its error would 
 _THIRD = 1e-3  # the weight of the third derivative, which spares a central curvature
 _UNEVEN = 1e7  # the ratio of two variables' second differences that needs four corners
 _CLEARLY_DEFINITE = 1e5  # H is not extrapolated this many errors away from singular
-_HOLDS = 0.02  # a Hessian serves over this share of its intervals
+_HOLDS = 0.01  # a Hessian serves over this share of its intervals
 
 
 class Function(Protocol):

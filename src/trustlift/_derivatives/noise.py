@@ -61,7 +61,7 @@ def measure_noise(
         values = evaluate(box.clip(p) if box else p for p in points)
         return np.asarray(np.array(values) - value)
 
-    while spacing < _WIDEST and repeats.any():
+    while spacing < (_WIDEST if noise.ndim else 10 * _WIDEST) and repeats.any():
         if (last := along(_NODES[-1:])).any():
             rises = np.concatenate([0 * last, along(_NODES[1:-1]), last])
             third = _THIRD @ rises
@@ -71,7 +71,7 @@ def measure_noise(
             level = 1.25 * np.abs(third).mean(axis=0)  # as for a normal distribution
             noise = np.where(repeats & known, level, noise)
             repeats &= ~known & (np.diff(rises, axis=0) == 0).any(axis=0)
-        spacing *= _WIDER
+        spacing *= _WIDER if spacing * _WIDER < _WIDEST else 5
     return noise
 
 

@@ -13,7 +13,6 @@ from .calls import Calls
 from .directional import JointIntervals
 from .from_gradients import GradientDifferences
 from .from_values import ValueDifferences
-from .point import Point
 from .secant import Strategy
 from .sizes import Sizes
 
@@ -21,7 +20,7 @@ SCHEMES = ("2-point", "3-point", "cs")
 
 
 class Objective:
-    """Makes `Point`s, and keeps what their differences learn about the function.
+    """The user's functions, and what their differences learn from point to point.
 
     Attributes
     ----------
@@ -59,13 +58,6 @@ class Objective:
         self.strategy = None if isinstance(given, str | None) else Strategy(given)
         if start_run := getattr(fun, "start_run", None):  # see `autodiff`
             start_run(*(box or (None, None)))
-
-    def at(self, x: Array, careful: bool = False) -> Point:
-        """The point at x, which is moved into the box in place."""
-        return self.point(self.box.clip(x) if self.box else x, careful)
-
-    def point(self, x: Array, careful: bool = False) -> Point:
-        return Point(self, x, careful)
 
     @property
     def eps(self) -> float:

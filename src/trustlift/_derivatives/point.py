@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -17,14 +17,10 @@ from .directional import difference_products
 from .formed import Formed, from_columns
 from .from_values import Stencil
 from .noise import measure_noise
+from .objective import Objective
 
-if TYPE_CHECKING:
-    from .objective import Objective
-
-# All empirical. A Hessian that was formed nearby serves if its relative change is below
-# the first, or leaves it definite by the second times its error.
-_UNMOVED, _CLEARLY = 1e-11, 100.0
-_SHRUNK = 1e3
+# Both empirical.
+_SHRUNK = 1e3  # a variable has shrunk once its reach is so many times its length
 _LEAN_PARTS = 12  # where memory is short, the intervals are checked in so many parts
 
 
@@ -35,11 +31,16 @@ class Point:
     checked. Only such a point gets a verdict.
     """
 
-    def __init__(self, objective: "Objective", x: Array, careful: bool = False) -> None:
+    def __init__(self, objective: Objective, x: Array, careful: bool = False) -> None:
         self.objective, self.x = objective, x
         self.careful = careful or objective.exact
         self._known_gradient: Array | None = None
         self._nodes: Stencil | None = None
+
+    def at(self, x: Array, careful: bool = False) -> "Point":
+        """The point of the same function at x, which is moved into the box in place."""
+        box = self.objective.box
+        return Point(self.objective, box.clip(x) if box else x, careful)
 
     def refined(self) -> "Point":
         """The same point, taken with care."""
@@ -55,28 +56,10 @@ class Point:
             other.raw_hessian = self.raw_hessian
         return other
 
-    def inherit(self, other: "Point") -> bool:
-        """Share the Hessian that was formed at a careful point, if it holds here."""
-        formed, distance = other.formed, np.abs(self.x - other.x)
-        if not (distance <= formed.holds).all():
-            return False
-        change = 4 * (distance / self.objective.sizes.lengths(self.x)).max()
-        error = formed.error + change * np.abs(formed.matrix.diagonal())
-        moved = Formed(formed.matrix, error, formed.holds - distance)
-        if holds := change < _UNMOVED or not moved.blurred(_CLEARLY):
-            self.formed = moved
-        return holds
-
-    def after(self, step: Array) -> "Point":
-        """A careful point beside this one, whose Hessian has been formed.
-
-        Where that holds, it gives a differenced gradient as well as new values would.
-        """
-        other = self.objective.at(self.x + step, True)
-        if other.inherit(self) and not self.objective.calls.has_gradient:
-            other.g = self.g + self.formed.matrix @ (other.x - self.x)
-            other.stencil = self.stencil
-        return other
+    @property
+    def reach(self) -> Array:
+        """How far from x a difference or a look may go."""
+        return self.objective.sizes.reach(self.x)
 
     @lazy
     def f(self) -> float:
@@ -115,8 +98,10 @@ class Point:
     def g(self) -> Array:
         sighted = self.objective.calls.has_gradient
         g = self.given_gradient if sighted else self._differenced_gradient()
-        if not norm(g) < math.inf:
+        if not (length := norm(g)) < math.inf:
             raise NonFiniteError("the gradient")
+        if self.objective.box is None:
+            self.free, self.g_norm = None, length
         return g
 
     @lazy

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.optimize import HessianUpdateStrategy
 
-from .._linalg.blas import dot, norm
+from .._linalg.blas import add_outer, dot, norm, overlaps
 from .._linalg.checks import quiet
 from .._linalg.cholesky import factorize
 from .._linalg.operators import Operator, UserOperator
@@ -37,41 +37,49 @@ class Strategy:
 
 
 class Guessed:
-    """A damped BFGS matrix, from a multiple of the identity in the variables' sizes."""
+    """A damped BFGS matrix, from a multiple of the identity in the variables' sizes.
+
+    It is updated in place.
+    """
 
     def __init__(self, sizes: Array, g: Array, radius: float) -> None:
         """The first step goes down the gradient, as far as `radius`."""
-        self.matrix = np.diag(norm(g * sizes) / radius / sizes / sizes).T
-        self.age = 0
+        least = math.sqrt(curvature := norm(g * sizes) / radius) * 1e-145
+        sizes = np.maximum(sizes, least)  # or the entries would overflow
+        self.matrix = np.diag(curvature / sizes / sizes).T
+        self.updated = False
 
-    @quiet
     def follow(self, step: Array, change: Array) -> bool:
         """Take in a step and its change of gradient; say whether that went well."""
-        B = self.matrix
-        image = B.dot(step)
+        image = overlaps(self.matrix, step)
         rise, expected = dot(change, step), dot(image, step)
-        if not 0 < expected < math.inf:
+        if not (0 < expected < math.inf and abs(rise) < math.inf):
             return False
         # BFGS is slow to correct a matrix that is too large, so that is sized first.
-        share = rise / expected
-        if share > 0 and (share < 1 or not self.age):
-            share = max(share, _SOFTEST) if self.age else share
-            B, image, expected = B * share, image * share, expected * share
-        if rise < _DAMPED * expected:
-            change, rise = damped(step, change, image), _DAMPED * expected
-        self.matrix = _bfgs(B, change, rise, image, expected)
-        self.age += 1
+        share = rise / expected if rise > 0 else 1.0
+        if self.updated:
+            share = 1.0 if share > 1 else share if share > _SOFTEST else _SOFTEST
+        self.updated = True
+        if rise < _DAMPED * share * expected:
+            change, rise = (
+                damped(step, change, share * image),
+                _DAMPED * share * expected,
+            )
+        if not rise > 0:
+            return False
+        add_outer(self.matrix, -share / expected, image, share)
+        add_outer(self.matrix, 1 / rise, change)
         return norm(self.matrix.diagonal()) < math.inf
 
-    @quiet
-    def stiffen(self, step: Array, curvature: float) -> None:
+    def stiffen(self, step: Array, curvature: float) -> bool:
         """Raise sᵀBs towards `curvature`, which shortens the step but keeps its way."""
-        image = self.matrix.dot(step)
-        if 0 < (expected := dot(image, step)) < curvature:
-            factor = min(curvature / expected, _STIFFEST) - 1
-            matrix = self.matrix + np.outer(image, factor * (image / expected)).T
-            if norm(matrix.diagonal()) < math.inf:
-                self.matrix = matrix
+        image = overlaps(self.matrix, step)
+        if not (self.updated and 1e-300 < (expected := dot(image, step)) < curvature):
+            return False
+        add_outer(
+            self.matrix, (min(curvature / expected, _STIFFEST) - 1) / expected, image
+        )
+        return True
 
 
 class Carried:
@@ -106,7 +114,7 @@ class Carried:
             return False
         rise, expected = dot(change, step), dot(image, step)
         if rise > 0 and expected > 0 and factorize(H):  # BFGS keeps it definite
-            H = _bfgs(H, change, rise, image, expected)
+            H = H + np.outer(change, change / rise) - np.outer(image, image / expected)
         elif abs(along := dot(miss, step)) > 1e-3 * norm(miss / root) * length:  # SR1
             H = H + np.outer(miss, miss / along)
         elif miss.any():
@@ -121,9 +129,3 @@ def damped(s: Array, y: Array, Bs: Array) -> Array:
     expected = dot(s, Bs)
     weight = (1 - _DAMPED) * expected / (expected - dot(s, y) or 1.0)
     return weight * y + (1 - weight) * Bs
-
-
-def _bfgs(B: Array, y: Array, ys: float, Bs: Array, sBs: float) -> Array:
-    """B + yyᵀ/yᵀs − BssᵀB/sᵀBs, in column order."""
-    change: Array = np.array([y, Bs]).T.dot(np.array([y / ys, Bs / -sBs]))
-    return B + change.T

@@ -81,7 +81,7 @@ class LoopAccount:
         return fields | {"constr_violation": 0.0}
 
     def fields(self) -> dict[str, Any]:
-        loop, radius = self._loop, self._loop.stepper.radius.plain
+        loop, radius = self._loop, self._loop.stepper.plain_radius
         radius = min(1.0 if math.isnan(radius) else radius, self.settings.max_radius)
         f, g = loop.iterate.f, loop.iterate.g.copy()
         return {"fun": f, "jac": g, "nit": loop.nit, "trust_radius": radius}
@@ -100,7 +100,7 @@ class LoopAccount:
     def point(self) -> Point:
         loop = self._loop
         if loop.point.x is not self.x:  # the latest point held a NaN
-            loop.point = loop.point.objective.point(self.x)
+            loop.point = loop.point.at(self.x)
         return loop.point
 
     @property

@@ -7,8 +7,8 @@ import numpy as np
 from .._derivatives.point import Point
 from .._linalg.checks import quiet
 from .._linalg.types import Array
-from .._minimize.stop.curvature import UNSURE, Curvature, DenseCurvature
-from .._minimize.stop.probe import within_reach
+from .._minimize.stop.dense import UNSURE, DenseCurvature
+from .._minimize.stop.looks import within_reach
 
 _INVOLVED = 1e-4  # the part in a singular direction that spoils a variable; empirical
 _OFF_FLOOR, _MOST_OFF = 8, 1e-5
@@ -19,7 +19,7 @@ _ROUGH, _RISE, _NEAR = (1e4, 10.0), 1e7, 1e-2
 
 @quiet
 def inverse_hessian(
-    point: Point, checked: Curvature | None, normals: Array | None = None
+    point: Point, checked: DenseCurvature | None, normals: Array | None = None
 ) -> Array:
     """On the variables that are off their bounds; zero for the others. With
     the `normals` of active constraints, it is taken along those.
@@ -29,10 +29,13 @@ def inverse_hessian(
     What the final test `checked` is used again, if it is this Hessian.
     """
     box, n = point.objective.box, point.x.size
-    if not (isinstance(checked, DenseCurvature) and checked.point is point):
+    if not (checked and checked.point is point):
         checked = DenseCurvature(point, box.inside(point.x) if box else None)
     if normals is not None:
         checked.confine(normals)
+    elif point.objective.box is None and _is_plain(checked):
+        root = checked.unit[:, None] * checked.vectors / np.sqrt(checked.values)
+        return np.asarray(root.dot(root.T))
     frame, values, vectors = checked.frame, checked.values.copy(), checked.vectors
     doubts = checked.doubts.copy()
     if normals is None and point.objective.differenced and values.size > 1:
@@ -56,6 +59,12 @@ def inverse_hessian(
     return whole
 
 
+def _is_plain(H: DenseCurvature) -> bool:
+    """Whether every eigenvalue is positive beyond all of the doubts below."""
+    rough = _ROUGH[H.point.objective.calls.has_gradient]
+    return H.definite and H.values[0] > rough * H.doubts.max() + _MOST_OFF
+
+
 def _least_eigenvalue(H: DenseCurvature) -> tuple[float, float]:
     """With its error. Where variables are almost collinear, differences along the axes
     lose it by cancellation, and one along its own direction does not.
@@ -69,7 +78,7 @@ def _least_eigenvalue(H: DenseCurvature) -> tuple[float, float]:
     if box := objective.box:
         h = min(h, *(float(box.room(point.x, way).min()) / 2 for way in (v, -v)))
     near, far = (
-        np.sum([objective.at(point.x + way * v).f - point.f for way in (t, -t)]) / t**2
+        np.sum([point.at(point.x + way * v).f - point.f for way in (t, -t)]) / t**2
         for t in (h, 2 * h)
     )
     error = 4 * np.divide(noise, h * h) + abs(far - near) / 3 + doubt * doubt / gap

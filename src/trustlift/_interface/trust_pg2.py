@@ -20,6 +20,7 @@ from .._constraints.state import State
 from .._constraints.tangent import Tangent
 from .._derivatives.calls import Calls
 from .._derivatives.objective import Objective
+from .._derivatives.point import Point
 from .._engines.warm_start import Noise
 from .._linalg.box import as_box
 from .._linalg.checks import entry_point, finite_vector, non_negative
@@ -262,11 +263,9 @@ def trust_pg2(
             subproblems = Subproblems(
                 n, units, metric, options, noise, bool(warm_start)
             )
-            point = objective.point(x)
+            point = Point(objective, x)
             stepper = Stepper(point, subproblems, settings, other_steps)
-            account = LoopAccount(
-                Loop(point, stepper, settings, reporter.watch), settings
-            )
+            account = LoopAccount(Loop(point, stepper, reporter.watch), settings)
             del point  # the loop lets go of it after the first step
         reporter.begin(account)
         strict = gtol is not None and not (habits.ftol or habits.xtol)

@@ -10,13 +10,14 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg.blas import daxpy, dcopy, ddot, dgemv, dnrm2, drot, dscal
+from scipy.linalg.blas import daxpy, dcopy, ddot, dgemm, dgemv, dnrm2, drot, dscal
 
 from .types import Array
 
 # Optional arguments go by position, which is quicker, though the stubs forbid it.
 _axpy: Callable[..., Array] = daxpy
 _dot: Callable[..., float] = ddot
+_gemm: Callable[..., Array] = dgemm
 _gemv: Callable[..., Array] = dgemv
 _rot: Callable[..., object] = drot
 # OpenBLAS starts threads beyond these sizes: of a vector, of a matrix, and of a square
@@ -73,6 +74,11 @@ def add_columns(target: Array, factor: float, block: Array, weights: Array) -> N
         return
     with np.errstate(all="ignore"):
         add_scaled(target, factor, block.dot(weights))
+
+
+def add_outer(matrix: Array, factor: float, a: Array, kept: float = 1.0) -> None:
+    """matrix ← kept·matrix + factor·aaᵀ, for a small `matrix` in column order."""
+    _gemm(factor, a, a, kept, matrix, 0, 1, 1)
 
 
 def overlaps(block: Array, v: Array) -> Array:

@@ -12,11 +12,12 @@ from scipy.linalg.lapack import dposv, dpotrf, dtrtri
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
-from .blas import THREADED_ORDER
+from .blas import THREADED_ORDER, norm
 from .matrices import Matrix, submatrix
 from .types import Array
 
 _BLOCK = 60  # below the order at which LAPACK starts threads
+_SHIFTS, _NEARLY = 12, 1.15  # the most factors for one radius, and how near it to come
 
 
 class Factor(NamedTuple):
@@ -45,12 +46,38 @@ def factorize(matrix: Matrix, overwrite: bool = False) -> Factor | None:
     )
 
 
-def solve_if_definite(matrix: Array, b: Array) -> Array | None:
-    """For a small matrix. No scaling by a power of two changes the rounding."""
-    if math.frexp(matrix[0, 0])[1] % 2:
-        matrix, b = 0.5 * matrix, 0.5 * b
-    _, x, failed = dposv(matrix, b, lower=1)
-    return None if failed else x
+def is_definite(matrix: Array) -> bool:
+    """Of a dense matrix, which is overwritten."""
+    return _factorize_dense(matrix, True) is not None
+
+
+def convex_step(
+    matrix: Any, g: Array, unit: Array | None, radius: float
+) -> tuple[Array, float, float] | None:
+    """p = −(H + λ/unit²)⁻¹g, ‖p/unit‖ and λ, for a small dense H; None unless definite.
+
+    λ is 0, or brings the length down to about `radius`, by Newton's method from below
+    (Moré and Sorensen, 1983). No scaling by a power of two changes the rounding.
+    """
+    scale = 0.5 if math.frexp(matrix[0, 0])[1] % 2 else 1.0
+    H, b, shift = matrix if scale == 1 else scale * matrix, -scale * g, 0.0
+    factor, p, failed = dposv(H, b, 1)
+    if failed:
+        return None
+    if not _NEARLY * radius < (length := norm(p if unit is None else p / unit)):
+        return p, length, shift
+    with np.errstate(all="ignore"):
+        weights = np.ones(g.size) if unit is None else 1 / unit
+        D, z = np.diag(weights * weights), p * weights
+        for _ in range(_SHIFTS):
+            ratio = length / (norm(dtrsv(factor, z * weights, 1, 0, 1)) or math.inf)
+            shift += ratio * ratio * (length / radius - 1)
+            factor, p, failed = dposv(H + shift * D, b, 1)
+            if failed or not 0 < shift < math.inf:
+                break
+            if (length := norm(z := p * weights)) <= _NEARLY * radius:
+                return p, length, shift / scale
+    return None
 
 
 def _factorize_dense(matrix: Array, overwrite: bool) -> Array | None:

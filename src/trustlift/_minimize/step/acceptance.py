@@ -2,13 +2,16 @@
 
 import math
 
+import numpy as np
+
 from ..._derivatives.noise import MARGIN
 from ..._derivatives.point import Point
 from ..._engines.interface import Step
 from ..._linalg.blas import dot
 from ..._linalg.checks import NonFiniteError
+from ..settings import Settings
 from ..units.units import Units
-from .radius import reduction_ratio
+from .radius import POOR, reduction_ratio
 
 # All empirical. f is taken to be right to its rounding, until so many rejections in a
 # row, or poor predictions below this share of f, call for measuring its noise.
@@ -19,55 +22,61 @@ _PATIENCE = 15  # steps below the noise of f that may fail to lower ‖g‖
 
 
 class Referee:
-    """f never rises by more than its noise, nor ever above `ceiling`.
+    """f never rises by more than its noise, nor ever above its start.
 
     Below the noise, a step is judged by the gradients at its two ends.
     """
 
-    def __init__(self, f: float, eta: float, ceiling: float, units: Units) -> None:
-        self._eta, self._ceiling, self._units = eta, ceiling, units
+    def __init__(self, point: Point, settings: Settings, units: Units) -> None:
+        objective, self._eta, self._units = point.objective, settings.eta, units
+        self._sighted, self._bounded = objective.calls.has_gradient, bool(objective.box)
+        # To meet the user's own gtol, f may have to end a rounding above its start.
+        self._ceiling = point.f if settings.gtol is None else math.inf
         self._noise = self._measured_at = 0.0
         self._surprises, self._tolerated = 0, _SUSPICIOUS
-        self.restart(f)
-
-    @property
-    def stalled(self) -> bool:
-        return self._idle > _PATIENCE or self.rejections > _HOPELESS
+        self.restart(point.f)
 
     def restart(self, f: float) -> None:
         """Forget the failures so far, because the point or its model has changed."""
         self._lowest_f, self._lowest_slope = f, math.inf
-        self.rejections = self._idle = 0
+        self.rejections, self._idle, self.stalled = 0, 0, False
 
     def allows(self, here: Point, there: Point, noise: float) -> bool:
         """Whether f is no higher `there`, but for this noise."""
         most = min(self._lowest_f, here.f) + MARGIN * max(noise, here.rounding)
         return -math.inf < there.f <= min(most, self._ceiling)
 
+    def confirms(self, here: Point, there: Point, predicted: float) -> bool:
+        """Whether the gradients bear out a decrease that f is too coarse to show."""
+        if not self.allows(here, there, here.noise) or fails_on_a_bound(there):
+            return False
+        return reduction_ratio(_by_gradients(here, there), predicted) > POOR
+
     def judge(self, here: Point, there: Point, step: Step) -> tuple[float, bool]:
         """The reduction ratio, and whether it accepts the trial point."""
         actual, predicted = here.f - there.f, -step.value
-        ratio, blind = reduction_ratio(actual, predicted), False
+        ratio, sighted = reduction_ratio(actual, predicted), self._sighted
+        blind, self.gain = False, actual
         if not 0.5 < ratio < 1.5:
             noise = max(self._noise_at(here, predicted), here.rounding)
             blind = max(predicted, actual) <= MARGIN * noise
             if blind and self.allows(here, there, noise):
-                # The trapezoid rule needs no values of f, and is exact for a quadratic.
-                actual = -0.5 * dot(here.g + there.g, there.x - here.x)
-                ratio = reduction_ratio(actual, predicted)
-        if ratio > self._eta and fails_on_a_bound(there):
+                self.gain = by_gradients = _by_gradients(here, there)
+                ratio = reduction_ratio(by_gradients, predicted)
+            if not sighted:
+                self.gain = max(actual, 0.0)
+        if ratio > self._eta and self._bounded and fails_on_a_bound(there):
             ratio = -math.inf
-        accepted = ratio > self._eta
+        if (accepted := ratio > self._eta) and not blind:
+            self.restart(there.f if there.f < self._lowest_f else self._lowest_f)
+            return ratio, True
         self.rejections = 0 if accepted else self.rejections + 1
-        if accepted and not blind:
-            self._lowest_f = min(self._lowest_f, there.f)
-            self._lowest_slope, self._idle = math.inf, 0
-        elif blind:
-            # Differences of f see little more than f does.
-            cost = 1 if here.objective.calls.has_gradient else _PATIENCE // 3
-            self._idle = (
-                0 if accepted and self._gains(there, step) else self._idle + cost
-            )
+        if blind and accepted and self._gains(there, step):
+            self._idle = 0
+        elif blind:  # differences of f see little more than f does
+            self._idle += 1 if sighted else _PATIENCE // 3
+        lost = not accepted and there.f == here.f and np.array_equal(there.x, here.x)
+        self.stalled = lost or self._idle > _PATIENCE or self.rejections > _HOPELESS
         return ratio, accepted
 
     def _gains(self, point: Point, step: Step) -> bool:
@@ -92,6 +101,11 @@ class Referee:
             )
         near = self._measured_at - point.f <= _LEFT_BEHIND * self._noise
         return self._noise if near else 0.0
+
+
+def _by_gradients(here: Point, there: Point) -> float:
+    """The decrease by the trapezoid rule, which is exact for a quadratic."""
+    return -0.5 * dot(here.g + there.g, there.x - here.x)
 
 
 def fails_on_a_bound(point: Point) -> bool:

@@ -35,7 +35,6 @@ class Move(NamedTuple):
 
     x: Array
     step: Step
-    point: Point | None = None  # if it has been evaluated already
 
 
 def step_within(
@@ -115,19 +114,3 @@ def _search(
         shorter = t * min(max(least, 0.1), 0.5)
         t = max(shorter, first) if t > first else shorter
     return x, 0.0, np.zeros(x.size), 0.0
-
-
-def step_along(
-    box: Box | None, point: Point, H: Operator, direction: Array, length: float
-) -> Move:
-    """The better of x ± `direction`, whose norm is `length`: x + θy with x at rest."""
-    moves: list[Move] = []
-    for sign in (1, -1):
-        x = point.x + sign * direction
-        d = (box.clip(x) if box else x) - point.x
-        if not moves or box:
-            curvature = dot(d, H(d))
-        share = norm(d) / norm(direction)
-        value = dot(point.g, d) + 0.5 * curvature
-        moves.append(Move(x, Step(d, value, share * length, 0.0, True, True)))
-    return min(moves, key=lambda move: move.step.value)

@@ -7,12 +7,11 @@ import numpy as np
 from ..._derivatives.point import Point
 from ..._engines.interface import Step
 from ..._linalg.blas import dot, norm
-from ..._linalg.cholesky import solve_if_definite
+from ..._linalg.cholesky import convex_step
 from ..._linalg.lazy import lazy
-from ..._linalg.operators import MatrixOperator, Operator
+from ..._linalg.operators import Operator
 from ..._linalg.types import Array
-from ..._subproblem.when_to_factorize import SMALL_ORDER
-from .bounds import Move, step_along, step_within
+from .bounds import Move, step_within
 from .face import Face
 from .radius import FIRST_CHANGE
 from .subproblems import Subproblems
@@ -23,6 +22,7 @@ _FORMED_FORCING = 1e-4  # where the cost lies in differencing H, not in solving
 # While the face changes, no residual need be under so many times the gradient it frees.
 _CHANGE, _LOOSEST_WHILE_CHANGING = 1.5, 0.7
 _NEGLIGIBLE = 1e-13  # a step this short, relative to x, is solved again in full
+_FACTORISED = 100  # up to this n, a dense model is first tried by Cholesky
 _FARTHEST_FIRST = 100.0  # the first radius is at most this many times max(‖x‖, 1)
 
 
@@ -30,19 +30,14 @@ class Model:
     """f(x) + gᵀp + ½pᵀHp on the free variables. A rejected step reuses its work."""
 
     def __init__(
-        self, point: Point, H: Operator, subproblems: Subproblems, gtol: float
+        self, point: Point, H: Operator, subproblems: Subproblems, gtol: float | None
     ) -> None:
-        self.point, self.H, self.unit = point, H, subproblems.units.unit
-        self._subproblems, self._gtol = subproblems, gtol
-        self.relative = subproblems.units.by_size
+        self.point, self.H, self.units = point, H, subproblems.units
+        self._subproblems, self._gtol = subproblems, gtol or 0.0
 
     @lazy
     def face(self) -> Face:
-        point, subproblems, units = (
-            self.point,
-            self._subproblems,
-            self._subproblems.units,
-        )
+        point, subproblems, units = self.point, self._subproblems, self.units
         least = _GTOL_SHARE * self._gtol / (point.g_norm or math.inf)
         slope = units.slope_of(point.projected_gradient)
         forcing = subproblems.forcing.next(slope, least)
@@ -59,96 +54,65 @@ class Model:
         """The least relative residual that the precision of H can give."""
         return min(100 * self.H.eps, 0.01)
 
-    def length_of(self, step: Array) -> float:
-        """In the norm of the radius. Where that is M's, an estimate."""
-        if metric := self._subproblems.metric:
-            return norm(step) ** 2 / metric(self.point.x).dual_norm(step)
-        return norm(step if self.unit is None else step / self.unit)
-
-    @property
-    def least_radius(self) -> float:
-        """Where g is rounding, this lets a step along negative curvature be seen."""
-        x, eps = self.point.x, self.point.objective.eps
-        return math.sqrt(eps) * self.length_of(x) if x.any() else 0.0
-
     def first_radius(self, given: float | None) -> float:
         """From the curvature along −g; or one `given` in the user's units, restated."""
-        unit, point = self.unit, self.point
+        point, unit = self.point, self.units.unit
         if given:
-            direction = point.g if unit is None else unit * unit * point.g
-            return given * (
-                1.0 if unit is None else self.length_of(direction) / norm(direction)
-            )
+            if unit is None or not point.g.any():
+                return given
+            return given * norm(unit * point.g) / norm(unit * unit * point.g)
+        # Where g is rounding, this lets a step along negative curvature be seen.
+        least = math.sqrt(point.objective.eps) * self._length_of(point.x)
         natural = self.face.natural_radius()
-        natural = natural and max(natural, self.least_radius)
-        if self.relative:
+        natural = natural and max(natural, least)
+        if self.units.by_size:
             return min(natural, FIRST_CHANGE) or FIRST_CHANGE
         size = np.maximum(np.abs(point.x), point.x.size**-0.5)
-        return min(natural, _FARTHEST_FIRST * self.length_of(size)) or 1.0
+        return min(natural, _FARTHEST_FIRST * self._length_of(size)) or 1.0
 
     def step(self, radius: float, longest: float) -> Move:
-        if move := self._at_once(radius, longest):
-            return move
-        point, face = self.point, self.face
+        """Within `radius` in the units, and `longest` in the user's own."""
+        point, subproblems = self.point, self._subproblems
         box = point.objective.box
-        arguments = box, point, self.H, face, self._subproblems, radius, longest
+        if subproblems.direct and (box is None or np.all(point.free)):
+            step = self._convex_step(radius)
+            if step and (longest == math.inf or norm(step.x) <= longest):
+                x = point.x + step.x
+                if box is None or box.inside(x).all():
+                    return Move(x, step)
+        face = self.face
+        arguments = box, point, self.H, face, subproblems, radius, longest
         move = step_within(*arguments)
         inside = not move.step.hits_boundary and face.forcing > self._finest
-        if inside and move.step.length < _NEGLIGIBLE * self.length_of(point.x):
+        if inside and move.step.length < _NEGLIGIBLE * self._length_of(point.x):
             # The step is lost in the rounding of x; softer directions may still move.
             face.forcing = self._finest
             move = step_within(*arguments)
         return move
 
-    def _at_once(self, radius: float, longest: float) -> Move | None:
-        """The Newton point of a small definite model, if nothing is in its way.
+    def _convex_step(self, radius: float) -> Step | None:
+        """A definite model has no hard case, so a cheap one needs no lift."""
+        H, g, unit = self.H, self.point.g, self.units.unit
+        if small := H.storage == "dense" and H.n <= _FACTORISED:
+            found = convex_step(H.matrix, g, unit, radius)
+            if found is None:
+                return None
+            p, length, multiplier = found
+        else:
+            # The pairs' model is also the norm of its region, so its step is scaled.
+            if (newton := self._subproblems.newton_step(H, g)) is None:
+                return None
+            p, length, multiplier = newton, self.units.length_of(newton), 0.0
+        if not ((slope := dot(g, p)) < 0 < length < math.inf):
+            return None
+        t, curvature = radius / length, -slope - multiplier * length * length
+        if t >= 1:
+            value = slope + 0.5 * curvature
+            return Step(p, value, length, multiplier, multiplier > 0, factorized=small)
+        value = t * (slope + 0.5 * t * curvature)
+        return Step(t * p, value, radius, multiplier, True, factorized=small)
 
-        The pairs' model is also the norm of its region, so the point is only scaled.
-        """
-        point, H, subproblems = self.point, self.H, self._subproblems
-        box, slow = point.objective.box, subproblems.options.acceleration != "subspace"
-        if slow or subproblems.metric or (box and not np.all(point.free)):
-            return None
-        p = subproblems.newton_step(H, point.g)
-        if (
-            (small := p is None)
-            and H.n <= SMALL_ORDER
-            and isinstance(H.matrix, np.ndarray)
-        ):
-            p = solve_if_definite(H.matrix, -point.g)
-        if p is None or not (slope := dot(point.g, p)) < 0:
-            return None
-        length = self.length_of(p)
-        t = (
-            min(radius / length, longest / norm(p), 1.0)
-            if 0 < length < math.inf
-            else 0.0
-        )
-        if t < 1 and (small or not t):
-            return None
-        x = point.x + (p := p if t == 1 else t * p)
-        if box and not box.inside(x).all():
-            return None
-        return Move(
-            x,
-            Step(p, t * (1 - t / 2) * slope, t * length, 0.0, t < 1, factorized=small),
-        )
-
-    def escape(self, direction: Array, radius: float, longest: float) -> Move:
-        """Along negative curvature; or by the true Hessian, if that is formed."""
-        point, subproblems = self.point, self._subproblems
-        box, length = point.objective.box, self.length_of(direction)
-        plain = length if subproblems.metric else norm(direction)
-        t, small = min(radius / length, longest / plain), subproblems.is_small(point)
-        t = min(t, 1 / np.abs(direction / point.objective.sizes.reach(point.x)).max())
-        H = (
-            MatrixOperator(point.formed.matrix, "the Hessian")
-            if small
-            else point.hessian
-        )
-        ray = step_along(box, point, H, t * direction, t * length)
-        if not (small and point.g_norm):
-            return ray
-        face = Face(subproblems, point.x, H, point.g, point.free, _FORMED_FORCING, True)
-        lifted = step_within(box, point, H, face, subproblems, radius, longest)
-        return min(ray, lifted, key=lambda move: move.step.value)
+    def _length_of(self, step: Array) -> float:
+        if self._subproblems.metric:
+            return self._subproblems.plain_length(self.point.x, step)
+        return self.units.length_of(step)

@@ -5,7 +5,7 @@ import math
 from ..._engines.interface import Step
 
 FIRST_CHANGE = 0.5  # in units of size, so that the first step changes no sign
-_POOR = 0.25  # a ratio below this shrinks the region
+POOR = 0.25  # a ratio below this shrinks the region
 _TARGET_ERROR = 0.6  # the next step aims at this value of 1 − ratio
 _SHRINK_MOST, _SHRINK_LEAST = 0.25, 0.5
 _GROW_MOST = 100.0
@@ -44,43 +44,27 @@ class Radius:
         self.value, self.untried = initial or math.nan, True
         self._ceiling = math.inf
         self._successes = 0
-        self._wanted = self._widest = self._good = 0.0
-        self._plain = 1.0
-
-    @property
-    def plain(self) -> float:
-        """The radius in the user's units, along the latest step."""
-        return self.value * self._plain
-
-    def start(self, value: float) -> None:
-        if math.isnan(self.value):
-            self.value = value
+        self._wanted = self._good = 0.0
 
     def rescale(self, factor: float) -> None:
         """Go on in units that make lengths `factor` times as large."""
         self.value *= factor
         self._ceiling *= factor
         self._wanted *= factor
-        self._widest *= factor
         self._good *= factor
-        self._plain /= factor
 
-    def update(
-        self, step: Step, ratio: float, slope: float, plain: float, cautious: bool
-    ) -> None:
-        """Learn from `step`, with the slope gᵀp and the Euclidean length `plain`."""
+    def update(self, step: Step, ratio: float, slope: float, cautious: bool) -> None:
+        """Learn from `step`, along which f has the slope gᵀp."""
         length = min(self.value, step.length)
-        self._plain = plain / step.length if step.length else self._plain
-        if ratio < _POOR:
+        if ratio < POOR:
             self.value = _shrink_factor(step, ratio, slope) * length
             # Without a ceiling, growth and rejection alternate for the whole run.
             self._ceiling, self._successes = _CEILING * length, 0
             return
         self.untried, self._good = False, length
-        self._widest = max(self._widest, length)
         # Along a curved valley the model's relative error grows with the cube of the
         # length. Doing better than predicted counts for less, and never shrinks.
-        error = 1 - ratio if ratio < 1 else min((ratio - 1) / 4, _TARGET_ERROR)
+        error = 1 - ratio if ratio < 1 else min((ratio - 1) / 4, 0.99 * _TARGET_ERROR)
         error = error or 1e-9
         growth = min(_GROW_MOST, math.cbrt(_TARGET_ERROR / error))
         if cautious:
@@ -95,33 +79,30 @@ class Radius:
         self._ceiling *= 1 + _CEILING_GROWTH * self._successes
 
     def update_for_secant(
-        self, step: Step, ratio: float, slope: float, plain: float, cap: float
+        self, step: Step, ratio: float, slope: float, cap: float
     ) -> None:
         """A secant model learns from each step, so its last error says less about the
         next. The radius then acts as a line search does, and lets most steps be whole.
         """
-        length = min(self.value, step.length)
-        self._plain = plain / step.length if step.length else self._plain
-        actual = ratio * step.value
+        length = step.length if step.length < self.value else self.value
         if ratio < _SECANT_POOR:
             # The minimum of the parabola through f, its slope, and f at the step.
+            actual = ratio * step.value
             best = slope / (2 * (slope - actual)) if actual > slope else 0.0
             self.value = min(max(best, _SECANT_SHRINK), _SHRINK_LEAST) * length
             return
         self.untried, self._good = False, length
-        self._widest = max(self._widest, length)
-        growth = _SECANT_GROWTH[bool(ratio > _SECANT_GOOD)]
-        self.value = min(max(growth * length, self.value / 2), max(cap, length))
+        wanted = _SECANT_GROWTH[ratio > _SECANT_GOOD] * length
+        wanted = wanted if 2 * wanted > self.value else self.value / 2
+        self.value = wanted if wanted < cap else max(cap, length)
 
-    def reopen(self, length: float = 0.0, widest: bool = False) -> None:
+    def reopen(self, length: float = 0.0) -> None:
         """Forget the failures so far, because the model has changed.
 
-        The radius is then at least the last good step, or the `widest`; or `length`.
+        The radius is then at least the last good step, and `length`.
         """
-        known = self._widest if widest else self._good
         if not (self.untried and self.value > 0):
-            floor = (known or length) if widest else max(known, length)
-            self.value = max(floor or math.nan, self.value)
+            self.value = max(max(self._good, length) or math.nan, self.value)
         self._ceiling = math.inf
 
 

@@ -1,4 +1,11 @@
-"""Propose trial points, and learn from what becomes of them."""
+"""Propose trial points, and learn from what becomes of them.
+
+Without a Hessian, a run climbs one ladder, and never down it:
+
+1. a `guess` by BFGS, for as long as it works;
+2. a Hessian by differences, which secant updates carry while they can;
+3. the same, with every point taken with care.
+"""
 
 import math
 from collections.abc import Callable
@@ -13,16 +20,17 @@ from ..._subproblem.when_to_factorize import SMALL_ORDER
 from ..settings import Settings
 from .bending import bend
 from .bounds import Move
+from .guess import first_guess
 from .hessians import Hessians
 from .model import Model
 from .radius import FIRST_CHANGE, Radius
 from .subproblems import Subproblems
 
 # All empirical.
-_FLATTER = 0.1  # a share of gtol
+_REJECTIONS = 4  # so many in a row call for better derivatives
 _CRAWL = 30  # steps on true curvature, after which a small problem's are bent
 _SETTLING = 8  # of so many steps, these may be shortened to meet gtol
-_SOON = 4  # a saddle this few steps after another keeps its radius
+_FLATTER = 0.1  # a share of gtol
 
 
 class StepFailed(Exception):
@@ -30,7 +38,7 @@ class StepFailed(Exception):
 
 
 class Stepper:
-    """`other_steps`, if given, takes the place of ours, except away from a saddle."""
+    """`other_steps`, if given, takes the place of our subproblem."""
 
     def __init__(
         self,
@@ -40,133 +48,140 @@ class Stepper:
         other_steps: Callable[[Model, float], Move] | None,
     ) -> None:
         self.subproblems, self.units = subproblems, subproblems.units
-        self.hessians = Hessians(
-            point, subproblems, 0 if other_steps else settings.maxiter
-        )
-        self.radius = Radius(settings.initial_radius)
         self.settings, self._other_steps = settings, other_steps
+        self.radius, self._objective = Radius(settings.initial_radius), point.objective
+        maxiter = 0 if other_steps else settings.maxiter
+        self._guess = first_guess(point, subproblems, maxiter)
+        self._hessians = Hessians(point, subproblems)
         self._model: Model | None = None
+        self._unit = self.units.unit  # that of the radius
         self._last_step: Array | None = None
-        self._crawls = False
-        self._steps = self._true_steps = self._reopen_at = 0
+        self._careful = self._crawls = False
+        self._first, self._true_steps = True, 0
 
-    def propose(self, point: Point) -> Move:
-        radius, longest, model = self.radius, self.longest, self._model_at(point)
+    @property
+    def approximate(self) -> bool:
+        """Whether H rests on secant updates."""
+        return bool(self._guess or self._hessians.aged or self._hessians.strategy)
+
+    @property
+    def plain_radius(self) -> float:
+        """In the user's units, along the latest step that was taken."""
+        step, radius = self._last_step, self.radius.value
+        if step is None:
+            step = self._unit
+        if self._unit is None or step is None or not step.any():
+            return radius
+        return radius * norm(step) / norm(step / self._unit)
+
+    def propose(self, point: Point) -> tuple[Point, Step]:
+        model = self._model or self._new_model(point)
+        radius, longest = self.radius.value, self._longest()
         if self._other_steps:
-            radius.start(1.0)
             try:
-                return self._other_steps(model, min(radius.value, longest))
+                move = self._other_steps(model, min(radius, longest))
             except np.linalg.LinAlgError:
                 raise StepFailed from None
-        if not self._steps or math.isnan(radius.value):
-            given = None if self._steps else self.settings.initial_radius
-            guessed = self.hessians.guessed and self.units.by_size and not given
-            radius.value = FIRST_CHANGE if guessed else model.first_radius(given)
-        move = model.step(radius.value, longest)
-        self._true_steps += not self.hessians.guessed
-        small = model.H.storage and model.H.n <= SMALL_ORDER
-        self._crawls = bool(small) and self._true_steps > _CRAWL
-        if self._crawls and not self.subproblems.metric:
-            return bend(model, move, longest, self.hessians.careful)
-        return move
-
-    def open_for(self, point: Point, direction: Array, stalled: bool) -> None:
-        """Make ready to escape along a direction of negative curvature."""
-        model, radius = self._model_at(point), self.radius
-        self.subproblems.follow(direction)
-        length = model.length_of(direction) / norm(direction)
-        if self.units.by_size:
-            length = FIRST_CHANGE
-        # Soon after another escape, the radius already suits this one.
-        if stalled or self._steps >= self._reopen_at:
-            radius.reopen(length, widest=True)
-            radius.reopen(model.least_radius)
-        radius.start(length)
-
-    def escape(self, point: Point, direction: Array) -> Move:
-        self._reopen_at = self._steps + _SOON
-        model = self._model_at(point)
-        return model.escape(direction, self.radius.value, self.longest)
+        else:
+            move = model.step(radius, longest)
+        there = Point(point.objective, move.x, self._careful)
+        if not self._guess:
+            self._true_steps += 1
+            small = model.H.storage and model.H.n <= SMALL_ORDER
+            ours = not (self._other_steps or self.subproblems.metric)
+            self._crawls = bool(small and ours and self._true_steps > _CRAWL)
+            if self._crawls:
+                there = bend(model, there, move.step, longest)
+        if not point.objective.calls.has_gradient:
+            curvature = None if model.H.matrix is None else model.H.matrix.diagonal()
+            decrease = -move.step.value
+            point.objective.values.choose_order(
+                point.f, move.step.x, decrease, curvature
+            )
+        return there, move.step
 
     def accept(self, here: Point, there: Point, step: Step, ratio: float) -> None:
         self._resize(here, step, ratio)
         # Along a valley that is flatter than gtol, a short step ends on its floor.
-        gtol = self.settings.gtol
-        due = self._crawls and self._true_steps % _CRAWL < _SETTLING
-        if gtol and due and -step.value < _FLATTER * gtol * norm(step.x):
-            self.radius.value = min(self.radius.value, step.length / 2)
-        self.hessians.calibrate(step, ratio)
+        if self._crawls and (gtol := self.settings.gtol):
+            flatter = -step.value < _FLATTER * gtol * norm(step.x)
+            if flatter and self._true_steps % _CRAWL < _SETTLING:
+                self.radius.value = min(self.radius.value, step.length / 2)
         self._arrive(here, there)
 
-    def choose_order(self, here: Point, step: Step) -> bool:
-        """Suit differences of f to the steps; say whether this one wanted better."""
-        if here.objective.calls.has_gradient or self._model is None:
-            return False
-        values, matrix = here.objective.values, self._model.H.matrix
-        curvature = None if matrix is None else matrix.diagonal()
-        before = values.order
-        values.choose_order(here.f, step.x, -step.value, curvature)
-        return values.order > before and not here.careful
-
-    def reject(
-        self, here: Point, step: Step, ratio: float, rejections: int, blurred: bool
-    ) -> Point:
+    def reject(self, here: Point, step: Step, ratio: float, rejections: int) -> Point:
         """The point to go on from, with better derivatives if those are to blame."""
-        if blurred:
-            self._steps += 1
-            self.forget_model()
-            return here.again()
-        approximate = self.hessians.approximate
-        self.hessians.calibrate(step, ratio)
-        doubted = self.hessians.doubt(here, rejections)
-        if doubted and approximate and rejections < 2:
-            self._steps += 1
-        else:
+        worn_out = self._hessians.is_worn_out()
+        if not (worn_out and rejections == 1):
             self._resize(here, step, ratio)
-        if doubted or self.hessians.stiffen(here, step, ratio):
-            self.forget_model()
-        return here.refined() if doubted and rejections > 2 else here
+        # A first step has no scale, and rejections are how it finds one.
+        due = rejections % (_REJECTIONS * (1 + self.radius.untried)) == 0
+        if worn_out or (
+            due and (self._guess or not (here.careful or self._hessians.strategy))
+        ):
+            self.climb()
+            return here.refined() if rejections > 2 else here
+        curvature = 2 * (ratio * step.value - dot(here.g, step.x))
+        if self._guess and self._guess.refused(step.x, curvature):
+            self._forget_model()
+        return here
 
     def jump(self, here: Point, there: Point) -> None:
         """Go on from a point that was not proposed here."""
-        self._steps += 1
         self._arrive(here, there)
-        if (step := there.x - here.x).any() and not self.subproblems.metric:
-            self.radius.reopen(min(self.units.length_of(step), self._cap))
+        self.radius.untried = False
+        if not self.subproblems.metric:
+            length = self.units.length_of(there.x - here.x)
+            self.radius.reopen(min(length, 1.0) if self.units.by_size else length)
 
-    @property
-    def _cap(self) -> float:
-        return 1.0 if self.units.by_size else math.inf
+    def share_allowed(self, here: Point, there: Point) -> float:
+        """Of the way to a point that was not proposed here."""
+        if (longest := self._longest()) == math.inf:
+            return 1.0
+        return longest / (
+            self.subproblems.plain_length(here.x, there.x - here.x) or 1.0
+        )
 
-    def forget_model(self) -> None:
+    def climb(self, to_the_top: bool = False) -> None:
+        """Go on from true curvature."""
+        self._forget_model()
+        if self._guess:
+            self._guess.end(self._objective)
+            self._guess = None
+        self._hessians.forget()
+        if to_the_top:
+            self._hessians.strategy, self._careful = None, True
+            self.units.doubt()
+
+    def _longest(self) -> float:
+        first = self.settings.initial_radius if self.radius.untried else None
+        return first or self.settings.max_radius
+
+    def _forget_model(self) -> None:
         self._model = None
         self.subproblems.release()
 
-    @property
-    def longest(self) -> float:
-        first = self.settings.initial_radius if self.radius.untried else None
-        return min(self.settings.max_radius, first or math.inf)
+    def _new_model(self, point: Point) -> Model:
+        H, radius = (self._guess or self._hessians).at(point), self.radius
+        if self.units.unit is not self._unit:
+            if not (self.units.by_size and self._guess):
+                self._restate(point)
+            self._unit = self.units.unit
+        self._model = model = Model(point, H, self.subproblems, self.settings.gtol)
+        if self._first or math.isnan(radius.value):
+            given = self.settings.initial_radius if radius.untried else None
+            if self._other_steps:
+                radius.value = given or 1.0
+            elif self._guess and self.units.by_size and not given:
+                radius.value = FIRST_CHANGE
+            elif radius.untried or math.isnan(radius.value):
+                radius.value = model.first_radius(given)
+            self._first = False
+        return model
 
-    def _model_at(self, point: Point) -> Model:
-        if self._model is None or self._model.point is not point:
-            self.forget_model()
-            H, units, old = self.hessians.at(point), self.units, self.units.unit
-            if not (
-                self.settings.initial_radius and self.radius.untried and self._steps
-            ):
-                units.update(point, H, self.hessians.guessed)
-                if units.unit is not old and not H.storage and self.hessians.guessed:
-                    H = self.hessians.at(point)  # which starts from the units
-                if not (units.by_size and self.hessians.guessed):
-                    self.restate(point, old)
-            self._model = Model(point, H, self.subproblems, self.settings.gtol or 0.0)
-        return self._model
-
-    def restate(self, point: Point, old: Array | None) -> None:
-        """Carry the radius and the forcing term over from the `old` units."""
-        units, step = self.units, self._last_step
-        if units.unit is old:
-            return
+    def _restate(self, point: Point) -> None:
+        """Carry the radius and the forcing term over to new units."""
+        units, old, step = self.units, self._unit, self._last_step
         g = point.projected_gradient
         if slope := norm(g if old is None else g * old):
             self.subproblems.forcing.rescale(units.slope_of(g) / slope)
@@ -177,24 +192,22 @@ class Stepper:
             self.radius.rescale(min(factor, 10.0) if units.by_size else factor)
 
     def _resize(self, here: Point, step: Step, ratio: float) -> None:
-        units = self.units
-        self._steps += 1
-        units.note(step, ratio)
-        plain = step.length if units.unit is None else norm(step.x)
-        slope = dot(here.g, step.x)
-        if self.hessians.guessed:
-            self.radius.update_for_secant(
-                step, ratio, slope, plain, self._cap * here.x.size**0.5
-            )
+        by_size, slope = self.units.by_size, dot(here.g, step.x)
+        if not by_size:
+            self.units.note(step, ratio)
+        if self._guess:
+            cap = here.x.size**0.5 if by_size else math.inf
+            self.radius.update_for_secant(step, ratio, slope, cap)
         else:
-            self.radius.update(step, ratio, slope, plain, units.by_size)
+            self.radius.update(step, ratio, slope, by_size)
+            self._hessians.calibrate(step, ratio)
 
     def _arrive(self, here: Point, there: Point) -> None:
-        self._model, self._last_step = None, there.x - here.x
-        self.subproblems.release()
-        change = there.g - here.g
-        self.subproblems.arrive(self._last_step, change)
-        self.hessians.arrive(self._last_step, change)
-        self.hessians.watch(here, there, self._last_step)
-        if here.objective.lean:
-            self._last_step = None
+        self._forget_model()
+        step, change = there.x - here.x, there.g - here.g
+        self._last_step = None if here.objective.lean else step
+        self.subproblems.arrive(step, change)
+        if not self._guess:
+            self._hessians.follow(step, change)
+        elif not self._guess.follow(here, there, step, change):
+            self.climb()

@@ -10,7 +10,7 @@ from ..._derivatives.point import Point
 from ..._derivatives.secant import damped
 from ..._engines.interface import Problem
 from ..._engines.warm_start import Noise, WarmStart
-from ..._linalg.blas import dot
+from ..._linalg.blas import dot, norm
 from ..._linalg.frames import Frame
 from ..._linalg.lbfgs import Pairs
 from ..._linalg.metrics import EUCLIDEAN, Metric, preconditioner
@@ -49,6 +49,8 @@ class Subproblems:
     ----------
     metric
         The user's norm as a function of x, if one was given.
+    direct
+        Whether a convex model may be solved without the lift.
     """
 
     def __init__(
@@ -62,6 +64,7 @@ class Subproblems:
     ) -> None:
         self.units, self.metric = units, metric
         self.options, self.noise, self.forcing = options, noise, Forcing()
+        self.direct = options.acceleration == "subspace" and not metric
         self._warm, self._long_solves = warm, False
         self._start, self._frame = WarmStart(), Frame(n, None, units.unit)
         self._whole = self._frame
@@ -109,12 +112,10 @@ class Subproblems:
         )
 
     def end_model(self) -> None:
-        self.release()
         self._pairs, self._model, self._capacity = None, None, min(_PAIRS, self._room)
 
     def arrive(self, step: Array, change: Array) -> None:
         """Learn from an accepted step, and the change of gradient along it."""
-        self.release()
         if self._model and dot(step, change) <= 0:  # which only damping lets it learn
             change = damped(step, change, self._model(step))
         if self._pairs:
@@ -191,6 +192,13 @@ class Subproblems:
         metric = self.metric(x) if self.metric else EUCLIDEAN
         return metric if frame.index is None else metric.on(frame.index)
 
+    def plain_length(self, x: Array, step: Array) -> float:
+        """In the user's norm. Where that is M's, an estimate."""
+        length = norm(step)
+        if self.metric is None or not length:
+            return length
+        return length / self.metric(x).dual_norm(step) * length
+
     def follow(self, direction: Array) -> None:
         """Let y start from a direction of negative curvature that was found apart."""
         self.release()
@@ -205,9 +213,9 @@ class Subproblems:
 
     def release(self) -> None:
         """Take from the latest solver what outlasts it, and free its memory."""
-        solver, frame, self._latest = self._latest, self._frame, None
-        if solver is None:
+        if (solver := self._latest) is None:
             return
+        frame, self._latest = self._frame, None
         if self._model is None:
             self._long_solves |= solver.problem.H.count > _LONG_SOLVE
             self.units.work += max(solver.problem.H.count - _SHORT_SOLVE, 0)

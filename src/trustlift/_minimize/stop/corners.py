@@ -2,47 +2,79 @@
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
 from ..._derivatives.point import Point
 from ..._linalg.blas import dot, norm
 from ..._linalg.types import Array
+from ..step.acceptance import fails_on_a_bound
+from .curvature import Allowance, Curvature, Finding
+from .evidence import Evidence
 
-_BESIDE = 0.7  # x is beside a bound within this power of the precision; empirical
-
-
-class Side(NamedTuple):
-    """The feasible part of ±v, its curvature over that of v, and its squared length."""
-
-    direction: Array
-    curvature: float
-    kept: float
+# Both empirical.
+_BESIDE = 0.7  # x is beside a bound within this power of the precision
+_ROUNDS = 4
 
 
-def onto_bounds(point: Point, unit: Array | None) -> Point | None:
+def onto_bounds(at: Evidence) -> Point | None:
     """Put on its bound each variable that only rounding has left beside it.
 
     Counted as free, it would offer curvature that no step can follow.
     """
-    objective, x, box = point.objective, point.x, point.objective.box
-    assert box is not None
-    size = norm(x) if unit is None else unit * norm(x / unit)
-    size = np.minimum(size, objective.sizes.reach(x))
+    point, x, unit = at.point, at.point.x, at.H.unit
+    if (box := point.objective.box) is None:
+        return None
+    size = np.minimum(norm(x) if unit is None else unit * norm(x / unit), point.reach)
     nearest = np.where(x - box.lower < box.upper - x, box.lower, box.upper)
-    beside = np.abs(x - nearest) <= objective.eps**_BESIDE * size
+    beside = np.abs(x - nearest) <= point.objective.eps**_BESIDE * size
     if (x == nearest)[beside].all():
         return None
-    return objective.at(np.where(beside, nearest, x))
+    other = point.at(np.where(beside, nearest, x))
+    allowed = at.referee.allows(point, other, 0.0) and not fails_on_a_bound(other)
+    return other if allowed else None
 
 
-def sides(point: Point, v: Array, formed: bool) -> Iterator[Side]:
-    box = point.objective.box
-    assert box is not None
-    H = point.formed.matrix.dot if formed else point.hessian
-    whole = abs(dot(v, H(v))) or math.inf
-    lengths = point.objective.sizes.reach(point.x)
-    for side in (v, -v):
-        d = np.where(box.room(point.x, side) > 1e-12 * np.abs(point.x), side, 0.0)
-        yield Side(d, dot(d, H(d)) / whole, norm(d / lengths))
+def off_bounds(at: Evidence, allowance: Allowance) -> Iterator[Finding]:
+    """Test the curvature with the variables that might leave their bounds.
+
+    The full test is NP-hard. This one projects each direction of negative curvature on
+    the feasible side, and then leaves out the variables that blocked it.
+    """
+    point, x, box = at.point, at.point.x, at.point.objective.box
+    if box is None:
+        return
+    H, gtol = at.H, at.gtol
+    inside = box.inside(x)
+    loose = np.abs(point.g) <= (_no_slope(point, H) if gtol is None else gtol)
+    loose = (loose | box.free(x, point.g)) & ~inside & (box.lower < box.upper)
+    for _ in range(_ROUNDS):
+        if not loose.any():
+            return
+        finding = at.on(inside | loose).test(allowance)
+        if finding.certified or not finding.negative:
+            yield finding._replace(certified=True)
+            return
+        sides = [
+            np.where(box.room(x, side) > 1e-12 * np.abs(x), side, 0.0)
+            for v in finding.negative
+            for side in (v, -v)
+        ]
+        curvatures = [dot(side, H.times(side)) for side in sides]
+        down = (sides[i] for i in np.argsort(curvatures) if curvatures[i] < 0)
+        yield Finding(-math.inf, not (negative := tuple(down)), negative)
+        blocked = max(sides[:2], key=lambda side: norm(side / point.reach)) == 0
+        if not (loose & blocked).any():
+            return
+        loose &= ~blocked
+
+
+def _no_slope(point: Point, H: Curvature) -> Array:
+    """For each variable, a slope that may be nothing but error."""
+    objective = point.objective
+    scale = abs(point.f) + H.energy(point.x)
+    slopes: Array = objective.eps**0.5 * scale / point.reach
+    if not objective.calls.has_gradient:
+        stencil = point.stencil
+        slopes[stencil.variables] += stencil.error * stencil.steps(point.x)
+    return slopes

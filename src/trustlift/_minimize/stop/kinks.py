@@ -11,37 +11,55 @@ import numpy as np
 from ..._derivatives.intervals import moved
 from ..._derivatives.point import Point
 from ..._linalg.checks import quiet
-from ..._linalg.types import Array, Index
-from ..step.acceptance import fails_on_a_bound
+from ..._linalg.types import Array, Index, Mask
+from .evidence import Evidence, Outcome
+from .outcomes import Stop
+from .sharp import CURVED as _CURVED
+from .sharp import MULTIPLES as _MULTIPLES
+from .sharp import SEEN as _SEEN
+from .sharp import is_sharp_minimum
 
 # All empirical.
-_SEEN = 8  # a multiple of the noise
-_CURVED = 3.3  # a parabola rises 4.7 times as much at 2.17 times the distance
-_MULTIPLES = np.array([1, -1, 2.17, -2.17])
 _SLOPED = 1.5  # a straight line rises 2.17 times as much, and a wall no more
 _NEAR = 0.5  # the power of the precision at which a variable is tried
 
 
+def reconsider(
+    at: Evidence, stop: Stop, judge: Callable[[Evidence], Outcome]
+) -> Outcome:
+    """Overrule a success that a kink has faked, or a stall at a minimum on kinks.
+
+    `judge` gives the verdict for a smooth function.
+    """
+    point, thorough = at.point, at.dense and at.gtol is None
+    if stop is Stop.STALLED and not thorough:
+        return stop
+    if not _straddles_kink(point, thorough):
+        if stop is Stop.CONVERGED:
+            return stop
+        if rest := _without_pinned(point):
+            other = Evidence(rest, at.occasion, at.progress, at.subproblems, at.referee)
+            outcome, at.lowest = judge(other), other.lowest
+            if outcome is not Stop.STALLED:
+                return outcome
+    return Stop.CONVERGED if thorough and is_sharp_minimum(point) else Stop.STALLED
+
+
 @quiet
-def straddles_kink(point: Point) -> bool:
+def _straddles_kink(point: Point, formed: bool) -> bool:
     """Whether differences of f cross a wall or a kink that lies along no axis."""
-    if point.objective.calls.has_gradient:
+    index = np.flatnonzero(_suspects(point, formed))
+    if index.size < 2:
         return False
-    stencil, x, box = point.stencil, point.x, point.objective.box
-    index, offsets = stencil.variables, stencil.at - x[stencil.variables, None]
-    # A kink drives a stencil to one side, or its interval down until it shows nothing.
-    aside = offsets[:, 0] * offsets[:, 1] > 0
-    aside &= box.inside(x)[index] if box else True
-    if (suspect := ~stencil.clear | aside).sum() < 2:
-        return False
-    nodes = _nodes(point)[index]
-    blind = aside | (np.abs(offsets[:, 0]) < nodes[:, 0] - x[index])
-    at, rise = stencil.at.copy(), stencil.rise.copy()
-    for row in np.flatnonzero(suspect & blind):
-        others = [point.objective.at(moved(x, index[row], t)) for t in nodes[row]]
-        at[row], rise[row] = nodes[row], [other.f - point.f for other in others]
+    at = _nodes(point)[index]
+    if not point.objective.calls.has_gradient:  # a wider stencil may have met more
+        nodes = point.stencil.at[np.isin(point.stencil.variables, index)]
+        x = point.x[index]
+        wider = (nodes[:, 0] >= at[:, 0]) & (nodes[:, 1] < x)
+        at[wider] = nodes[wider]
+    rise = _rises(point, index, at)
     near, far = (np.abs(each).sum(axis=1) for each in np.split(rise, 2, axis=1))
-    rough = suspect & (far > _SEEN * point.rounding)
+    rough = far > _SEEN * point.rounding
     rough &= (near == 0) | ~(far > _CURVED * near) | (far > 1e6 * near)
     if rough.sum() < 2 or not (rough & (near > _SEEN * point.noise)).any():
         return False
@@ -51,28 +69,14 @@ def straddles_kink(point: Point) -> bool:
     )
 
 
-def lower_node(point: Point, least: Callable[[], float]) -> Point | None:
-    """A node of the differences where f is clearly lower, whatever they came to."""
-    stencil = point.stencil
-    rise = np.where(np.isfinite(stencil.rise), stencil.rise, 0.0)
-    if not ((gain := -rise.min(initial=0.0)) > 0 and gain > _SEEN * least()):
-        return None
-    row, k = np.unravel_index(rise.argmin(), rise.shape)
-    node = point.objective.at(
-        moved(point.x, stencil.variables[row], stencil.at[row, k])
-    )
-    return None if fails_on_a_bound(node) else node
-
-
 @quiet
-def without_pinned(point: Point) -> Point | None:
+def _without_pinned(point: Point) -> Point | None:
     """The same point, without the variables that kinks along their axes hold."""
-    objective, x = point.objective, point.x
-    at = _nodes(point)
+    x, at = point.x, _nodes(point)
     rise = np.zeros(at.shape)
     for i, nodes in enumerate(at):
         for k, node in enumerate(nodes):
-            rise[i, k] = objective.at(moved(x, i, node)).f - point.f
+            rise[i, k] = point.at(moved(x, i, node)).f - point.f
             if not rise[i, k] > _SEEN * point.noise:
                 break
     near, far = np.split(rise, 2, axis=1)
@@ -88,17 +92,31 @@ def without_pinned(point: Point) -> Point | None:
     return rest
 
 
-def is_a_bowl(point: Point, step: Array) -> bool:
-    """Whether f rises both ways as a parabola does, and not by crossing a kink."""
-    others = [point.objective.at(point.x + k * step) for k in _MULTIPLES]
-    rise = np.array([other.f for other in others]) - point.f
-    seen = (rise > _SEEN * point.noise).all()
-    return bool(seen and rise[2:].sum() > _CURVED * rise[:2].sum())
+def _suspects(point: Point, formed: bool) -> Mask:
+    """The variables whose differences are unclear, or were driven to one side."""
+    objective, x = point.objective, point.x
+    suspect = np.zeros(x.size, bool)
+    if not objective.calls.has_gradient:
+        stencil, box = point.stencil, objective.box
+        index, offsets = stencil.variables, stencil.at - x[stencil.variables, None]
+        aside = offsets[:, 0] * offsets[:, 1] > 0
+        suspect[index] = ~stencil.clear | aside & (
+            box.inside(x)[index] if box else True
+        )
+    elif formed and objective.differenced and point.g_norm:
+        suspect |= (point.formed.holds == 0) & (point.projected_gradient != 0)
+    return suspect
+
+
+def _rises(point: Point, index: Index, at: Array) -> Array:
+    rows = zip(index, at, strict=True)
+    values = [[point.at(moved(point.x, i, t)).f for t in row] for i, row in rows]
+    return np.subtract(values, point.f)
 
 
 def _nodes(point: Point) -> Array:
     objective, x = point.objective, point.x
-    t = objective.eps**_NEAR * objective.sizes.reach(x)[:, None]
+    t = objective.eps**_NEAR * point.reach[:, None]
     nodes: Array = x[:, None] + t * _MULTIPLES
     return nodes
 
@@ -108,7 +126,7 @@ def _are_coupled(point: Point, index: Index, at: Array, rise: Array) -> bool:
     pairs = itertools.combinations(range(index.size), 2)
     for pair, sides in itertools.product(pairs, ([0, 0], [0, 1])):
         rows = list(pair)
-        corner = point.objective.at(moved(point.x, index[rows], at[rows, sides]))
+        corner = point.at(moved(point.x, index[rows], at[rows, sides]))
         coupling = corner.f - point.f - rise[rows, sides].sum()
         if (
             not abs(coupling)

@@ -1,11 +1,6 @@
-"""What a verdict can say."""
+"""The ways in which a run can end. `_interface/messages.py` gives each its status."""
 
-from dataclasses import dataclass
 from enum import Enum, auto
-from typing import TypeAlias
-
-from ..._derivatives.point import Point
-from ..._linalg.types import Array
 
 
 class Stop(Enum):
@@ -24,29 +19,3 @@ class Stop(Enum):
     DRIFT = auto()
     INFEASIBLE = auto()
     CALLBACK = auto()
-
-
-@dataclass(frozen=True)
-class Finish:
-    stop: Stop
-
-
-@dataclass(frozen=True)
-class MoveTo:
-    """Go on from a point where f is lower, or no higher and nearer to stationary."""
-
-    point: Point
-
-
-@dataclass(frozen=True)
-class Escape:
-    """Step along negative curvature."""
-
-    direction: Array
-
-
-class Continue:
-    """Take an ordinary step."""
-
-
-Outcome: TypeAlias = Finish | MoveTo | Escape | Continue

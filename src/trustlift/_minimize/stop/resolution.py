@@ -7,7 +7,7 @@ import numpy as np
 from ..._derivatives.noise import irregular
 from ..._derivatives.point import Point
 from ..._linalg.checks import quiet
-from .curvature import DenseCurvature
+from .dense import DenseCurvature
 
 # All empirical.
 _VISIBLE = 0.03  # over this share of its reach, some variable has to change f
@@ -31,13 +31,14 @@ def slope_is_artefact(point: Point) -> bool:
 
 
 @quiet
-def redraw(point: Point, H: DenseCurvature, gtol: float, noise: float) -> Point | None:
+def redraw(H: DenseCurvature, gtol: float, noise: float) -> Point | None:
     """Newton steps that differ by a part of gtol, each of which is rounded anew."""
-    other, frame, waves = point, H.frame, np.arange(1, point.x.size + 1)
-    for k in range(1, _DRAWS):
+    point = other = H.point
+    frame, waves = H.frame, np.arange(1, point.x.size + 1)
+    for k in range(1, _DRAWS * point.objective.calls.has_gradient):
         g = other.g + 0.1 * gtol / waves.size * np.sin(k * waves)
         z = frame.gradient_in(g) @ H.vectors / np.maximum(np.abs(H.values), H.doubts)
-        other = point.objective.at(other.x - frame.step_out(H.vectors @ z))
+        other = point.at(other.x - frame.step_out(H.vectors @ z))
         if not other.f <= point.f + noise:
             other = point
         elif other.g_norm < gtol:
@@ -55,7 +56,7 @@ def is_swamped(point: Point, gtol: float | None, fall: float) -> bool:
         h = stencil.steps(x)
         h = h[objective.box.inside(x)[index]] if objective.box else h
         return bool(0.25 * rounding > gtol * h.min(initial=math.inf))
-    span = _VISIBLE * objective.sizes.reach(x)
+    span = _VISIBLE * point.reach
     slopes = np.abs(stencil.gradient[index]) + span[index] * np.abs(stencil.curvature)
     if (span[index] * slopes).max() >= rounding or fall >= _SLIGHT * abs(point.f):
         return False
@@ -65,5 +66,5 @@ def is_swamped(point: Point, gtol: float | None, fall: float) -> bool:
         return False
     span *= irregular(x.size)
     return all(
-        abs(objective.at(x + d).f - point.f) <= 100 * rounding for d in (span, -span)
+        abs(point.at(x + d).f - point.f) <= 100 * rounding for d in (span, -span)
     )

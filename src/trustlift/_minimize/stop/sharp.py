@@ -14,20 +14,22 @@ from ..._derivatives.point import Point
 from ..._linalg.blas import norm
 from ..._linalg.checks import quiet
 from ..._linalg.types import Array
-from .kinks import is_a_bowl
 
 # All empirical.
 _AROUND, _INTERVAL = 0.45, 1e-3  # a power of the precision, and a share of that
 _ZERO, _SMALL = 1e-3, 1e-2  # shares of the gradients
 _ALONG = 1e-4  # a share of the reach
 _SAMPLES, _LARGEST = 8, 20  # so many for each variable, up to this n
+SEEN = 8  # a multiple of the noise
+CURVED = 3.3  # a parabola rises 4.7 times as much at 2.17 times the distance
+MULTIPLES = np.array([1, -1, 2.17, -2.17])
 
 
 @quiet
 def is_sharp_minimum(point: Point) -> bool:
     """Whether f rises across the kinks, and has a smooth minimum along them."""
     objective, x = point.objective, point.x
-    t = objective.eps**_AROUND * (reach := objective.sizes.reach(x))
+    t = objective.eps**_AROUND * (reach := point.reach)
     box, jitter = objective.box, np.random.default_rng(0)
     hemmed = box and ((x - 2 * t < box.lower) | (x + 2 * t > box.upper)).any()
     if objective.calls.has_gradient or hemmed or x.size > _LARGEST:
@@ -50,6 +52,14 @@ def is_sharp_minimum(point: Point) -> bool:
                 return True
             way = basis[:, 0]
     return False
+
+
+def is_a_bowl(point: Point, step: Array) -> bool:
+    """Whether f rises both ways as a parabola does, and not by crossing a kink."""
+    others = [point.at(point.x + k * step) for k in MULTIPLES]
+    rise = np.array([other.f for other in others]) - point.f
+    seen = (rise > SEEN * point.noise).all()
+    return bool(seen and rise[2:].sum() > CURVED * rise[:2].sum())
 
 
 def _gradient(point: Point, y: Array, unit: Array) -> Array | None:

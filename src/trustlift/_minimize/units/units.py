@@ -7,6 +7,7 @@ from ..._derivatives.point import Point
 from ..._engines.interface import Step
 from ..._engines.warm_start import Noise
 from ..._linalg.blas import dot, median, norm
+from ..._linalg.cholesky import factorize
 from ..._linalg.operators import Operator
 from ..._linalg.types import Array, Mask
 from ..._subproblem.when_to_factorize import SMALL_ORDER
@@ -19,6 +20,7 @@ _AT_ONCE = 100  # up to this n, rows with entries are looked at in every iterati
 _MOSTLY, _FORGETTING = 0.6, 0.15  # a share of the recent steps, and the latest's weight
 _MILD = 2.0  # the deviation of log(unit), up to which units may be dropped
 _WAIT_AFTER_HARM = 4
+_LINEAR = 0.1  # the relative error of g = Hx
 _WIDEST = 1e8  # the most by which unit/reach may exceed its median
 
 
@@ -48,29 +50,51 @@ class Units:
     def slope_of(self, g: Array) -> float:
         return norm(g if self.unit is None else g * self.unit)
 
-    def update(self, point: Point, H: Operator, guessed: bool) -> None:
-        """Bring them up to date for a step on the model H, which may be `guessed`."""
+    def slowing(self, here: Point, there: Point) -> float:
+        """The factor by which a step has shortened the gradient, if it has."""
+        before = self.slope_of(here.projected_gradient)
+        after = self.slope_of(there.projected_gradient)
+        return after / before if after < before else 1.0
+
+    def from_sizes(self, point: Point) -> bool:
+        """Take them from the sizes alone, if the problem is small; and say so."""
+        if not (self.automatic and point.x.size <= SMALL_ORDER):
+            return False
+        sizes = point.objective.sizes
+        if not self.by_size:
+            sizes.correct(point.x, point.f, point.projected_gradient, None)
+        self.unit, self.by_size = sizes.lengths(point.x), True
+        return True
+
+    def update(self, point: Point, H: Operator) -> None:
+        """Bring them up to date for a step on the true Hessian H."""
         if not self.automatic:
             return
+        sizes = point.objective.sizes
         if H.n <= TINY_ORDER and H.matrix is None:
-            sizes = point.objective.sizes
             if not self.by_size and _has_slope(point):
-                sizes.guess(point.x, point.f, point.projected_gradient)
+                sizes.correct(point.x, point.f, point.projected_gradient, None)
             self.unit, self.by_size = sizes.units(point.x, point.g, None), True
         elif H.n <= SMALL_ORDER and H.matrix is not None:
-            sizes, diagonal = point.objective.sizes, H.matrix.diagonal()
-            if guessed:
-                self.unit, self.by_size = sizes.lengths(point.x), True
-                return
+            diagonal = H.matrix.diagonal()
             if not self._corrected and _has_slope(point):
-                sizes.correct(point.x, point.g, diagonal)
+                sizes.correct(point.x, point.f, point.g, diagonal)
+                if _is_beside_a_saddle_at_zero(point, H):
+                    sizes.ignore_start()
                 self._corrected = True
             self.unit, self.by_size = sizes.units(point.x, point.g, diagonal), True
-        elif self._do_harm():
+        else:
+            self.renew(point, H)
+
+    def renew(self, point: Point, H: Operator | None) -> None:
+        """Look at the rows of H, or else of the point's own Hessian, if that is due."""
+        if not self.automatic:
+            return
+        if self._do_harm():
             self.unit, self.work, self._limited = None, 0.0, 0.0
             self.wait *= _WAIT_AFTER_HARM
-        elif self.work >= self.wait or (H.storage and H.n <= _AT_ONCE and not guessed):
-            self.from_rows(point, point.hessian if guessed else H, point.free)
+        elif self.work >= self.wait or (H and H.storage and H.n <= _AT_ONCE):
+            self.from_rows(point, H or point.hessian, point.free)
 
     def from_rows(
         self, point: Point, H: Operator, free: Mask | None, salt: bool = False
@@ -110,3 +134,10 @@ def _has_slope(point: Point) -> bool:
     """Slopes that are all rounding, as at a saddle, show no sizes."""
     reach = point.objective.sizes.reach(point.x)
     return dot(np.abs(point.projected_gradient), reach) > MARGIN * point.rounding
+
+
+def _is_beside_a_saddle_at_zero(point: Point, H: Operator) -> bool:
+    """As a small random start of a factorisation is: g = Hx, and H is not definite."""
+    x, g = point.x, point.g
+    linear = norm((g - H(x)) * x) < _LINEAR * norm(g * x)
+    return linear and H.matrix is not None and not factorize(H.matrix)

@@ -1,0 +1,119 @@
+"""Ask f itself what its derivatives leave open: one walk along a path."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._derivatives.point import Point
+from ..._linalg.checks import quiet
+from ..._linalg.types import Array
+from ..step.acceptance import fails_on_a_bound
+
+Path = Callable[[float], Point]
+
+# All empirical.
+_STRIDES = 16  # the most in one walk
+_CLEAR = 64  # a gain must be this many times the noise where it was found
+SHORT_OF_ZERO = 0.9  # where many a function has a pole
+_OUTWARDS = 3.0  # a ray may go so many times a variable's reach away from 0
+_VANISHING = 1e-2  # a variable below this share of its reach may be on its way to 0
+_SHRINK = 1e-4
+
+
+class Look(NamedTuple):
+    """The `lower` point that a walk found, if any; and where f rose, or inf."""
+
+    lower: Point | None
+    rise: float
+
+
+@quiet
+def walk(
+    point: Point,
+    path: Path,
+    first: float,
+    last: float,
+    least: float,
+    stride: float = 8.0,
+    wary: bool = True,
+) -> Look:
+    """Go from `first` to `last` until f rises. A change under `least` is none.
+
+    A dip can hide between level and rising, so that stride is bisected. The lowest of
+    many noisy values is not the best point, so a `wary` walk measures the noise there.
+    """
+    best, lower = point, list[Point]()
+    wary = wary and not point.objective.lean
+
+    def rises(t: float) -> bool:
+        nonlocal best
+        other = path(t)
+        # Noise falls with f, as it does in a sum of squares.
+        share = min(abs(best.f / point.f), 1.0) if point.f else 1.0
+        margin = max(least * share, 1e-300)
+        if not -math.inf < other.f <= best.f + margin:
+            return True
+        if other.f < best.f - margin and not fails_on_a_bound(other):
+            best = other
+            lower[0 if not wary else len(lower) :] = [other]
+        return False
+
+    level, t = 0.0, min(first, last)
+    stride = max(stride, (last / t) ** (1 / _STRIDES))
+    while not rises(t):
+        if t >= last:
+            t = math.inf
+            break
+        level, t = t, min(stride * t, last)
+    while stride > 2 and not lower and 0 < 3 * level < t < math.inf:
+        middle = math.sqrt(level) * math.sqrt(t)
+        level, t = (level, middle) if rises(middle) else (middle, t)
+    clear = (p for p in lower[::-1] if not wary or point.f - p.f > _CLEAR * p.noise)
+    return Look(next(clear, None), t)
+
+
+def ray(point: Point, direction: Array) -> Path:
+    """x + t·direction, kept in the box."""
+    return lambda t: point.at(point.x + t * direction)
+
+
+@quiet
+def within_reach(point: Point, direction: Array, outwards: bool = False) -> float:
+    """The t at which a ray has moved some variable by its reach."""
+    reach = point.reach
+    if outwards:
+        reach[direction * point.x > 0] *= _OUTWARDS
+    return float(np.fmin.reduce(reach / np.abs(direction)))
+
+
+def prolong(point: Point, step: Array, least: float, stride: float) -> Point | None:
+    """Go on along a step that fell short, while f falls."""
+    last = within_reach(point, step, outwards=True)
+    return walk(point, ray(point, step), 2.0, last, least, stride).lower
+
+
+@quiet
+def downhill(point: Point, g: Array, least: float) -> Point | None:
+    """Down a slope with no model at all, from where it should first show in f."""
+    way = g * point.reach
+    way *= -point.reach / np.abs(way).max()
+    first = max(_CLEAR * least / -float(g @ way), 1e-300)
+    return walk(point, ray(point, way), first, SHORT_OF_ZERO, least).lower
+
+
+def towards_zero(point: Point, step: Array, least: float) -> Point | None:
+    """Shrink the variables that have all but vanished and still move, while f falls.
+
+    A minimum at 0 has no size of its own, so no relative test is met on the way to it.
+    """
+    size = np.abs(point.x)
+    vanishing = (size <= _VANISHING * point.reach) & (np.abs(step) > _VANISHING * size)
+    if not point.x[vanishing].any():
+        return None
+
+    def path(t: float) -> Point:
+        return point.at(np.where(vanishing, _SHRINK**t, 1.0) * point.x)
+
+    return walk(point, path, 1.0, 64.0, least, 2.0, wary=False).lower

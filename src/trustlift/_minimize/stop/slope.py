@@ -1,0 +1,114 @@
+"""The first question: is the slope negligible, or does f refuse it within its noise?"""
+
+import math
+
+from ..._derivatives.noise import MARGIN
+from ..._derivatives.point import Point
+from ..step.acceptance import fails_on_a_bound
+from .dense import DenseCurvature
+from .doubts import down_steep_slopes
+from .drift import along_valley, has_faded, on_a_tail
+from .evidence import Evidence, Outcome
+from .looks import prolong, ray, towards_zero, walk, within_reach
+from .outcomes import Stop
+from .progress import Occasion
+from .resolution import redraw, slope_is_artefact
+from .tolerance import MINOR
+
+_UNDERSHOT = 1.6  # a step that gains this many times its promise is prolonged
+
+
+def slope(at: Evidence) -> Outcome | None:
+    point, occasion, fall = at.point, at.occasion, at.progress.fall
+    if at.gtol is not None:
+        return _above_gtol(at, at.gtol)
+    if has_faded(point, fall):  # its derivatives then say little
+        way = point.x - point.objective.sizes.x0
+        if outcome := on_a_tail(point, way, at.noise, fall):
+            return outcome
+    if point.g_norm == 0 or at.tolerance.converged:
+        return None
+    if occasion is Occasion.NEAR or not at.tolerance.close:
+        if outcome := _further(at):
+            return outcome
+        if not _is_noise(at):
+            artefact = _is_slight(at) and slope_is_artefact(point)
+            if not (artefact or occasion is Occasion.STALLED):
+                return point
+            if lower := _without_a_model(at):
+                return lower
+            if not artefact:
+                return Stop.STALLED
+    return at.progress.runaway(point, ending=True)
+
+
+def _above_gtol(at: Evidence, gtol: float) -> Outcome | None:
+    if at.point.g_norm < gtol or at.point.g_norm == 0:
+        return None
+    if at.occasion is not Occasion.STALLED:
+        return at.point
+    better = _newton_step(at) or down_steep_slopes(at)
+    if not better and isinstance(at.H, DenseCurvature) and at.tolerance.close:
+        better = redraw(at.H, gtol, at.noise)
+    return better or Stop.STALLED
+
+
+def _further(at: Evidence) -> Outcome | None:
+    """The Newton step; or a look, on the two ways where Newton's method is slow."""
+    point, tolerance = at.point, at.tolerance
+    if at.occasion is Occasion.STALLED:
+        least = 4 * at.noise  # more than the steps may give back
+    else:
+        least = max(MARGIN * point.rounding, 0.5 * tolerance.decrease)
+    outcome: Outcome | None = towards_zero(point, tolerance.step, least)
+    if not outcome and at.occasion is not Occasion.NEAR:
+        outcome = along_valley(at.inner, at.noise)
+    return outcome or _newton_step(at)
+
+
+def _newton_step(at: Evidence) -> Point | None:
+    """If f agrees with it; or, where f cannot see it, if the gradient halves."""
+    point, step, decrease = at.point, at.tolerance.step, at.tolerance.decrease
+    step = step * min(within_reach(point, step), 1.0)
+    other = (
+        H.after(step)
+        if isinstance(H := at.H, DenseCurvature)
+        else point.at(point.x + step)
+    )
+    if not math.isfinite(other.f) or fails_on_a_bound(other):
+        return None
+    if (gain := point.f - other.f) > max(0.1 * decrease, MARGIN * point.rounding):
+        undershot = gain > _UNDERSHOT * decrease
+        return (undershot and prolong(other, step, gain, 4.0)) or other
+    # The noise is not measured for a step that is no higher, and below the rounding.
+    unseen = decrease <= MARGIN * point.rounding and other.f <= point.f
+    noise = 0.0 if unseen else at.noise / MARGIN
+    if (unseen or decrease <= at.noise) and at.referee.allows(point, other, noise):
+        return other if at.H.slope(other) < 0.5 * at.H.slope(point) else None
+    return None
+
+
+def _is_noise(at: Evidence) -> bool:
+    """Whether f may refuse the Newton step of a minimum, by noise or by rounding x."""
+    point, tolerance = at.point, at.tolerance
+    # A product by differences may have crossed a kink, and so made the step short.
+    if tolerance.close and (at.dense or point.objective.exact):
+        return True
+    untried = point.objective.calls.has_gradient and at.occasion is not Occasion.STALLED
+    if untried and tolerance.decrease > MINOR * tolerance.size:
+        return False  # the gradient may yet see what f cannot
+    noise = at.noise if _is_slight(at) else MARGIN * point.noise
+    return tolerance.decrease <= noise
+
+
+def _is_slight(at: Evidence) -> bool:
+    return at.tolerance.decrease <= at.tolerance.minor or at.point.f == 0
+
+
+def _without_a_model(at: Evidence) -> Point | None:
+    """The best model has failed, so only f can still show a way."""
+    point, step = at.point, at.tolerance.step
+    way = ray(point, step * within_reach(point, step))
+    least = max(at.noise, 1e-3 * at.tolerance.decrease)
+    lower = walk(point, way, 1e-9, 1.0, least).lower
+    return lower or down_steep_slopes(at)
