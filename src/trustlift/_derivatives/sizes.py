@@ -14,7 +14,7 @@ from .._linalg.types import Array
 UNSHOWN = 5e-7  # a start below this may stand for 0, unless f responds at its scale
 _VANISHING = 1e3  # and so does one that is so many times shorter than its length
 _FLOOR = 0.1  # as a rule, a unit is at least this share of the variable's first size
-_LEANING, _MOST = 0.25, 10.0  # how far a unit leans towards the length: power, factor
+_LEANING = 0.25  # how far a unit leans from the size to the length, in their logarithms
 _NEWTON = 100.0  # a start is raised to its Newton step, by at most this factor
 _KEPT = 1000  # up to this n, time matters more than a vector of memory
 _ZERO = 1e-150  # a size whose square would underflow
@@ -72,7 +72,8 @@ class Sizes:
         self._least_length = np.fmin(start, length / _FLOOR)
         # A start that one variable has outgrown may be as small for the others.
         size = np.maximum(own, floor * max((own / start).max(), 1.0))
-        size *= np.fmin((length / size) ** _LEANING, _MOST)
+        # A far greater length is that of a variable on a plateau.
+        size *= np.where(length < _VANISHING * size, length / size, 1.0) ** _LEANING
         unit: Array = np.maximum(own, np.fmin(size, length))
         return unit
 

@@ -17,7 +17,7 @@ from .matrices import Matrix, submatrix
 from .types import Array
 
 _BLOCK = 60  # below the order at which LAPACK starts threads
-_SHIFTS, _NEARLY = 12, 1.15  # the most factors for one radius, and how near it to come
+_SHIFTS, _NEARLY = 12, 1.1  # the most factors for one radius, and how near it to come
 
 
 class Factor(NamedTuple):
