@@ -68,14 +68,17 @@ class Point:
 
     @property
     def rounding(self) -> float:
-        """The least error of f: its own rounding, and what that of x causes.
+        """The least error of f."""
+        return self.objective.calls.f_eps * abs(self.f) + self.rounding_by_x
 
-        A differenced gradient may have crossed a wall, so it has no say in that.
+    @lazy
+    def rounding_by_x(self) -> float:
+        """What the rounding of x does to f. Differences may have crossed a wall, so
+        only a given gradient has a say in it.
         """
-        if not self.objective.calls.has_gradient:
-            return self.objective.calls.f_eps * abs(self.f)
-        by_x = dot(np.abs(self.projected_gradient), np.abs(self.x))
-        return self.objective.calls.f_eps * (abs(self.f) + by_x)
+        if not (calls := self.objective.calls).has_gradient:
+            return 0.0
+        return calls.f_eps * dot(np.abs(self.projected_gradient), np.abs(self.x))
 
     @lazy
     def noise(self) -> float:

@@ -3,14 +3,17 @@
 import math
 
 import numpy as np
+from scipy.linalg import null_space
 
 from .._derivatives.point import Point
+from .._linalg.blas import norm
 from .._linalg.checks import quiet
 from .._linalg.types import Array
-from .._minimize.stop.dense import UNSURE, DenseCurvature
+from .._minimize.stop.dense import UNSURE, DenseCurvature, eigh
 from .._minimize.stop.looks import within_reach
 
 _INVOLVED = 1e-4  # the part in a singular direction that spoils a variable; empirical
+_DEPENDENT = 1e-9  # unit rows count as dependent below this singular value
 _OFF_FLOOR, _MOST_OFF = 8, 1e-5
 # All empirical. An eigenvalue below so many times its error, without a gradient and
 # with one, is measured again: by this multiple of the noise, or share of the reach.
@@ -31,13 +34,17 @@ def inverse_hessian(
     box, n = point.objective.box, point.x.size
     if not (checked and checked.point is point):
         checked = DenseCurvature(point, box.inside(point.x) if box else None)
-    if normals is not None:
-        checked.confine(normals)
-    elif point.objective.box is None and _is_plain(checked):
+    if normals is None and point.objective.box is None and _is_plain(checked):
         root = checked.unit[:, None] * checked.vectors / np.sqrt(checked.values)
         return np.asarray(root.dot(root.T))
     frame, values, vectors = checked.frame, checked.values.copy(), checked.vectors
     doubts = checked.doubts.copy()
+    rows = [] if normals is None else [frame.gradient_in(row) for row in normals]
+    if rows := [row / norm(row) for row in rows if row.any()]:
+        basis = null_space(np.array(rows), _DEPENDENT)
+        values, vectors = eigh(basis.T @ checked.scaled @ basis)
+        vectors = basis @ vectors
+        doubts = checked.error @ vectors**2
     if normals is None and point.objective.differenced and values.size > 1:
         values[0], doubts[0] = _least_eigenvalue(checked)
     assert frame.unit is not None

@@ -82,12 +82,10 @@ class Referee:
     def _gains(self, point: Point, step: Step) -> bool:
         """Whether the gradient shows the progress that f cannot."""
         slope = self._units.slope_of(point.projected_gradient)
-        calls = point.objective.calls
-        if lower := slope < (0.99 if calls.has_gradient else 0.3) * self._lowest_slope:
+        if lower := slope < (0.99 if self._sighted else 0.3) * self._lowest_slope:
             self._lowest_slope = slope
         # So does a step to the boundary that is not lost in the rounding of x.
-        by_x = point.rounding - calls.f_eps * abs(point.f)
-        sighted = calls.has_gradient and -step.value > MARGIN * by_x
+        sighted = self._sighted and -step.value > MARGIN * point.rounding_by_x
         return lower or (sighted and step.hits_boundary)
 
     def _noise_at(self, point: Point, predicted: float) -> float:

@@ -22,7 +22,7 @@ def onto_bounds(at: Evidence) -> Point | None:
 
     Counted as free, it would offer curvature that no step can follow.
     """
-    point, x, unit = at.point, at.point.x, at.H.unit
+    point, x, unit = at.point, at.point.x, at.H.frame.units
     if (box := point.objective.box) is None:
         return None
     size = np.minimum(norm(x) if unit is None else unit * norm(x / unit), point.reach)
@@ -51,7 +51,7 @@ def off_bounds(at: Evidence, allowance: Allowance) -> Iterator[Finding]:
     for _ in range(_ROUNDS):
         if not loose.any():
             return
-        finding = at.on(inside | loose).test(allowance)
+        finding = at.test(at.on(inside | loose), allowance)
         if finding.certified or not finding.negative:
             yield finding._replace(certified=True)
             return

@@ -4,12 +4,15 @@ H + σI ⪰ 0 exactly when the same holds in any units. So the test runs where t
 H are alike, and still proves its bound in the user's variables.
 """
 
-from typing import NamedTuple, Protocol
+from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._derivatives.point import Point
-from ..._linalg.blas import median, norm
+from ..._linalg.blas import dot, median, norm
+from ..._linalg.checks import quiet
+from ..._linalg.frames import Frame
 from ..._linalg.types import Array
 
 ROUNDINGS = 32  # the error of x that the steps leave, in units of its last digit
@@ -28,9 +31,7 @@ class Allowance(NamedTuple):
 
 
 class Finding(NamedTuple):
-    """The outcome of the test, with its directions in the user's variables.
-
-    The curvature is negative beyond its own error along `negative`, and its sign is
+    """The curvature is negative beyond its own error along `negative`, and its sign is
     unknown along `doubtful`. It is `certified` to be within the allowance, or refuted
     by the first negative direction; or neither, if the products ran out.
     """
@@ -41,32 +42,45 @@ class Finding(NamedTuple):
     doubtful: tuple[Array, ...] = ()
 
 
-class Curvature(Protocol):
-    """The Hessian at one point, on some of the variables."""
+class Curvature(ABC):
+    """The Hessian at `point`, on the variables and in the units of `frame`."""
 
-    @property
-    def unit(self) -> Array | None:
-        """The units in which its rows are alike."""
+    point: Point
+    frame: Frame
 
+    @abstractmethod
     def times(self, v: Array) -> Array:
         """The product with the whole Hessian."""
 
+    @abstractmethod
+    def diagonal(self) -> Array | float:
+        """The size of each variable's own curvature, as far as it is certain."""
+
+    @abstractmethod
     def newton(self) -> tuple[Array, float]:
         """The Newton step, and the decrease that it predicts."""
 
+    @abstractmethod
     def test(self, allowance: Allowance) -> Finding: ...
 
-    def cauchy_decrease(self) -> float:
-        """About what the simplest step would gain: down the gradient, or one axis."""
-
-    def diagonal(self) -> Array | float:
-        """The size of each variable's own curvature."""
+    def after(self, step: Array) -> Point:
+        return self.point.at(self.point.x + step, True)
 
     def energy(self, v: Array) -> float:
         """What v would add to f, were every variable on its own."""
+        free = self.frame.free
+        return dot(self.diagonal() * v, v if free is None else v * free)
+
+    @quiet
+    def gain_by_axes(self) -> float:
+        """What steps within reach would gain, were every variable on its own."""
+        slope = np.abs(self.point.projected_gradient)
+        return 0.5 * dot(slope, np.fmin(slope / self.diagonal(), self.point.reach))
 
     def slope(self, point: Point) -> float:
         """The length of any point's projected gradient, in these units."""
+        g, unit = point.projected_gradient, self.frame.units
+        return norm(g if unit is None else g * unit)
 
 
 def bulk(x: Array) -> float:

@@ -4,42 +4,31 @@ import math
 from copy import copy
 
 import numpy as np
-from scipy.linalg import null_space
 from scipy.linalg.lapack import dsyevd
 
 from ..._derivatives.formed import Formed, roots
-from ..._derivatives.noise import irregular
 from ..._derivatives.point import Point
-from ..._linalg.blas import dot, norm
-from ..._linalg.checks import NonFiniteError, quiet
+from ..._linalg.checks import quiet
 from ..._linalg.frames import Frame
-from ..._linalg.lazy import lazy
 from ..._linalg.types import EPS, Array, Mask
 from ..._subproblem.when_to_factorize import SMALL_ORDER
-from .curvature import ROUNDINGS, Allowance, Finding, bulk
+from .curvature import ROUNDINGS, Allowance, Curvature, Finding, bulk
 
 UNSURE = 4  # an eigenvalue within so many times its estimated error may be 0
 _FLAT = 1e-8  # and so may one below this share of the largest, as x is not exact
 _SOFT = 1e-12  # below this share, even the slope along it may be rounding
 _KNOWN = 1e-2  # a Hessian with a larger relative error shows no flat direction
-_DIRECTIONS = 6  # the most directions of one kind that are offered
-_CORRECTIONS = 5  # the most Newton steps back to the floor of a valley
-_DEPENDENT = 1e-9  # unit rows count as dependent below this singular value
+DIRECTIONS = 6  # the most directions of one kind that are offered
 _SWEEPS = 4
 # A Hessian serves nearby if its relative change is below the first, or leaves it
 # definite by the second times its error.
 _UNMOVED, _CLEARLY = 1e-11, 100.0
 
 
-class DenseCurvature:
-    """The Hessian is scaled to a unit diagonal, and decomposed.
+class DenseCurvature(Curvature):
+    """The Hessian is `scaled` to a unit diagonal, and lies within ±diag(`error`).
 
-    Attributes
-    ----------
-    values, vectors, doubts
-        The eigenpairs in the `frame`, and the estimated error of each value.
-    flat
-        The values whose sign is unknown.
+    Its eigenpairs are `values` and `vectors`; `doubts` are the errors of the values.
     """
 
     def __init__(self, point: Point, free: Mask | None) -> None:
@@ -48,24 +37,13 @@ class DenseCurvature:
         least = np.maximum(error, _least_curvature(point, free, reach))
         self.point, self.unit = point, _unit_diagonal(matrix, least, reach)
         self.frame = frame = Frame(point.x.size, free, self.unit)
-        self._scaled: Array = np.asarray(frame.matrix(matrix))
-        self._error = frame.restrict(error * self.unit * self.unit)
-        self.values, self.vectors = _eigh(self._scaled)
+        self.scaled: Array = np.asarray(frame.matrix(matrix))
+        self.error = frame.restrict(error * self.unit * self.unit)
+        self.values, self.vectors = eigh(self.scaled)
         self._norm = float(max(-self.values[0], self.values[-1])) if frame.size else 0.0
-        self._error += 4 * EPS * self._norm * math.sqrt(frame.size)
-        self.doubts: Array = self._error @ self.vectors**2
-        margin = self._margin(self.doubts)
-        self.flat: Mask = np.abs(self.values) <= margin
-        self.definite = bool((self.values > margin).all())
-
-    def confine(self, normals: Array) -> None:
-        """Keep only the directions that are orthogonal to each row of `normals`."""
-        rows = [self.frame.gradient_in(row) for row in normals]
-        if rows := [row / norm(row) for row in rows if row.any()]:
-            basis = null_space(np.array(rows), _DEPENDENT)
-            self.values, vectors = _eigh(basis.T @ self._scaled @ basis)
-            self.vectors = basis @ vectors
-            self.doubts = self._error @ self.vectors**2
+        self.error += 4 * EPS * self._norm * math.sqrt(frame.size)
+        self.doubts: Array = self.error @ self.vectors**2
+        self.definite = bool((self.values > self.margin(self.doubts)).all())
 
     def after(self, step: Array) -> Point:
         """A careful point nearby, which shares this Hessian if that still holds there.
@@ -99,16 +77,9 @@ class DenseCurvature:
     def times(self, v: Array) -> Array:
         return self.point.formed.matrix @ v
 
-    @quiet
-    def cauchy_decrease(self) -> float:
-        slope = np.abs(self.point.g)
-        gains = self.frame.restrict(
-            slope * np.fmin(slope / self.diagonal(), self._reach)
-        )
-        return 0.5 * float(gains.max(initial=0.0))
-
     def diagonal(self) -> Array:
-        return np.abs(self.point.formed.matrix.diagonal())
+        matrix, error, _ = self.point.formed
+        return np.maximum(np.abs(matrix.diagonal()) - error, 0.0)
 
     @quiet
     def newton(self) -> tuple[Array, float]:
@@ -130,13 +101,6 @@ class DenseCurvature:
         z *= -np.sign(b)
         return frame.step_out(self.vectors @ z), -float(z @ (b + 0.5 * curvature * z))
 
-    def energy(self, v: Array) -> float:
-        z = self.frame.step_in(v)
-        return float(np.abs(self._scaled.diagonal()) @ (z * z))
-
-    def slope(self, point: Point) -> float:
-        return norm(point.projected_gradient * self.unit)
-
     @quiet
     def test(self, allowance: Allowance) -> Finding:
         values, frame = self.values, self.frame
@@ -146,90 +110,27 @@ class DenseCurvature:
             root = frame.unit[:, None] * self.vectors / np.sqrt(values)
             size = float(np.abs(root).max())
             root /= size
-            return Finding(1 / size / size / float(_eigh(root.T @ root)[0][-1]))
+            return Finding(1 / size / size / float(eigh(root.T @ root)[0][-1]))
         allowed = allowance.in_units(frame.unit, self._norm or 1.0)
-        shifted, vectors = _eigh(self._scaled + np.diag(allowed + self._error))
+        shifted, vectors = eigh(self.scaled + np.diag(allowed + self.error))
         certified = bool(shifted[0] >= 0)
         negative = np.where(certified, values < -self.doubts, shifted < 0)
         vectors = (self.vectors if certified else vectors)[:, negative]
-        plain = self._scaled / frame.unit / frame.unit[:, None]
+        plain = self.scaled / frame.unit / frame.unit[:, None]
         quotients = values / ((frame.unit[:, None] * self.vectors) ** 2).sum(axis=0)
-        rounded = _eigh(np.nan_to_num(plain))[0][0] + 4 * EPS * np.abs(plain).max()
+        rounded = eigh(np.nan_to_num(plain))[0][0] + 4 * EPS * np.abs(plain).max()
         return Finding(
             float(min(quotients.min(), rounded)),
             certified,
-            tuple(frame.step_out(each) for each in vectors.T[:_DIRECTIONS]),
-            self._flat_directions(),
+            tuple(frame.step_out(each) for each in vectors.T[:DIRECTIONS]),
         )
 
-    def _flat_directions(self) -> tuple[Array, ...]:
-        """Mixtures come first: a product of three variables falls along no axis."""
-        frame, floor = self.frame, self.vectors[:, self.flat]
-        axes, rest = np.eye(frame.size)[:, self._idle], self._valley[0]
-
-        def mixture(parts: Array) -> Array:
-            shares = np.abs(parts.T / frame.step_in(self._reach)).max(axis=1)
-            return np.asarray(parts @ (irregular(parts.shape[1]) / shares))
-
-        directions = [mixture(rest)] if rest.size else []
-        directions += [mixture(np.column_stack([rest, axes]))] if axes.size else []
-        if rest.shape[1] + axes.shape[1] > 1:
-            directions += [*floor.T[: _DIRECTIONS - 1], *axes.T[:_DIRECTIONS]]
-        return tuple(frame.step_out(each) for each in directions)
-
-    @lazy
-    def _valley(self) -> tuple[Array, Array, Array]:
-        """Its floor, its walls and their curvatures, with the idle variables held."""
-        values, vectors, flat, rest = self.values, self.vectors, self.flat, ~self._idle
-        if not rest.all():
-            values, part = _eigh(self._scaled[np.ix_(rest, rest)])
-            vectors = np.eye(rest.size)[:, rest] @ part
-            flat = np.abs(values) <= self._margin(self._error @ vectors**2)
-        return vectors[:, flat], vectors[:, ~flat], np.abs(values[~flat])
-
-    def _margin(self, doubts: Array) -> Array:
+    def margin(self, doubts: Array) -> Array:
+        """Within this of 0, the sign of an eigenvalue is unknown."""
         return np.maximum(UNSURE * doubts, _FLAT * self._norm)
 
-    @lazy
-    def _idle(self) -> Mask:
-        """The variables on a plateau, whose own curvature f cannot show."""
-        diagonal = np.abs(self._scaled.diagonal())
-        worth = diagonal * self.frame.step_in(self._reach) ** 2
-        return (diagonal <= self._error) | (worth < 16 * self.point.rounding)
 
-    @quiet
-    def flat_parts(self, v: Array) -> list[Array]:
-        """v without its parts along clear curvature; and each idle variable's part."""
-        frame, floor = self.frame, self.vectors[:, self.flat]
-        whole = frame.step_out(floor @ (frame.step_in(v) @ floor))
-        whole = frame.extend(frame.restrict(v)) if self.flat.all() else whole
-        axes = np.eye(frame.size)[self._idle][:_DIRECTIONS]
-        return [whole, *(v * frame.extend(axis) for axis in axes)]
-
-    @quiet
-    def to_floor(self, other: Point, level: float) -> Point:
-        """Newton steps in the stiff directions, as in a profile likelihood. They go on
-        while f is above `level`, and they promise half of the way to it.
-        """
-        frame, (_, walls, curvatures) = self.frame, self._valley
-        for _ in range(_CORRECTIONS * bool(walls.size)):
-            if not level < other.f < math.inf:
-                break
-            try:
-                slopes = frame.gradient_in(other.refined().g) @ walls
-            except NonFiniteError:
-                break
-            z = slopes / curvatures
-            if not 0.5 * dot(slopes, z) > 0.5 * (other.f - level):
-                break
-            lower = other.at(other.x - frame.step_out(walls @ z))
-            if not lower.f < other.f:
-                break
-            other = lower
-        return other
-
-
-def _eigh(matrix: Array) -> tuple[Array, Array]:
+def eigh(matrix: Array) -> tuple[Array, Array]:
     if not matrix.size:
         return np.zeros(0), matrix
     if len(matrix) > SMALL_ORDER and np.isfinite(matrix).all():  # on NumPy's threads

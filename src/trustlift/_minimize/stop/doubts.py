@@ -9,7 +9,6 @@ from ..._derivatives.point import Point
 from ..._linalg.blas import dot
 from ..._linalg.checks import quiet
 from ..._linalg.types import Array
-from .dense import DenseCurvature
 from .drift import STRIDE, along_valley, on_a_tail
 from .evidence import Evidence, Outcome
 from .looks import SHORT_OF_ZERO, downhill, ray, towards_zero, walk, within_reach
@@ -49,7 +48,7 @@ def _along_flats(at: Evidence) -> Outcome | None:
     # Exact derivatives that meet the user's own tolerances leave nothing to ask.
     if not at.doubtful or not (default or at.point.objective.differenced):
         return None
-    if default and (outcome := along_valley(at.inner, at.least)):
+    if default and (outcome := along_valley(at.valley, at.least)):
         return outcome
     for k, v in enumerate(at.doubtful):
         if lower := both_ways(at, v, at.least, on_floor=k == 0):
@@ -70,9 +69,9 @@ def both_ways(
         lower, rise = walk(point, way, first, SHORT_OF_ZERO, least)
         if lower:
             return lower
-        if on_floor and rise < math.inf and isinstance(at.inner, DenseCurvature):
+        if on_floor and rise < math.inf and at.valley:
             wall = way(min(max(4 * rise, STRIDE), SHORT_OF_ZERO))
-            floor = at.inner.to_floor(wall, point.f - 4 * least)
+            floor = at.valley.to_floor(wall, point.f - 4 * least)
             if floor.f < point.f - 4 * least:
                 return floor
     return None
@@ -87,8 +86,7 @@ def _onwards(at: Evidence) -> Outcome | None:
     moving = np.abs(step) > point.objective.eps**0.25 * point.reach
     directions = [step * moving] if moving.any() else []
     if at.doubtful:
-        H = at.inner
-        directions += H.flat_parts(way) if isinstance(H, DenseCurvature) else [way]
+        directions += at.valley.parts(way) if at.valley else [way]
     for direction in directions:
         if outcome := on_a_tail(point, direction, at.least, at.progress.fall):
             return outcome

@@ -7,10 +7,9 @@ import numpy as np
 from ..._derivatives.point import Point
 from ..._linalg.checks import quiet
 from ..._linalg.types import Array
-from .curvature import Curvature
-from .dense import DenseCurvature
 from .looks import ray, walk
 from .outcomes import Stop
+from .valley import Valley
 
 # All empirical.
 _FAR = 10.0  # x has come far once it is this many times the start
@@ -68,27 +67,25 @@ def on_a_tail(
 
 
 @quiet
-def along_valley(H: Curvature, least: float) -> Point | Stop | None:
+def along_valley(valley: Valley | None, least: float) -> Point | Stop | None:
     """Follow the floor of a flat valley outwards, where a ray would climb its wall.
 
     If f keeps falling gently, far from the start, that is a drift, unless a bound
     lies ahead.
     """
-    if not isinstance(H, DenseCurvature):
+    if valley is None:
         return None
-    start = here = H.point
+    start = here = valley.point
     x0, box = np.abs(start.objective.sizes.x0), start.objective.box
     grown = np.abs(here.x) > 2 * x0
-    if H.flat.all() or not (grown.any() and H.flat.any()):
-        return None
-    stride = H.flat_parts(here.x * grown)[0]
-    if not (share := np.abs(stride / here.x)[grown].max()) > STRIDE:
+    stride = valley.parts(here.x * grown)[0]
+    if not (share := np.abs(stride / here.x)[grown].max(initial=0.0)) > STRIDE:
         return None
     stride *= STRIDE / share
     if not ray(start, stride)(_STRIDES).f > start.f + least:
         return None
     for _ in range(_STRIDES):
-        other = H.to_floor(here.at(here.x + stride), here.f - least)
+        other = valley.to_floor(here.at(here.x + stride), here.f - least)
         if not here.f - other.f > least:
             return None
         here, stride = other, other.x - here.x

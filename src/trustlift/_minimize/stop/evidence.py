@@ -9,12 +9,13 @@ from ..._linalg.lazy import lazy
 from ..._linalg.types import Array, Mask
 from ..step.acceptance import Referee
 from ..step.subproblems import Subproblems
-from .curvature import Curvature
+from .curvature import Allowance, Curvature, Finding
 from .dense import DenseCurvature
 from .krylov import KrylovCurvature
 from .outcomes import Stop
 from .progress import Occasion, Progress
 from .tolerance import Tolerance
+from .valley import Valley
 
 # An ending, or the point to go on from. If that is the same point, take a step.
 Outcome: TypeAlias = Stop | Point
@@ -76,6 +77,19 @@ class Evidence:
         same = inside is None or (inside == self.point.free).all()
         return H if same else self.on(inside)
 
+    @lazy
+    def valley(self) -> Valley | None:
+        """None unless the Hessian is formed, and less than definite."""
+        H = self.inner
+        return Valley(H) if isinstance(H, DenseCurvature) and not H.definite else None
+
+    def test(self, H: Curvature, allowance: Allowance) -> Finding:
+        """H's own test, with the flat directions of a formed one."""
+        finding = H.test(allowance)
+        if isinstance(H, DenseCurvature) and not H.definite:
+            return finding._replace(doubtful=tuple(Valley(H).directions()))
+        return finding
+
     def on(self, free: Mask | None) -> Curvature:
         if self.dense:
             return DenseCurvature(self.point, free)
@@ -94,7 +108,7 @@ class Evidence:
     def negligible(self) -> float:
         """A decrease that the first question lets pass, so that no other counts it."""
         if self.gtol is not None:
-            return 10 * self.H.cauchy_decrease()
+            return 10 * self.H.gain_by_axes()
         return self.tolerance.least(self.occasion is not Occasion.NEAR)
 
     @property

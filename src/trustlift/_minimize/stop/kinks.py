@@ -14,10 +14,7 @@ from ..._linalg.checks import quiet
 from ..._linalg.types import Array, Index, Mask
 from .evidence import Evidence, Outcome
 from .outcomes import Stop
-from .sharp import CURVED as _CURVED
-from .sharp import MULTIPLES as _MULTIPLES
-from .sharp import SEEN as _SEEN
-from .sharp import is_sharp_minimum
+from .sharp import CURVED, MULTIPLES, SEEN, is_sharp_minimum
 
 # All empirical.
 _SLOPED = 1.5  # a straight line rises 2.17 times as much, and a wall no more
@@ -59,9 +56,9 @@ def _straddles_kink(point: Point, formed: bool) -> bool:
         at[wider] = nodes[wider]
     rise = _rises(point, index, at)
     near, far = (np.abs(each).sum(axis=1) for each in np.split(rise, 2, axis=1))
-    rough = far > _SEEN * point.rounding
-    rough &= (near == 0) | ~(far > _CURVED * near) | (far > 1e6 * near)
-    if rough.sum() < 2 or not (rough & (near > _SEEN * point.noise)).any():
+    rough = far > SEEN * point.rounding
+    rough &= (near == 0) | ~(far > CURVED * near) | (far > 1e6 * near)
+    if rough.sum() < 2 or not (rough & (near > SEEN * point.noise)).any():
         return False
     return any(
         _are_coupled(point, index[rough], at[rough, k], rise[rough, k])
@@ -77,10 +74,10 @@ def _without_pinned(point: Point) -> Point | None:
     for i, nodes in enumerate(at):
         for k, node in enumerate(nodes):
             rise[i, k] = point.at(moved(x, i, node)).f - point.f
-            if not rise[i, k] > _SEEN * point.noise:
+            if not rise[i, k] > SEEN * point.noise:
                 break
     near, far = np.split(rise, 2, axis=1)
-    pinned = (rise > 0).all(axis=1) & ~(far.sum(axis=1) > _CURVED * near.sum(axis=1))
+    pinned = (rise > 0).all(axis=1) & ~(far.sum(axis=1) > CURVED * near.sum(axis=1))
     # With no slope on either side, x is in a well that is too narrow to be seen into.
     pinned &= (far > _SLOPED * near).any(axis=1)
     index = np.flatnonzero(pinned)
@@ -117,7 +114,7 @@ def _rises(point: Point, index: Index, at: Array) -> Array:
 def _nodes(point: Point) -> Array:
     objective, x = point.objective, point.x
     t = objective.eps**_NEAR * point.reach[:, None]
-    nodes: Array = x[:, None] + t * _MULTIPLES
+    nodes: Array = x[:, None] + t * MULTIPLES
     return nodes
 
 
@@ -130,7 +127,7 @@ def _are_coupled(point: Point, index: Index, at: Array, rise: Array) -> bool:
         coupling = corner.f - point.f - rise[rows, sides].sum()
         if (
             not abs(coupling)
-            <= 0.1 * np.abs(rise[rows]).sum(axis=1).min() + _SEEN * point.noise
+            <= 0.1 * np.abs(rise[rows]).sum(axis=1).min() + SEEN * point.noise
         ):
             return True
     return False

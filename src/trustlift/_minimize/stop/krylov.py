@@ -16,43 +16,40 @@ from ..._linalg.types import Array, Mask
 from ..._subproblem.solver import Solver
 from ..step.face import Face
 from ..step.subproblems import Subproblems
-from .curvature import ROUNDINGS, Allowance, Finding, bulk
+from .curvature import ROUNDINGS, Allowance, Curvature, Finding, bulk
 
 _NEWTON_RESIDUAL = 1e-4  # empirical
 
 
-class KrylovCurvature:
+class KrylovCurvature(Curvature):
     """The Newton step is a subproblem, and the test is the certificate of its y."""
 
     def __init__(
         self, point: Point, free: Mask | None, subproblems: Subproblems
     ) -> None:
-        self._point, self._free, self._subproblems = point, free, subproblems
-        self.unit = subproblems.units.unit
+        self.point, self._subproblems = point, subproblems
+        self.frame = Frame(point.x.size, free, subproblems.units.unit)
 
     def times(self, v: Array) -> Array:
-        return self._point.hessian(v)
-
-    def cauchy_decrease(self) -> float:
-        slope = self.slope(self._point)
-        return slope and 0.5 * slope * (slope / (self._row_size or math.inf))
+        return self.point.hessian(v)
 
     def diagonal(self) -> Array | float:
-        return self._row_size / (1.0 if self.unit is None else self.unit**2)
+        unit = self.frame.units
+        return self._row_size / (1.0 if unit is None else unit**2)
 
     def newton(self) -> tuple[Array, float]:
-        point, x = self._point, self._point.x
+        point, x = self.point, self.point.x
         if not point.g_norm:
             return np.zeros(x.size), 0.0
-        g_norm = norm(self._frame.gradient_in(point.g))
+        g_norm = norm(self.frame.gradient_in(point.g))
         # No residual can be smaller than the gradient that the rounding of x causes.
         rounding = ROUNDINGS * point.objective.calls.g_eps * self._row_size
-        rounding *= bulk(self._frame.step_in(x))
+        rounding *= bulk(self.frame.step_in(x))
         if g_norm <= rounding:
             return np.zeros(x.size), 0.5 * g_norm * (g_norm / self._row_size)
         forcing = max(_NEWTON_RESIDUAL, min(rounding / g_norm, 0.1))
         face = Face(
-            self._subproblems, x, point.hessian, point.g, self._free, forcing, True
+            self._subproblems, x, point.hessian, point.g, self.frame.free, forcing, True
         )
         reach = max(face.length_of(x, 0.0), 1e3 * face.natural_radius())
         step = face.step(reach if 0 < reach < math.inf else 1.0)
@@ -60,7 +57,7 @@ class KrylovCurvature:
 
     def test(self, allowance: Allowance) -> Finding:
         self._subproblems.release()
-        frame, H = self._frame, self._point.hessian
+        frame, H = self.frame, self.point.hessian
         solver = self._solver(None)
         solver.prove(-math.inf)  # the few products that estimate ‖H‖
         size, noise = solver.problem.H.norm, 4 * solver.problem.H.noise
@@ -85,7 +82,7 @@ class KrylovCurvature:
         assert y is not None
         v = frame.step_out(solver.problem.metric.primal(y))
         del solver, y
-        if refuted and self._point.objective.differenced and dot(v, H(v)) >= 0:
+        if refuted and self.point.objective.differenced and dot(v, H(v)) >= 0:
             return Finding(0.0, doubtful=(v,))  # the products do not agree
         if frame.unit is not None:
             curvature = dot(v, H(v))
@@ -94,25 +91,15 @@ class KrylovCurvature:
         negative = refuted or (proved and lowest < -noise)
         return Finding(lowest, proved, (v,) * negative, (v,) * (abs(lowest) <= noise))
 
-    def energy(self, v: Array) -> float:
-        size = bulk(self._frame.step_in(v))
-        return self._row_size * size * size if size else 0.0
-
-    def slope(self, point: Point) -> float:
-        g = point.projected_gradient
-        return norm(g if self.unit is None else g * self.unit)
-
     @lazy
     def _row_size(self) -> float:
-        z = self._subproblems.noise.generator.random(self._frame.size) - 0.5
-        return norm(View(self._point.hessian, self._frame)(z)) / norm(z)
-
-    @lazy
-    def _frame(self) -> Frame:
-        return Frame(self._point.x.size, self._free, self.unit)
+        z = self._subproblems.noise.generator.random(self.frame.size) - 0.5
+        return (
+            norm(View(self.point.hessian, self.frame)(z)) / norm(z) if z.size else 0.0
+        )
 
     def _solver(self, shift: Array | None) -> Solver:
-        subproblems, frame, point = self._subproblems, self._frame, self._point
+        subproblems, frame, point = self._subproblems, self.frame, self.point
         H, metric = (
             View(point.hessian, frame, shift),
             subproblems.metric_on(point.x, frame),
@@ -125,7 +112,7 @@ class KrylovCurvature:
 
     def _softest_axis(self) -> float:
         """The curvature along the variable with the largest unit."""
-        frame = self._frame
+        frame = self.frame
         assert frame.unit is not None
         axis = frame.extend(np.eye(1, frame.size, int(frame.unit.argmax()))[0])
-        return dot(axis, self._point.hessian(axis))
+        return dot(axis, self.point.hessian(axis))

@@ -20,29 +20,22 @@ _TRIALS = 26  # each a quarter as long as the last, down to the rounding of x
 
 
 def saddle(at: Evidence) -> Outcome | None:
-    """Negative curvature is followed where that gains anything. Beyond the bound that
-    the user was promised, it is followed whatever it gains, or the run fails.
+    """Negative curvature is followed wherever f falls along it. If it does not, that is
+    a failure only beyond the bound that the user's options promise.
     """
     if at.settings.curvature_tol == math.inf:
         return None
     sought, promised = _allowances(at)
-    at.lowest = math.inf
+    at.lowest, strict = math.inf, sought == promised
     if at.inside is None or at.inside.any():
-        finding = at.inner.test(sought)
-        at.lowest = finding.lowest
-        if outcome := _follow(at, finding, sought == promised):
+        finding = at.test(at.inner, sought)
+        at.lowest, outcome = finding.lowest, _follow(at, finding, strict)
+        if promised and not (outcome or strict or finding.certified):
+            outcome = _follow(at, at.test(at.inner, promised), True)
+        if outcome:
             return outcome
-        unproved = promised and sought != promised and not finding.certified
-        if (
-            promised
-            and unproved
-            and (outcome := _follow(at, at.inner.test(promised), True))
-        ):
-            return outcome
-    for finding in off_bounds(at, sought):
-        if outcome := _follow(at, finding, sought == promised):
-            return outcome
-    return None
+    outcomes = (_follow(at, finding, strict) for finding in off_bounds(at, sought))
+    return next(filter(None, outcomes), None)
 
 
 def _allowances(at: Evidence) -> tuple[Allowance, Allowance | None]:
@@ -57,22 +50,22 @@ def _allowances(at: Evidence) -> tuple[Allowance, Allowance | None]:
 
 
 def _follow(at: Evidence, finding: Finding, promised: bool) -> Outcome | None:
-    point, broken = at.point, promised and not finding.certified
     at.doubtful += finding.doubtful
     if (finding.negative or finding.doubtful) and (other := onto_bounds(at)):
         return other
+    default = at.gtol is None and not promised
     # Beside a minimum that is not isolated, a curvature of about −‖g‖ is usual.
-    steep = at.gtol is not None and finding.lowest < -at.gtol
-    wanted = not finding.certified or (not promised and (steep or at.gtol is None))
-    for v in finding.negative if wanted else ():
-        least = 0.0 if broken or steep else at.negligible
+    steep = not promised and at.gtol is not None and finding.lowest < -at.gtol
+    for v in finding.negative if default or steep or not finding.certified else ():
+        least = at.negligible if default else 0.0
         if lower := both_ways(at, v, max(least, at.noise)) or _unseen(at, v, least):
             at.subproblems.follow(v)
             return lower
     if not (finding.certified or finding.negative):
         return Stop.UNCERTIFIED
     # Differences cannot know better than f does.
-    return Stop.STALLED if broken and point.objective.exact else None
+    broken = promised and not finding.certified and at.point.objective.exact
+    return Stop.STALLED if broken else None
 
 
 def _unseen(at: Evidence, v: Array, least: float) -> Point | None:
@@ -86,9 +79,8 @@ def _unseen(at: Evidence, v: Array, least: float) -> Point | None:
             there = point.at(point.x + 0.25**k * side)
             step = there.x - point.x
             predicted = -dot(step, point.g + 0.5 * H.times(step))
-            if least < predicted <= at.noise and at.referee.confirms(
-                point, there, predicted
-            ):
+            unseen = least < predicted <= at.noise
+            if unseen and at.referee.confirms(point, there, predicted):
                 return there
         if 0 <= predicted <= least:
             break

@@ -19,7 +19,7 @@ _UNDERSHOT = 1.6  # a step that gains this many times its promise is prolonged
 
 
 def slope(at: Evidence) -> Outcome | None:
-    point, occasion, fall = at.point, at.occasion, at.progress.fall
+    point, fall = at.point, at.progress.fall
     if at.gtol is not None:
         return _above_gtol(at, at.gtol)
     if has_faded(point, fall):  # its derivatives then say little
@@ -28,18 +28,9 @@ def slope(at: Evidence) -> Outcome | None:
             return outcome
     if point.g_norm == 0 or at.tolerance.converged:
         return None
-    if occasion is Occasion.NEAR or not at.tolerance.close:
-        if outcome := _further(at):
-            return outcome
-        if not _is_noise(at):
-            artefact = _is_slight(at) and slope_is_artefact(point)
-            if not (artefact or occasion is Occasion.STALLED):
-                return point
-            if lower := _without_a_model(at):
-                return lower
-            if not artefact:
-                return Stop.STALLED
-    return at.progress.runaway(point, ending=True)
+    settled = at.occasion is not Occasion.NEAR and at.tolerance.close
+    outcome = None if settled else _further(at) or _refused(at)
+    return outcome or at.progress.runaway(point, ending=True)
 
 
 def _above_gtol(at: Evidence, gtol: float) -> Outcome | None:
@@ -62,7 +53,7 @@ def _further(at: Evidence) -> Outcome | None:
         least = max(MARGIN * point.rounding, 0.5 * tolerance.decrease)
     outcome: Outcome | None = towards_zero(point, tolerance.step, least)
     if not outcome and at.occasion is not Occasion.NEAR:
-        outcome = along_valley(at.inner, at.noise)
+        outcome = along_valley(at.valley, at.noise)
     return outcome or _newton_step(at)
 
 
@@ -70,11 +61,7 @@ def _newton_step(at: Evidence) -> Point | None:
     """If f agrees with it; or, where f cannot see it, if the gradient halves."""
     point, step, decrease = at.point, at.tolerance.step, at.tolerance.decrease
     step = step * min(within_reach(point, step), 1.0)
-    other = (
-        H.after(step)
-        if isinstance(H := at.H, DenseCurvature)
-        else point.at(point.x + step)
-    )
+    other = at.H.after(step)
     if not math.isfinite(other.f) or fails_on_a_bound(other):
         return None
     if (gain := point.f - other.f) > max(0.1 * decrease, MARGIN * point.rounding):
@@ -97,18 +84,22 @@ def _is_noise(at: Evidence) -> bool:
     untried = point.objective.calls.has_gradient and at.occasion is not Occasion.STALLED
     if untried and tolerance.decrease > MINOR * tolerance.size:
         return False  # the gradient may yet see what f cannot
-    noise = at.noise if _is_slight(at) else MARGIN * point.noise
+    noise = at.noise if point.rounding_by_x <= tolerance.minor else MARGIN * point.noise
     return tolerance.decrease <= noise
 
 
-def _is_slight(at: Evidence) -> bool:
-    return at.tolerance.decrease <= at.tolerance.minor or at.point.f == 0
-
-
-def _without_a_model(at: Evidence) -> Point | None:
-    """The best model has failed, so only f can still show a way."""
-    point, step = at.point, at.tolerance.step
-    way = ray(point, step * within_reach(point, step))
-    least = max(at.noise, 1e-3 * at.tolerance.decrease)
-    lower = walk(point, way, 1e-9, 1.0, least).lower
-    return lower or down_steep_slopes(at)
+def _refused(at: Evidence) -> Outcome | None:
+    """What it means that f refuses the Newton step. None if it is no fault."""
+    point, tolerance, stalled = at.point, at.tolerance, at.occasion is Occasion.STALLED
+    if _is_noise(at):
+        return None
+    f, fall = abs(point.f), at.progress.fall
+    slight = tolerance.decrease <= MINOR * f or f <= point.objective.eps * fall
+    artefact = slight and slope_is_artefact(point)
+    if not (artefact or stalled):
+        return point
+    # The best model has failed, so only f can still show a way.
+    way = ray(point, tolerance.step * within_reach(point, tolerance.step))
+    least = max(at.noise, 1e-3 * tolerance.decrease)
+    lower = walk(point, way, 1e-9, 1.0, least).lower or down_steep_slopes(at)
+    return lower or (None if artefact else Stop.STALLED)

@@ -67,8 +67,9 @@ class Tolerance:
         """δ leaves eleven digits of f, or p six digits of every variable."""
         small = self.decrease <= _CLOSE * self.size
         close = small or self._within(self._allowed(LOOSE, self._eps**0.5))
-        # Across a kink, it is the error of the Hessian that keeps the step short.
-        return close and self._H.cauchy_decrease() <= 10 * self.minor
+        # The error of H across a kink, or the rounding of x, can also keep it short.
+        doubt = self._H.gain_by_axes() + self._point.rounding_by_x if close else np.inf
+        return doubt <= 10 * self.minor
 
     def least(self, slow: bool) -> float:
         """A decrease below this is one that the tolerance lets pass."""
@@ -85,7 +86,7 @@ class Tolerance:
 
     def _allowed(self, power: float, of_others: float) -> Array:
         """The error of the larger variables reaches those that are at zero."""
-        x, unit, reach = self._point.x, self._H.unit, self._point.reach
+        x, unit, reach = self._point.x, self._H.frame.units, self._point.reach
         others = norm(x) if unit is None else unit * norm(x / unit)
         allowed: Array = np.minimum(others, reach, out=reach)
         allowed *= of_others
