@@ -1,4 +1,4 @@
-"""A global, matrix-free trust-region method for `scipy.optimize.minimize`."""
+"""A trust-region method for `scipy.optimize.minimize` that checks its curvature."""
 
 from . import baselines
 from ._derivatives.autodiff import from_jax, from_torch

@@ -401,4 +401,33 @@ def test_variables_leave_a_small_start_together(seed):
     }
     result = run(low_rank, 1e-3 * rng.standard_normal(12), gtol=1e-5)
     assert result.fun < 1e-9
-    assert result.nit < 30
+    assert result.nit < 20
+
+
+@pytest.mark.parametrize("a", [1, 2, 3, 4])
+def test_a_variable_that_starts_near_zero_by_chance_crosses_it(a):
+    """CUTEst's PFIT problems, from a start whose sign leads into a poor valley."""
+
+    def model(v):
+        a, r, h = v
+        bend, y = a * (a + 1) * r * h * h, 1 + h
+        first = a * r * h - bend / 2 - r * (1 - y**-a)
+        second = a * r * h * (1 - y ** -(a + 1)) - bend
+        return np.array([first, second, -bend * (1 - y ** -(a + 2))])
+
+    def fun(v):
+        misfit = model(v) - model([a, 3, 2])
+        return misfit @ misfit
+
+    def jac(v):
+        return np.array([fun(v + 1e-30j * e).imag * 1e30 for e in np.eye(3)])
+
+    def hess(v):
+        H = np.array([jac(v + 1e-7 * e) - jac(v - 1e-7 * e) for e in np.eye(3)]) / 2e-7
+        return (H + H.T) / 2
+
+    bounds = [(None, None), (None, None), (-0.5, None)]
+    problem = {"fun": fun, "jac": jac, "hess": hess, "bounds": bounds}
+    result = run(problem, [1.04, -0.04, 1.19], gtol=1e-5)
+    assert result.success
+    assert result.fun < 1e-8

@@ -1,0 +1,121 @@
+"""Points at which the derivatives alone would give the wrong verdict."""
+
+import numpy as np
+import pytest
+from marks import iterations
+from numpy.testing import assert_allclose
+from problems import run, separable
+
+forms = pytest.mark.parametrize("form", ["hess", "hessp", "jac", "fun"])
+ENTROPY = separable(lambda x: x * np.log(x), lambda x: np.log(x) + 1, lambda x: 1 / x)
+YIELD, POWER = np.array([0.3, 2]), np.array([0.7, 0.4])
+PROFIT = separable(
+    lambda x: 0.02 * x - YIELD * x**POWER,
+    lambda x: 0.02 - YIELD * POWER * x ** (POWER - 1),
+    lambda x: YIELD * POWER * (1 - POWER) * x ** (POWER - 2),
+)
+BEST_PROFIT = (YIELD * POWER / 0.02) ** (1 / (1 - POWER))
+
+
+@forms
+@pytest.mark.parametrize("options", [{}, {"gtol": 1e-7}, {"acceleration": None}])
+@pytest.mark.parametrize("both", [False, True])
+@pytest.mark.parametrize("bound", [1e-20, 1e-30, 1e-100, 1e-300])
+def test_a_huge_curvature_does_not_hold_a_variable_on_a_bound(
+    bound, both, options, form
+):
+    problem = ENTROPY | {"bounds": [(bound, None)] * 2}
+    result = run(problem, [bound, bound if both else 1], form, **options)
+    assert result.success
+    assert_allclose(result.x, 1 / np.e, rtol=1e-6)
+
+
+@pytest.mark.parametrize("form", ["hess", "hessp", "jac"])
+def test_nor_in_a_large_problem(form):
+    x0 = np.r_[1e-100, np.full(119, 0.5)]
+    result = run(ENTROPY | {"bounds": [(1e-100, None)] * 120}, x0, form)
+    assert result.success
+    assert_allclose(result.x, 1 / np.e, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("bound", "form"),
+    [(0, "fun")]
+    + [(b, f) for b in (1e-30, 1e-180, 1e-300) for f in ("hess", "jac", "fun")],
+)
+def test_a_power_below_one_leaves_zero(bound, form):
+    with np.errstate(over="ignore"):
+        result = run(PROFIT | {"bounds": [(bound, 5000)] * 2}, [0, 0], form)
+    assert result.success
+    assert_allclose(result.x, BEST_PROFIT, rtol=1e-6)
+
+
+@pytest.mark.parametrize("lowest", [0.012, 340.0])
+@pytest.mark.parametrize("seed", range(10))
+def test_a_bowl_that_is_printed_to_six_digits(seed, lowest):
+    rng, n = np.random.default_rng(seed), 2 + seed % 3
+    centre, weights = rng.uniform(0.5, 3, n), lowest * 10 ** rng.uniform(-3, -1, n)
+
+    def bowl(x):
+        return lowest + weights @ (x - centre) ** 2
+
+    result = run({"fun": lambda x: float(f"{bowl(x):.6g}")}, rng.uniform(0, 3, n))
+    assert result.success
+    assert bowl(result.x) == pytest.approx(lowest, rel=5e-5)
+
+
+@iterations
+@pytest.mark.parametrize("form", ["jac", "fun"])
+@pytest.mark.parametrize("free_weight", [False, True])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_mixture_whose_way_down_curves(seed, free_weight, form, acceleration):
+    data = np.random.default_rng(seed).normal(np.repeat([1, 5], [100, 70 + 15 * seed]))
+
+    def fun(v):
+        weight = v[3] if free_weight else 0.5
+        density = np.exp(-(((data - v[:2, None]) / v[2]) ** 2) / 2) / v[2]
+        return -np.log(np.array([weight, 1 - weight]) @ density).sum()
+
+    size = 3 + free_weight
+    mixture = {
+        "fun": fun,
+        "jac": lambda v: [fun(v + 1e-30j * e).imag * 1e30 for e in np.eye(size)],
+        "bounds": [(None, None), (None, None), (0.01, None), (0.01, 0.99)][:size],
+    }
+    x0 = [data.mean(), data.mean(), data.std(), 0.5][:size]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        result = run(mixture, x0, form, acceleration=acceleration)
+    assert result.success
+    assert_allclose([*sorted(result.x[:2]), result.x[2]], [1, 5, 1], atol=0.3)
+
+
+@pytest.mark.parametrize("form", ["hess", "jac", "fun"])
+def test_a_saddle_is_left_within_the_users_radii(form):
+    wells = separable(
+        lambda x: x**4 - 50 * x**2,
+        lambda x: 4 * x**3 - 100 * x,
+        lambda x: 12 * x**2 - 100,
+    )
+    limits = {"initial_trust_radius": 1e-3, "max_trust_radius": 0.2}
+    result = run(wells, [0, 0], form, return_all=True, **limits)
+    lengths = np.linalg.norm(np.diff(result.allvecs, axis=0), axis=1)
+    assert result.success
+    assert_allclose(np.abs(result.x), 5, rtol=1e-7)
+    assert lengths[0] <= 1e-3 * (1 + 1e-12)
+    assert lengths.max() <= 0.2 * (1 + 1e-12)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_lasso_with_its_subgradient(seed):
+    rng = np.random.default_rng([seed, 8])
+    X = rng.normal(size=(20, 4)) + rng.normal(size=(20, 1))
+    y = X @ [1, 0, 0, -1] + rng.normal(size=20)
+    lasso = {
+        "fun": lambda v: ((X @ v - y) ** 2).sum() + 8 * abs(v).sum(),
+        "jac": lambda v: 2 * (X @ v - y) @ X + 8 * np.sign(v),
+    }
+    result = run(lasso, rng.normal(size=4), "jac", maxiter=3000)
+    slopes, held = 2 * (X @ result.x - y) @ X, abs(result.x) < 1e-9
+    assert result.success
+    assert_allclose(slopes[~held], -8 * np.sign(result.x[~held]), rtol=1e-5)
+    assert (abs(slopes[held]) < 8).all()
