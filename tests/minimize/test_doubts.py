@@ -119,3 +119,55 @@ def test_a_lasso_with_its_subgradient(seed):
     assert result.success
     assert_allclose(slopes[~held], -8 * np.sign(result.x[~held]), rtol=1e-5)
     assert (abs(slopes[held]) < 8).all()
+
+
+@pytest.mark.parametrize(("width", "constant", "x0"), [(100, 0, 1e-6), (1, 1e8, 1e-4)])
+def test_a_start_too_small_for_values_to_show_a_maximum(width, constant, x0):
+    wells = {"fun": lambda x: constant + np.sum(((x / width) ** 2 - 1) ** 2)}
+    result = run(wells, [x0, width / 2])
+    assert result.success
+    assert_allclose(np.abs(result.x), width, rtol=1e-3)
+
+
+@pytest.mark.parametrize("x0", [0.3, 1, 7])
+def test_a_fall_without_end_towards_a_bound_has_a_status(x0):
+    pole = {"fun": lambda x: np.log(x[0]), "jac": np.reciprocal, "bounds": [(0, None)]}
+    with np.errstate(divide="ignore", over="ignore"):
+        assert run(pole, [float(x0)]).status in (1, 2, 3)
+
+
+def test_a_product_with_an_infinite_entry_on_a_bound_is_not_asymmetric():
+    problem = {
+        "fun": lambda x: np.sum(x * x - np.sqrt(x)) + (x.sum() - 1) ** 2 / 2,
+        "jac": lambda x: 2 * x - 0.5 / np.sqrt(x) + x.sum() - 1,
+        "hess": lambda x: np.diag(2 + 0.25 * x**-1.5) + 1,
+        "bounds": [(1e-300, None)] * 2,
+    }
+    with np.errstate(over="ignore", invalid="ignore"):
+        result = run(problem, [1e-300, 1], "hessp")
+    assert result.success
+    assert_allclose(problem["jac"](result.x), 0, atol=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_no_tolerance_for_curvature_is_cheap_at_a_valley_of_minima(seed):
+    rng = np.random.default_rng(seed)
+    A = 10 * rng.normal(size=(6, 3)) @ rng.normal(size=(3, 6))
+
+    def parts(x):
+        U, V = x.reshape(2, 6, 2)
+        return U, V, U @ V.T - A
+
+    def jac(x):
+        U, V, R = parts(x)
+        return np.array([R @ V, R.T @ U]).ravel()
+
+    problem = {
+        "fun": lambda x: np.sum(parts(x)[2] ** 2) / 2,
+        "jac": jac,
+        "hessp": lambda x, p: jac(x + 1e-30j * p).imag * 1e30,
+    }
+    result = run(problem, 0.1 * rng.normal(size=24), curvature_tol=0)
+    assert result.success
+    assert result.fun == pytest.approx(np.linalg.svd(A)[1][2] ** 2 / 2)
+    assert result.nhev < 600

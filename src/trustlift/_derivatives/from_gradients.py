@@ -16,9 +16,8 @@ from .sizes import Sizes
 # Not symmetric, so that the two nodes disagree about odd and even derivatives alike.
 PATTERN = Pattern((1, -1.73), (1, 2.73))
 _HOLDS = 0.02  # a Hessian serves over this share of its intervals; empirical
-_FORWARD_ERROR = (
-    8  # that of a first-order Hessian, in roots of the precision; empirical
-)
+_FORWARD_ERROR = 4  # that of first order, in roots of the precision; empirical
+_ACCURACY = 0.37  # a power of the precision: six digits, as `hess_inv` promises
 
 
 class GradientDifferences:
@@ -40,9 +39,9 @@ class GradientDifferences:
 
     @quiet
     def hessian(self, x: Array, g: Array, careful: bool) -> Formed:
-        """A `careful` one keeps a third of the digits of its least eigenvalue."""
+        """A `careful` one is of first order only if that suits its inverse."""
         index, lengths = movable(self._box, x), self._sizes.lengths(x)
-        margin = self._calls.g_eps ** (-1 / 3) if careful else 1.0
+        margin = self._calls.g_eps**-_ACCURACY if careful else 1.0
         if self._expected and not self._expected.blurred(margin):
             formed = self._first_order(x, g, index, self._intervals.at(x, lengths))
             if np.isfinite(formed.error).all() and not formed.blurred(margin):
@@ -51,18 +50,19 @@ class GradientDifferences:
 
     def _first_order(self, x: Array, g: Array, index: Index, h: Array) -> Formed:
         """One more gradient, with every variable moved, measures its error."""
-        short = np.maximum(2 * self._calls.g_eps ** (1 / 6) * h, 16 * EPS * np.abs(x))
+        eps = self._calls.g_eps
+        short = np.maximum(2 * eps ** (1 / 6) * h, 16 * EPS * np.abs(x))
         at = PATTERN.nodes(x, index, short[index], self._box)
         columns = self._whole(index, self._quotients(x, g, index, at[:, 0]))
         check = moved(x, index, at[:, 1])
         way = check - x
         miss = self._calls.gradients([check])[0] - g - way @ columns
         error = np.abs(np.divide(miss, way, out=np.zeros(x.size), where=way != 0))
-        return from_columns(
-            columns,
-            error + self._calls.g_eps**0.5 * np.abs(columns.diagonal()),
-            _HOLDS * h,
-        )
+        size = np.abs(columns.diagonal())
+        error += eps**0.5 * size
+        # The error also shows how fast H changes, and so how far it holds.
+        holds = np.fmin(_HOLDS * h, 0.5 * eps**_ACCURACY * short * size / error)
+        return from_columns(columns, error, holds)
 
     def _whole(self, index: Index, rows: Array) -> Array:
         """With zeros for the variables that cannot move."""

@@ -199,8 +199,9 @@ class Point:
             matrix = as_dense(H.matrix)
             return Formed(matrix, 2 * H.eps * np.abs(matrix.diagonal()))
         columns = np.array([H(unit) for unit in np.eye(H.n)])
-        if not np.isfinite(columns).all():
-            columns = self._finite_on_bounds(columns)
+        if not (finite := np.isfinite(columns)).all():
+            # One infinite entry spoils its place in every product, as inf·0 is NaN.
+            columns = self._finite_on_bounds(np.where(finite, columns, columns.T))
         if not np.isfinite(columns).all():
             raise NonFiniteError(f"the product with {H.name}")
         H.check_symmetry(np.abs(columns - columns.T).max(), np.abs(columns).max())

@@ -12,6 +12,7 @@ from scipy import sparse
 from scipy.linalg.lapack import dstev
 
 from .._linalg.blas import add_scaled, dot
+from .._linalg.checks import NonFiniteError
 from .._linalg.cholesky import Factor, factorize
 from .._linalg.lanczos import Lanczos
 from .._linalg.matrices import Matrix, as_dense, product_with
@@ -136,7 +137,8 @@ class Factored:
         inverse = Operator(lambda v: dual(factor.solve(dual(v))), start.size, name)
         space = Lanczos(inverse, problem.metric, start, keep=0, orthogonal=True)
         space.grow(min(_MOST_STEPS, _FEWEST_STEPS + start.size // 40))
-        T = space.tridiagonal()
+        if not (space.alpha and EPS * (T := space.tridiagonal()).scale > 0):
+            raise NonFiniteError(name)  # it has left the range of floating point
         values, vectors, _ = dstev(T.diagonal, T.off)
         values = 1 / np.maximum(values[::-1], EPS * T.scale)
         return space, values, vectors[:, ::-1]

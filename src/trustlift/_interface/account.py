@@ -1,6 +1,5 @@
 """What the reports read of a run, with constraints or without."""
 
-import math
 from collections.abc import Iterable
 from typing import Any, Protocol
 
@@ -82,7 +81,7 @@ class LoopAccount:
 
     def fields(self) -> dict[str, Any]:
         loop, radius = self._loop, self._loop.stepper.plain_radius
-        radius = min(1.0 if math.isnan(radius) else radius, self.settings.max_radius)
+        radius = min(radius, self.settings.max_radius)
         f, g = loop.iterate.f, loop.iterate.g.copy()
         return {"fun": f, "jac": g, "nit": loop.nit, "trust_radius": radius}
 

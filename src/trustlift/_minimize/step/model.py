@@ -19,9 +19,6 @@ from .subproblems import Subproblems
 # All empirical.
 _GTOL_SHARE = 0.2  # no residual need be smaller than this share of gtol
 _FORMED_FORCING = 1e-4  # where the cost lies in differencing H, not in solving
-# While the face changes, no residual need be under so many times the gradient it frees.
-_CHANGE, _LOOSEST_WHILE_CHANGING = 1.5, 0.7
-_NEGLIGIBLE = 1e-13  # a step this short, relative to x, is solved again in full
 _FACTORISED = 100  # up to this n, a dense model is first tried by Cholesky
 _FARTHEST_FIRST = 100.0  # the first radius is at most this many times max(‖x‖, 1)
 
@@ -41,18 +38,10 @@ class Model:
         least = _GTOL_SHARE * self._gtol / (point.g_norm or math.inf)
         slope = units.slope_of(point.projected_gradient)
         forcing = subproblems.forcing.next(slope, least)
-        if (changed := subproblems.changes_of_face(point.free)) is not None and slope:
-            share = units.slope_of(point.projected_gradient * changed) / slope
-            forcing = max(forcing, min(_CHANGE * share, _LOOSEST_WHILE_CHANGING))
         if self.H.storage and point.objective.differenced:
             forcing = min(forcing, _FORMED_FORCING)
-        forcing = max(forcing, self._finest)
+        forcing = max(forcing, min(100 * self.H.eps, 0.01))  # the precision of H
         return Face(subproblems, point.x, self.H, point.g, point.free, forcing)
-
-    @property
-    def _finest(self) -> float:
-        """The least relative residual that the precision of H can give."""
-        return min(100 * self.H.eps, 0.01)
 
     def first_radius(self, given: float | None) -> float:
         """From the curvature along −g; or one `given` in the user's units, restated."""
@@ -80,15 +69,7 @@ class Model:
                 x = point.x + step.x
                 if box is None or box.inside(x).all():
                     return Move(x, step)
-        face = self.face
-        arguments = box, point, self.H, face, subproblems, radius, longest
-        move = step_within(*arguments)
-        inside = not move.step.hits_boundary and face.forcing > self._finest
-        if inside and move.step.length < _NEGLIGIBLE * self._length_of(point.x):
-            # The step is lost in the rounding of x; softer directions may still move.
-            face.forcing = self._finest
-            move = step_within(*arguments)
-        return move
+        return step_within(box, point, self.H, self.face, subproblems, radius, longest)
 
     def _convex_step(self, radius: float) -> Step | None:
         """A definite model has no hard case, so a cheap one needs no lift."""

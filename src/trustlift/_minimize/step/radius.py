@@ -40,8 +40,8 @@ class Radius:
         Whether no step has been accepted yet.
     """
 
-    def __init__(self, initial: float | None) -> None:
-        self.value, self.untried = initial or math.nan, True
+    def __init__(self) -> None:
+        self.value, self.untried = math.nan, True
         self._ceiling = math.inf
         self._successes = 0
         self._wanted = self._good = 0.0

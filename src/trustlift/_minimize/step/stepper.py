@@ -49,7 +49,7 @@ class Stepper:
     ) -> None:
         self.subproblems, self.units = subproblems, subproblems.units
         self.settings, self._other_steps = settings, other_steps
-        self.radius, self._objective = Radius(settings.initial_radius), point.objective
+        self.radius, self._objective = Radius(), point.objective
         maxiter = 0 if other_steps else settings.maxiter
         self._guess = first_guess(point, subproblems, maxiter)
         self._hessians = Hessians(point, subproblems)
@@ -57,7 +57,7 @@ class Stepper:
         self._unit = self.units.unit  # that of the radius
         self._last_step: Array | None = None
         self._careful = self._crawls = False
-        self._first, self._true_steps = True, 0
+        self._true_steps = 0
 
     @property
     def approximate(self) -> bool:
@@ -67,12 +67,13 @@ class Stepper:
     @property
     def plain_radius(self) -> float:
         """In the user's units, along the latest step that was taken."""
-        step, radius = self._last_step, self.radius.value
-        if step is None:
-            step = self._unit
-        if self._unit is None or step is None or not step.any():
+        unit, radius = self._unit, self.radius.value
+        step = unit if self._last_step is None else self._last_step
+        if math.isnan(radius):
+            return self.settings.initial_radius or 1.0
+        if unit is None or step is None or not step.any():
             return radius
-        return radius * norm(step) / norm(step / self._unit)
+        return radius * norm(step) / norm(step / unit)
 
     def propose(self, point: Point) -> tuple[Point, Step]:
         model = self._model or self._new_model(point)
@@ -93,11 +94,9 @@ class Stepper:
             if self._crawls:
                 there = bend(model, there, move.step, longest)
         if not point.objective.calls.has_gradient:
-            curvature = None if model.H.matrix is None else model.H.matrix.diagonal()
-            decrease = -move.step.value
-            point.objective.values.choose_order(
-                point.f, move.step.x, decrease, curvature
-            )
+            values, matrix = point.objective.values, model.H.matrix
+            curvature = None if matrix is None else matrix.diagonal()
+            values.choose_order(point.f, move.step.x, -move.step.value, curvature)
         return there, move.step
 
     def accept(self, here: Point, there: Point, step: Step, ratio: float) -> None:
@@ -116,9 +115,8 @@ class Stepper:
             self._resize(here, step, ratio)
         # A first step has no scale, and rejections are how it finds one.
         due = rejections % (_REJECTIONS * (1 + self.radius.untried)) == 0
-        if worn_out or (
-            due and (self._guess or not (here.careful or self._hessians.strategy))
-        ):
+        lesser = self._guess or not (here.careful or self._hessians.strategy)
+        if worn_out or (due and lesser):
             self.climb()
             return here.refined() if rejections > 2 else here
         curvature = 2 * (ratio * step.value - dot(here.g, step.x))
@@ -138,9 +136,8 @@ class Stepper:
         """Of the way to a point that was not proposed here."""
         if (longest := self._longest()) == math.inf:
             return 1.0
-        return longest / (
-            self.subproblems.plain_length(here.x, there.x - here.x) or 1.0
-        )
+        length = self.subproblems.plain_length(here.x, there.x - here.x)
+        return longest / length if length else 1.0
 
     def climb(self, to_the_top: bool = False) -> None:
         """Go on from true curvature."""
@@ -151,7 +148,6 @@ class Stepper:
         self._hessians.forget()
         if to_the_top:
             self._hessians.strategy, self._careful = None, True
-            self.units.doubt()
 
     def _longest(self) -> float:
         first = self.settings.initial_radius if self.radius.untried else None
@@ -168,16 +164,17 @@ class Stepper:
                 self._restate(point)
             self._unit = self.units.unit
         self._model = model = Model(point, H, self.subproblems, self.settings.gtol)
-        if self._first or math.isnan(radius.value):
-            given = self.settings.initial_radius if radius.untried else None
-            if self._other_steps:
-                radius.value = given or 1.0
-            elif self._guess and self.units.by_size and not given:
-                radius.value = FIRST_CHANGE
-            elif radius.untried or math.isnan(radius.value):
-                radius.value = model.first_radius(given)
-            self._first = False
+        if math.isnan(radius.value):
+            radius.value = self._first_radius(model)
         return model
+
+    def _first_radius(self, model: Model) -> float:
+        given = self.settings.initial_radius if self.radius.untried else None
+        if self._other_steps:
+            return given or 1.0
+        if self._guess and self.units.by_size and not given:
+            return FIRST_CHANGE
+        return model.first_radius(given)
 
     def _restate(self, point: Point) -> None:
         """Carry the radius and the forcing term over to new units."""

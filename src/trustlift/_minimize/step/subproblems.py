@@ -170,11 +170,6 @@ class Subproblems:
             self._start = self._start._replace(factor=None)
         return self._frame
 
-    def changes_of_face(self, free: Mask | None) -> Mask | None:
-        """The variables that were freed or fixed since the last subproblem."""
-        last = self._frame.free
-        return None if free is None or last is None else free ^ last
-
     def options_for(self, frame: Frame, most: int = 0) -> Options:
         """The options, less the vectors that are held here, for at `most` products."""
         held = 2 * self._capacity + _WITH_PAIRS * bool(self._capacity)

@@ -4,43 +4,20 @@ import math
 
 import numpy as np
 
-from ..._derivatives.noise import MARGIN
 from ..._derivatives.point import Point
 from ..._linalg.blas import dot
-from ..._linalg.checks import quiet
 from ..._linalg.types import Array
 from .drift import STRIDE, along_valley, on_a_tail
 from .evidence import Evidence, Outcome
-from .looks import SHORT_OF_ZERO, downhill, ray, towards_zero, walk, within_reach
-from .progress import Occasion
-from .tolerance import MINOR, TIGHT, has_underflowed
+from .looks import SHORT_OF_ZERO, ray, walk, within_reach
+from .tolerance import TIGHT
+
+_SMALL = 0.1  # a start above this is as good as 1
 
 
 def way_down(at: Evidence) -> Outcome | None:
-    """Where a slope is steep, where the curvature is flat, and where x is heading."""
-    if at.gtol is not None:
-        return _along_flats(at)
-    return down_steep_slopes(at) or _along_flats(at) or _onwards(at)
-
-
-@quiet
-def down_steep_slopes(at: Evidence) -> Point | None:
-    """Beside a pole, a huge curvature makes the Newton step tiny although f falls far
-    beyond it. The sign of that is a slope which is steep for the size of its variable.
-    """
-    point, x, g = at.point, at.point.x, at.point.projected_gradient
-    if not point.g_norm or has_underflowed(point, at.progress.fall):
-        return None
-    minor = at.tolerance.minor
-    if at.occasion is Occasion.STALLED:
-        least = max(MARGIN * point.noise, minor)
-    else:
-        least = max(MARGIN * point.rounding, at.tolerance.least(False))
-    usual = np.fmin(MINOR * at.H.diagonal() * x * x, minor)
-    if not (steep := np.abs(g) * point.reach > usual + least).any():
-        return None
-    pulled = np.where(g * x > minor, x, 0.0)
-    return towards_zero(point, pulled, least) or downhill(point, g * steep, least)
+    """Where the curvature is flat, and where x is heading."""
+    return _along_flats(at) or (_onwards(at) if at.gtol is None else None)
 
 
 def _along_flats(at: Evidence) -> Outcome | None:
@@ -53,6 +30,22 @@ def _along_flats(at: Evidence) -> Outcome | None:
     for k, v in enumerate(at.doubtful):
         if lower := both_ways(at, v, at.least, on_floor=k == 0):
             return lower
+    return _beyond_a_small_start(at)
+
+
+def _beyond_a_small_start(at: Evidence) -> Point | None:
+    """If values of f show nothing of a variable all around its start, then that was
+    not its size. Like a start of 0, it is compared with 1.
+    """
+    point, x0 = at.point, at.point.objective.sizes.x0
+    if point.objective.calls.has_gradient or not at.valley:
+        return None
+    unshown = at.valley.idle & (point.reach <= np.minimum(2 * np.abs(x0), _SMALL))
+    for i in np.flatnonzero(unshown).tolist():
+        for side in (1.0, -1.0):
+            way = ray(point, side * np.eye(1, x0.size, i)[0])
+            if lower := walk(point, way, point.reach[i], SHORT_OF_ZERO, at.least).lower:
+                return lower
     return None
 
 

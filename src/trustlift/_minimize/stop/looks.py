@@ -80,18 +80,16 @@ def ray(point: Point, direction: Array) -> Path:
 
 
 @quiet
-def within_reach(point: Point, direction: Array, outwards: bool = False) -> float:
+def within_reach(point: Point, direction: Array) -> float:
     """The t at which a ray has moved some variable by its reach."""
-    reach = point.reach
-    if outwards:
-        reach[direction * point.x > 0] *= _OUTWARDS
-    return float(np.fmin.reduce(reach / np.abs(direction)))
+    return float(np.fmin.reduce(point.reach / np.abs(direction)))
 
 
-def prolong(point: Point, step: Array, least: float, stride: float) -> Point | None:
-    """Go on along a step that fell short, while f falls."""
-    last = within_reach(point, step, outwards=True)
-    return walk(point, ray(point, step), 2.0, last, least, stride).lower
+@quiet
+def prolong(point: Point, step: Array, least: float) -> Point | None:
+    """Go on along a step, twice as far each time, while f falls."""
+    last = within_reach(point, step / np.where(step * point.x > 0, _OUTWARDS, 1.0))
+    return walk(point, ray(point, step), 2.0, last, least, 2.0).lower
 
 
 @quiet

@@ -78,12 +78,12 @@ class Progress:
             self._lingering *= self._late or not gain
             return False
         share = float((np.abs(step.x) / (np.abs(point.x) + _SHORT * point.reach)).max())
-        if -step.value <= eps**TIGHT * self.fall:
-            self._lingering += share <= eps**LOOSE or -step.value <= eps**0.7 * size
-            # Along a flat direction the steps stay as long as the radius allows.
-            if step.hits_boundary or not gain:
-                return True
-        return bool(share * slowing <= eps ** _NEAR[sighted])
+        self._lingering += share <= eps**LOOSE
+        # Along a flat direction the steps stay as long as the radius allows.
+        flat = -step.value <= eps**TIGHT * self.fall and (
+            step.hits_boundary or not gain
+        )
+        return bool(flat or share * slowing <= eps ** _NEAR[sighted])
 
     def jumped(self, gain: float) -> None:
         self.fall += gain
@@ -139,7 +139,7 @@ class Progress:
         # Outwards along x is where a separated classifier goes.
         for direction in (heading, point.x / 8):
             if (found is None or found.f > enough) and direction.any():
-                found = prolong(point, direction, least, 2.0)
+                found = prolong(point, direction, least)
         found = found if found and found.f <= enough else None
         self._shortcut_every = 1 if found else max(2 * self._shortcut_every, _WINDOW)
         self._until_shortcut = self._shortcut_every

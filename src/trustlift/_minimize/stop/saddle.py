@@ -12,6 +12,7 @@ from .doubts import both_ways
 from .evidence import Evidence, Outcome
 from .looks import within_reach
 from .outcomes import Stop
+from .slope import newton_step
 
 # By default λ₁ ≥ −_CERTIFIED·‖H‖ is certified, at a cost that can grow like its inverse
 # root. With `gtol`, curvature down to −gtol is searched for up to this n.
@@ -58,7 +59,10 @@ def _follow(at: Evidence, finding: Finding, promised: bool) -> Outcome | None:
     steep = not promised and at.gtol is not None and finding.lowest < -at.gtol
     for v in finding.negative if default or steep or not finding.certified else ():
         least = at.negligible if default else 0.0
-        if lower := both_ways(at, v, max(least, at.noise)) or _unseen(at, v, least):
+        lower = both_ways(at, v, max(least, at.noise))
+        if not (lower or default) and at.point.g_norm and (closer := newton_step(at)):
+            return closer  # which may be all that this curvature calls for
+        if lower := lower or _unseen(at, v, least):
             at.subproblems.follow(v)
             return lower
     if not (finding.certified or finding.negative):

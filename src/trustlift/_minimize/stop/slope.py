@@ -2,20 +2,20 @@
 
 import math
 
+import numpy as np
+
 from ..._derivatives.noise import MARGIN
 from ..._derivatives.point import Point
+from ..._linalg.checks import quiet
 from ..step.acceptance import fails_on_a_bound
 from .dense import DenseCurvature
-from .doubts import down_steep_slopes
 from .drift import along_valley, has_faded, on_a_tail
 from .evidence import Evidence, Outcome
-from .looks import prolong, ray, towards_zero, walk, within_reach
+from .looks import downhill, ray, towards_zero, walk, within_reach
 from .outcomes import Stop
 from .progress import Occasion
 from .resolution import redraw, slope_is_artefact
-from .tolerance import MINOR
-
-_UNDERSHOT = 1.6  # a step that gains this many times its promise is prolonged
+from .tolerance import MINOR, has_underflowed
 
 
 def slope(at: Evidence) -> Outcome | None:
@@ -26,11 +26,13 @@ def slope(at: Evidence) -> Outcome | None:
         way = point.x - point.objective.sizes.x0
         if outcome := on_a_tail(point, way, at.noise, fall):
             return outcome
-    if point.g_norm == 0 or at.tolerance.converged:
+    if point.g_norm == 0:
         return None
+    if at.tolerance.converged:
+        return _down_steep_slopes(at)
     settled = at.occasion is not Occasion.NEAR and at.tolerance.close
     outcome = None if settled else _further(at) or _refused(at)
-    return outcome or at.progress.runaway(point, ending=True)
+    return outcome or at.progress.runaway(point, True) or _down_steep_slopes(at)
 
 
 def _above_gtol(at: Evidence, gtol: float) -> Outcome | None:
@@ -38,7 +40,7 @@ def _above_gtol(at: Evidence, gtol: float) -> Outcome | None:
         return None
     if at.occasion is not Occasion.STALLED:
         return at.point
-    better = _newton_step(at) or down_steep_slopes(at)
+    better = newton_step(at) or _down_steep_slopes(at)
     if not better and isinstance(at.H, DenseCurvature) and at.tolerance.close:
         better = redraw(at.H, gtol, at.noise)
     return better or Stop.STALLED
@@ -54,19 +56,18 @@ def _further(at: Evidence) -> Outcome | None:
     outcome: Outcome | None = towards_zero(point, tolerance.step, least)
     if not outcome and at.occasion is not Occasion.NEAR:
         outcome = along_valley(at.valley, at.noise)
-    return outcome or _newton_step(at)
+    return outcome or newton_step(at)
 
 
-def _newton_step(at: Evidence) -> Point | None:
+def newton_step(at: Evidence) -> Point | None:
     """If f agrees with it; or, where f cannot see it, if the gradient halves."""
     point, step, decrease = at.point, at.tolerance.step, at.tolerance.decrease
     step = step * min(within_reach(point, step), 1.0)
     other = at.H.after(step)
     if not math.isfinite(other.f) or fails_on_a_bound(other):
         return None
-    if (gain := point.f - other.f) > max(0.1 * decrease, MARGIN * point.rounding):
-        undershot = gain > _UNDERSHOT * decrease
-        return (undershot and prolong(other, step, gain, 4.0)) or other
+    if point.f - other.f > max(0.1 * decrease, MARGIN * point.rounding):
+        return other
     # The noise is not measured for a step that is no higher, and below the rounding.
     unseen = decrease <= MARGIN * point.rounding and other.f <= point.f
     noise = 0.0 if unseen else at.noise / MARGIN
@@ -101,5 +102,25 @@ def _refused(at: Evidence) -> Outcome | None:
     # The best model has failed, so only f can still show a way.
     way = ray(point, tolerance.step * within_reach(point, tolerance.step))
     least = max(at.noise, 1e-3 * tolerance.decrease)
-    lower = walk(point, way, 1e-9, 1.0, least).lower or down_steep_slopes(at)
-    return lower or (None if artefact else Stop.STALLED)
+    lower = walk(point, way, 1e-9, 1.0, least).lower
+    return lower if lower or artefact else _down_steep_slopes(at) or Stop.STALLED
+
+
+@quiet
+def _down_steep_slopes(at: Evidence) -> Point | None:
+    """Beside a pole, a huge curvature makes the Newton step tiny although f falls far
+    beyond it. The sign of that is a slope which is steep for the size of its variable.
+    """
+    point, x, g = at.point, at.point.x, at.point.projected_gradient
+    if has_underflowed(point, at.progress.fall):
+        return None
+    minor = at.tolerance.minor
+    if at.occasion is Occasion.STALLED:
+        least = max(MARGIN * point.noise, minor)
+    else:
+        least = max(MARGIN * point.rounding, at.tolerance.least(False))
+    usual = np.fmin(MINOR * at.H.diagonal() * x * x, minor)
+    if not (steep := np.abs(g) * point.reach > usual + least).any():
+        return None
+    pulled = np.where(g * x > minor, x, 0.0)
+    return towards_zero(point, pulled, least) or downhill(point, g * steep, least)

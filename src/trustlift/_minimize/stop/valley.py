@@ -33,6 +33,7 @@ class Valley:
             values, part = eigh(H.scaled[np.ix_(~idle, ~idle)])
             vectors = axes[:, ~idle] @ part
         flat = np.abs(values) <= H.margin(H.error @ vectors**2)
+        self.idle = H.frame.extend(idle.astype(np.float64)) > 0
         self._idle, self._floor = axes[:, idle], vectors[:, flat]
         self._walls, self._curvatures = vectors[:, ~flat], np.abs(values[~flat])
         self._lowest = H.vectors[:, : int(idle.any() and H.values[0] < 0)]

@@ -110,11 +110,6 @@ class Units:
             self.unit, self._limited = unit, 0.0
         self.work = 0.0
 
-    def doubt(self) -> None:
-        """After a stall: rows that have changed by far may no longer show in them."""
-        if self.automatic and not self.by_size:
-            self.unit = None
-
     def note(self, step: Step, ratio: float) -> None:
         """Count the steps that the radius, and not the solve, has limited."""
         limited = step.hits_boundary or ratio < 0.25
