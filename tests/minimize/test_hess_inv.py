@@ -139,3 +139,14 @@ def test_an_intercept_beside_a_calendar_year(seed, form):
     p = expit(X @ result.x)
     covariance = np.linalg.inv(X.T * (p * (1 - p)) @ X)
     assert_allclose(result.hess_inv.diagonal(), covariance.diagonal(), rtol=2e-4)
+
+
+@pytest.mark.parametrize("successes", [20, 120, 10_020])
+def test_a_share_close_to_one(successes):
+    binomial = {
+        "fun": lambda p: -successes * np.log(p[0]) - 3 * np.log(1 - p[0]),
+        "jac": lambda p: 3 / (1 - p) - successes / p,
+        "bounds": [(1e-12, 1 - 1e-12)],
+    }
+    result, total = run(binomial, [0.5]), successes + 3
+    assert result.hess_inv[0, 0] == pytest.approx(3 * successes / total**3, 1e-6, 0)

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._linalg.box import Box
 from .._linalg.checks import quiet
+from .._linalg.cholesky import is_definite
 from .._linalg.types import EPS, Array, Index
 from .calls import Calls
 from .formed import Formed, from_columns
@@ -41,12 +42,18 @@ class GradientDifferences:
     def hessian(self, x: Array, g: Array, careful: bool) -> Formed:
         """A `careful` one is of first order only if that suits its inverse."""
         index, lengths = movable(self._box, x), self._sizes.lengths(x)
-        margin = self._calls.g_eps**-_ACCURACY if careful else 1.0
-        if self._expected and not self._expected.blurred(margin):
+        if self._expected and self._suits(self._expected, careful):
             formed = self._first_order(x, g, index, self._intervals.at(x, lengths))
-            if np.isfinite(formed.error).all() and not formed.blurred(margin):
+            self._intervals.forget_stale(x, formed.matrix.diagonal())
+            if np.isfinite(formed.error).all() and self._suits(formed, careful):
                 return formed
         return self._second_order(x, g, index, lengths)
+
+    def _suits(self, formed: Formed, careful: bool) -> bool:
+        if not careful:
+            return not formed.blurred()
+        error = formed.error / self._calls.g_eps**_ACCURACY
+        return is_definite(formed.matrix - np.diag(error))
 
     def _first_order(self, x: Array, g: Array, index: Index, h: Array) -> Formed:
         """One more gradient, with every variable moved, measures its error."""

@@ -167,6 +167,10 @@ class Intervals:
         stale: Mask = ~alike | (np.abs(x) > _STALE * self._size)
         return stale
 
+    def forget_stale(self, x: Array, curvature: Array) -> None:
+        if self._h.any():
+            self._h[self.stale(x, curvature)] = 0.0
+
     def keep(self, x: Array, index: Index, best: Reading, error: Array) -> None:
         """Record a search. A variable that f ignored has shown nothing."""
         silent = (best.curvature == 0) & (best.disagreement == 0)

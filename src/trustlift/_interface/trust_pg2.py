@@ -205,7 +205,8 @@ def trust_pg2(
         max_trust_radius,
         eta,
     )
-    settings = replace(settings, ftol=habits.ftol, xtol=habits.xtol)
+    if habits.ftol or habits.xtol:
+        settings = replace(settings, ftol=habits.ftol, xtol=habits.xtol)
     unit, automatic = check_x_scale(x_scale, n)
     metric = None if M is None and Minv is None else metric_source(M, Minv, n)
     if metric and unit is not None:

@@ -4,8 +4,6 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
-
 from .._derivatives.calls import OutOfCalls
 from .._derivatives.point import Point
 from .._linalg.checks import NonFiniteError
@@ -47,8 +45,7 @@ class Loop:
         self, point: Point, stepper: Stepper, watch: Callable[[], bool]
     ) -> None:
         self.point, self.stepper, self._watch = point, stepper, watch
-        unknown = np.broadcast_to(math.nan, point.x.size)
-        self.iterate = Iterate(point.x, math.nan, unknown)
+        self.iterate = Iterate(point.x, math.nan, math.nan * point.x)
         self.nit, self.ratio, self.accepted = 0, math.nan, False
         self.lowest, self.fault, self.factorized = math.nan, "", False
         self.checked: DenseCurvature | None = None
@@ -79,12 +76,12 @@ class Loop:
 
     def _begin(self) -> None:
         point, settings = self.point, self.stepper.settings
-        self.iterate = self.iterate._replace(f=point.f)
+        self.iterate = Iterate(point.x, point.f, self.iterate.g)
         if not math.isfinite(point.f):
             raise NonFiniteError("the value of fun")
         self._stand_at(point)
         self._referee = Referee(point, settings, self.stepper.units)
-        self._progress = Progress(point, settings)
+        self._progress = Progress(point, settings, self.stepper.units)
 
     def _iterate(self) -> Stop | None:
         """Ask for a verdict if it is time; then step, or jump to what a look found."""
@@ -135,11 +132,10 @@ class Loop:
         self.ratio, self.accepted = referee.judge(here, there, step)
         if self.accepted:
             self._move_to(there)
-            slowing = stepper.units.slowing(here, there)
+            self._progress.record(here, there, step, referee.gain)
             stepper.accept(here, there, step, self.ratio)
-            self._progress.record(there, step, referee.gain, slowing)
         else:
-            self._progress.record(here, step, 0.0, 1.0)
+            self._progress.record(here, here, step, 0.0)
             self._stand_at(stepper.reject(here, step, self.ratio, referee.rejections))
 
     def _jump(self, there: Point) -> bool:

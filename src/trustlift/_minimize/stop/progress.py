@@ -11,6 +11,7 @@ from ..._derivatives.point import Point
 from ..._engines.interface import Step
 from ..._linalg.types import Array
 from ..settings import Settings
+from ..units.units import Units
 from .looks import prolong, towards_zero, within_reach
 from .outcomes import Stop
 from .tolerance import LOOSE, TIGHT, UNSEEN, has_underflowed, is_enough
@@ -39,17 +40,18 @@ class Occasion(Enum):
 class Progress:
     """`fall` is the sum of the gains, which counts those below the noise of f too."""
 
-    def __init__(self, point: Point, settings: Settings) -> None:
+    def __init__(self, point: Point, settings: Settings, units: Units) -> None:
         self._f0, self.settings, self.fall = point.f, settings, 0.0
         self._first_size, self._eps = max(abs(point.f), 1.0), point.objective.eps
+        self._units = units
         self._gains: deque[float] = deque(maxlen=2 * _WINDOW)
         self._near = self._late = False
         self._wait, self._patience, self._lingering = 0, 1, 0
         self._heading: Array | None = None  # kept when a shortcut is to be tried
         self._until_shortcut = self._shortcut_every = _WINDOW
 
-    def record(self, point: Point, step: Step, gain: float, slowing: float) -> None:
-        """Note a step that led to `point`, and multiplied the gradient by `slowing`."""
+    def record(self, here: Point, there: Point, step: Step, gain: float) -> None:
+        """Note a step. If it was rejected, `there` is `here`."""
         self._wait -= 1
         self._late, self._heading = -step.value <= _LATE * self.fall, None
         if gain:
@@ -60,11 +62,15 @@ class Progress:
                 self._until_shortcut -= 1
                 self._heading = step.x if self._until_shortcut <= 0 else None
         if self.settings.gtol is None:
-            self._near = self._foresee(point, step, gain, slowing)
+            self._near = self._foresee(here, there, step, gain)
 
-    def _foresee(self, point: Point, step: Step, gain: float, slowing: float) -> bool:
-        """Each step estimates the next. Whether that looks negligible."""
-        settings = self.settings
+    def _foresee(self, here: Point, point: Point, step: Step, gain: float) -> bool:
+        """Whether the next step looks negligible: shorter, as the gradient is."""
+        settings, slowing = self.settings, 1.0
+        if self._late or not point.objective.differenced:  # secants end gradually
+            before = self._units.slope_of(here.projected_gradient)
+            after = self._units.slope_of(point.projected_gradient)
+            slowing = after / before if after < before else 1.0
         eps, sighted = self._eps, point.objective.calls.has_gradient
         ahead, size = -step.value * slowing * slowing, abs(point.f)
         # A differenced gradient is dear, and the verdict's own step goes the last way.

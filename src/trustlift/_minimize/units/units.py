@@ -50,12 +50,6 @@ class Units:
     def slope_of(self, g: Array) -> float:
         return norm(g if self.unit is None else g * self.unit)
 
-    def slowing(self, here: Point, there: Point) -> float:
-        """The factor by which a step has shortened the gradient, if it has."""
-        before = self.slope_of(here.projected_gradient)
-        after = self.slope_of(there.projected_gradient)
-        return after / before if after < before else 1.0
-
     def from_sizes(self, point: Point) -> bool:
         """Take them from the sizes alone, if the problem is small; and say so."""
         if not (self.automatic and point.x.size <= SMALL_ORDER):
