@@ -53,6 +53,7 @@ class KrylovCurvature(Curvature):
         )
         reach = max(face.length_of(x, 0.0), 1e3 * face.natural_radius())
         step = face.step(reach if 0 < reach < math.inf else 1.0)
+        self._subproblems.release()
         return step.x, -step.value
 
     def test(self, allowance: Allowance) -> Finding:

@@ -19,9 +19,10 @@ from .tolerance import LOOSE, TIGHT, UNSEEN, has_underflowed, is_enough
 # All empirical.
 _LATE = 1e-6  # a run is late once its steps gain under this share of its fall
 _SHORT = 1e-3  # a move is short below this share of the reach
-# The next step looks negligible within these powers of the precision, without a
-# gradient and with one. Without, its decrease may also be so many times larger.
-_NEAR, _SOONER = (0.45, 0.67), 1e3
+# The next step looks negligible within these powers of the precision, given no, one or
+# two derivatives. A Hessian from gradients has to last over that step, to six digits.
+_NEAR = 0.45, 0.67, 0.6
+_SOONER = 1e3  # without a gradient, its decrease may be so many times larger too
 _LINGER = 20  # so many steps within the loose tolerance show that convergence is slow
 _WINDOW, _LINEAR = 4, 1e-5  # Newton's method cuts its gains by more in so many steps
 # f has run away once it has fallen, or x has grown, this many times.
@@ -89,7 +90,9 @@ class Progress:
         flat = -step.value <= eps**TIGHT * self.fall and (
             step.hits_boundary or not gain
         )
-        return bool(flat or share * slowing <= eps ** _NEAR[sighted])
+        return bool(
+            flat or share * slowing <= eps ** _NEAR[sighted + point.objective.exact]
+        )
 
     def jumped(self, gain: float) -> None:
         self.fall += gain
