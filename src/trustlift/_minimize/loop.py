@@ -119,7 +119,8 @@ class Loop:
         self.lowest, self.checked, self._formed = at.lowest, None, at.formed
         self.factorized |= at.dense
         if isinstance(outcome, Point):
-            self._progress.looked(point, outcome)
+            # Only the first question's moves may call for another verdict at once.
+            self._progress.looked(point, outcome if math.isnan(at.lowest) else point)
         elif not math.isnan(at.lowest) and isinstance(at.inner, DenseCurvature):
             self.checked = at.inner
         return outcome

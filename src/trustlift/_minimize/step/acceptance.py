@@ -33,7 +33,7 @@ class Referee:
         # To meet the user's own gtol, f may have to end a rounding above its start.
         self._ceiling = point.f if settings.gtol is None else math.inf
         self._noise = self._measured_at = 0.0
-        self._surprises, self._tolerated = 0, _SUSPICIOUS
+        self._surprises = 0
         self.restart(point.f)
 
     def restart(self, f: float) -> None:
@@ -90,13 +90,9 @@ class Referee:
 
     def _noise_at(self, point: Point, predicted: float) -> float:
         self._surprises += predicted < _SMALL * abs(point.f)
-        if self.rejections == _SUSPICIOUS - 1 or self._surprises >= self._tolerated:
+        if self.rejections == _SUSPICIOUS - 1 or self._surprises >= _SUSPICIOUS:
             self._noise, self._measured_at = point.noise, point.f
             self._surprises = 0
-            # Where noise is not to blame, it is suspected ever more rarely.
-            self._tolerated += self._tolerated * (
-                predicted > _LEFT_BEHIND * self._noise
-            )
         near = self._measured_at - point.f <= _LEFT_BEHIND * self._noise
         return self._noise if near else 0.0
 

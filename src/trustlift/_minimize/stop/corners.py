@@ -7,9 +7,8 @@ import numpy as np
 
 from ..._derivatives.point import Point
 from ..._linalg.blas import dot, norm
-from ..._linalg.types import Array
 from ..step.acceptance import fails_on_a_bound
-from .curvature import Allowance, Curvature, Finding
+from .curvature import Allowance, Finding
 from .evidence import Evidence
 
 # Both empirical.
@@ -46,7 +45,8 @@ def off_bounds(at: Evidence, allowance: Allowance) -> Iterator[Finding]:
         return
     H, gtol = at.H, at.gtol
     inside = box.inside(x)
-    loose = np.abs(point.g) <= (_no_slope(point, H) if gtol is None else gtol)
+    error = point.objective.eps**0.5 * (abs(point.f) + H.energy(x))
+    loose = np.abs(point.g) <= (error / point.reach if gtol is None else gtol)
     loose = (loose | box.free(x, point.g)) & ~inside & (box.lower < box.upper)
     for _ in range(_ROUNDS):
         if not loose.any():
@@ -67,14 +67,3 @@ def off_bounds(at: Evidence, allowance: Allowance) -> Iterator[Finding]:
         if not (loose & blocked).any():
             return
         loose &= ~blocked
-
-
-def _no_slope(point: Point, H: Curvature) -> Array:
-    """For each variable, a slope that may be nothing but error."""
-    objective = point.objective
-    scale = abs(point.f) + H.energy(point.x)
-    slopes: Array = objective.eps**0.5 * scale / point.reach
-    if not objective.calls.has_gradient:
-        stencil = point.stencil
-        slopes[stencil.variables] += stencil.error * stencil.steps(point.x)
-    return slopes

@@ -83,8 +83,6 @@ class KrylovCurvature(Curvature):
         assert y is not None
         v = frame.step_out(solver.problem.metric.primal(y))
         del solver, y
-        if refuted and self.point.objective.differenced and dot(v, H(v)) >= 0:
-            return Finding(0.0, doubtful=(v,))  # the products do not agree
         if frame.unit is not None:
             curvature = dot(v, H(v))
             lowest = min(curvature / dot(v, v), self._softest_axis())

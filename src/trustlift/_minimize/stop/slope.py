@@ -11,11 +11,13 @@ from ..step.acceptance import fails_on_a_bound
 from .dense import DenseCurvature
 from .drift import along_valley, has_faded, on_a_tail
 from .evidence import Evidence, Outcome
-from .looks import downhill, ray, towards_zero, walk, within_reach
+from .looks import downhill, prolong, ray, towards_zero, walk, within_reach
 from .outcomes import Stop
 from .progress import Occasion
 from .resolution import redraw, slope_is_artefact
 from .tolerance import MINOR, has_underflowed
+
+_UNDERSHOT = 1.6  # a gain over its promise, which is 2 on a straight line; empirical
 
 
 def slope(at: Evidence) -> Outcome | None:
@@ -66,8 +68,9 @@ def newton_step(at: Evidence) -> Point | None:
     other = at.H.after(step)
     if not math.isfinite(other.f) or fails_on_a_bound(other):
         return None
-    if point.f - other.f > max(0.1 * decrease, MARGIN * point.rounding):
-        return other
+    if (gain := point.f - other.f) > max(0.1 * decrease, MARGIN * point.rounding):
+        # Where its error has made H too stiff, f decides on the length.
+        return (gain > _UNDERSHOT * decrease and prolong(other, step, gain)) or other
     # The noise is not measured for a step that is no higher, and below the rounding.
     unseen = decrease <= MARGIN * point.rounding and other.f <= point.f
     noise = 0.0 if unseen else at.noise / MARGIN
@@ -122,5 +125,4 @@ def _down_steep_slopes(at: Evidence) -> Point | None:
     usual = np.fmin(MINOR * at.H.diagonal() * x * x, minor)
     if not (steep := np.abs(g) * point.reach > usual + least).any():
         return None
-    pulled = np.where(g * x > minor, x, 0.0)
-    return towards_zero(point, pulled, least) or downhill(point, g * steep, least)
+    return downhill(point, g * steep, least)

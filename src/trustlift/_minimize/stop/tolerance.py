@@ -77,7 +77,9 @@ class Tolerance:
         worth = min(H.energy(self._tight), self.minor)
         if slow:
             hidden = self._eps * min(H.energy(self._point.x), self._fall)
-            worth = max(worth, hidden, 10 * _CLOSE * self.size)
+            worth = max(
+                worth, hidden, 0.0 if self.converged else 10 * _CLOSE * self.size
+            )
         return max(10 * self.decrease, worth)
 
     @lazy
