@@ -84,9 +84,7 @@ class Calls:
 
     def value(self, x: Array) -> tuple[float, Array | None]:
         """f, and the gradient too if it comes with f."""
-        if self.nfev + 1 > self.maxfun:
-            raise OutOfCalls
-        self.nfev += 1
+        self._spend(1)
         result = self._fun(x.copy(), *self._args)
         if not self.joint:
             return self._as_value(result), None
@@ -96,11 +94,9 @@ class Calls:
 
     def gradient(self, x: Array, known: Array | None = None) -> Array:
         """The gradient. One that is `known` from `value` only counts as used."""
-        if known is None and self.joint:
-            self._spend(1)
-            known = self._as_gradient(_split(self._jac(x.copy(), *self._args))[1])
-        elif known is None:
-            known = self._as_gradient(self._jac(x.copy(), *self._args))
+        if known is None:
+            self._spend(self.joint)
+            known = self._as_gradient(self._unpack(self._jac(x.copy(), *self._args)))
         self.njev += 1
         return known
 

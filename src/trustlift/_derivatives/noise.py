@@ -61,6 +61,8 @@ def measure_noise(
         values = evaluate(box.clip(p) if box else p for p in points)
         return np.asarray(np.array(values) - value)
 
+    # A rounded f is level far around its minimum, so it is followed further, in shorter
+    # strides. A vector is not: entries that are constant would pay for that every time.
     while spacing < (_WIDEST if noise.ndim else 10 * _WIDEST) and repeats.any():
         if (last := along(_NODES[-1:])).any():
             rises = np.concatenate([0 * last, along(_NODES[1:-1]), last])

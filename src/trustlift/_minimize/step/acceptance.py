@@ -28,8 +28,8 @@ class Referee:
     """
 
     def __init__(self, point: Point, settings: Settings, units: Units) -> None:
-        objective, self._eta, self._units = point.objective, settings.eta, units
-        self._sighted, self._bounded = objective.calls.has_gradient, bool(objective.box)
+        self._eta, self._units = settings.eta, units
+        self._sighted = point.objective.calls.has_gradient
         # To meet the user's own gtol, f may have to end a rounding above its start.
         self._ceiling = point.f if settings.gtol is None else math.inf
         self._noise = self._measured_at = 0.0
@@ -65,7 +65,7 @@ class Referee:
                 ratio = reduction_ratio(by_gradients, predicted)
             if not sighted:
                 self.gain = max(actual, 0.0)
-        if ratio > self._eta and self._bounded and fails_on_a_bound(there):
+        if ratio > self._eta and fails_on_a_bound(there):
             ratio = -math.inf
         if (accepted := ratio > self._eta) and not blind:
             self.restart(there.f if there.f < self._lowest_f else self._lowest_f)

@@ -92,7 +92,7 @@ class Radius:
             self.value = min(max(best, _SECANT_SHRINK), _SHRINK_LEAST) * length
             return
         self.untried, self._good = False, length
-        wanted = _SECANT_GROWTH[ratio > _SECANT_GOOD] * length
+        wanted = _SECANT_GROWTH[bool(ratio > _SECANT_GOOD)] * length
         wanted = wanted if 2 * wanted > self.value else self.value / 2
         self.value = wanted if wanted < cap else max(cap, length)
 

@@ -21,12 +21,11 @@ def onto_bounds(at: Evidence) -> Point | None:
 
     Counted as free, it would offer curvature that no step can follow.
     """
-    point, x, unit = at.point, at.point.x, at.H.frame.units
+    point, x = at.point, at.point.x
     if (box := point.objective.box) is None:
         return None
-    size = np.minimum(norm(x) if unit is None else unit * norm(x / unit), point.reach)
     nearest = np.where(x - box.lower < box.upper - x, box.lower, box.upper)
-    beside = np.abs(x - nearest) <= point.objective.eps**_BESIDE * size
+    beside = np.abs(x - nearest) <= point.objective.eps**_BESIDE * at.H.whole_size()
     if (x == nearest)[beside].all():
         return None
     other = point.at(np.where(beside, nearest, x))
@@ -51,7 +50,7 @@ def off_bounds(at: Evidence, allowance: Allowance) -> Iterator[Finding]:
     for _ in range(_ROUNDS):
         if not loose.any():
             return
-        finding = at.test(at.on(inside | loose), allowance)
+        finding = at.test(allowance, inside | loose)
         if finding.certified or not finding.negative:
             yield finding._replace(certified=True)
             return

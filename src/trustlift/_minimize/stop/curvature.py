@@ -77,6 +77,12 @@ class Curvature(ABC):
         slope = np.abs(self.point.projected_gradient)
         return 0.5 * dot(slope, np.fmin(slope / self.diagonal(), self.point.reach))
 
+    def whole_size(self) -> Array:
+        """‖x‖ in each variable's own unit, but at most its reach."""
+        x, unit, reach = self.point.x, self.frame.units, self.point.reach
+        whole = norm(x) if unit is None else unit * norm(x / unit)
+        return np.minimum(whole, reach, out=reach)
+
     def slope(self, point: Point) -> float:
         """The length of any point's projected gradient, in these units."""
         g, unit = point.projected_gradient, self.frame.units

@@ -80,14 +80,14 @@ class Evidence:
     @lazy
     def valley(self) -> Valley | None:
         """None unless the Hessian is formed, and less than definite."""
-        H = self.inner
-        return Valley(H) if isinstance(H, DenseCurvature) and not H.definite else None
+        return _valley_of(self.inner)
 
-    def test(self, H: Curvature, allowance: Allowance) -> Finding:
-        """H's own test, with the flat directions of a formed one."""
+    def test(self, allowance: Allowance, free: Mask | None = None) -> Finding:
+        """The test of `inner`, or on `free`; with the flat directions, if formed."""
+        H = self.inner if free is None else self.on(free)
         finding = H.test(allowance)
-        if isinstance(H, DenseCurvature) and not H.definite:
-            return finding._replace(doubtful=tuple(Valley(H).directions()))
+        if valley := self.valley if free is None else _valley_of(H):
+            return finding._replace(doubtful=tuple(valley.directions()))
         return finding
 
     def on(self, free: Mask | None) -> Curvature:
@@ -115,3 +115,7 @@ class Evidence:
     def least(self) -> float:
         """The least decrease that matters, and that f can show."""
         return max(self.noise, self.negligible)
+
+
+def _valley_of(H: Curvature) -> Valley | None:
+    return Valley(H) if isinstance(H, DenseCurvature) and not H.definite else None

@@ -57,7 +57,9 @@ def walk(
             return True
         if other.f < best.f - margin and not fails_on_a_bound(other):
             best = other
-            lower[0 if not wary else len(lower) :] = [other]
+            if not wary:
+                lower.clear()
+            lower.append(other)
         return False
 
     level, t = 0.0, min(first, last)

@@ -29,10 +29,10 @@ def saddle(at: Evidence) -> Outcome | None:
     sought, promised = _allowances(at)
     at.lowest, strict = math.inf, sought == promised
     if at.inside is None or at.inside.any():
-        finding = at.test(at.inner, sought)
+        finding = at.test(sought)
         at.lowest, outcome = finding.lowest, _follow(at, finding, strict)
         if promised and not (outcome or strict or finding.certified):
-            outcome = _follow(at, at.test(at.inner, promised), True)
+            outcome = _follow(at, at.test(promised), True)
         if outcome:
             return outcome
     outcomes = (_follow(at, finding, strict) for finding in off_bounds(at, sought))

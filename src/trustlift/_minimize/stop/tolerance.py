@@ -3,7 +3,6 @@
 import numpy as np
 
 from ..._derivatives.point import Point
-from ..._linalg.blas import norm
 from ..._linalg.lazy import lazy
 from ..._linalg.types import Array
 from ..settings import Settings
@@ -88,11 +87,9 @@ class Tolerance:
 
     def _allowed(self, power: float, of_others: float) -> Array:
         """The error of the larger variables reaches those that are at zero."""
-        x, unit, reach = self._point.x, self._H.frame.units, self._point.reach
-        others = norm(x) if unit is None else unit * norm(x / unit)
-        allowed: Array = np.minimum(others, reach, out=reach)
+        allowed = self._H.whole_size()
         allowed *= of_others
-        allowed += self._eps**power * np.abs(x)
+        allowed += self._eps**power * np.abs(self._point.x)
         return allowed
 
     def _within(self, allowed: Array) -> bool:
