@@ -1,6 +1,8 @@
 """Hessians that follow the gradient from iterate to iterate."""
 
 import math
+from collections.abc import Callable
+from functools import cache, partial
 
 import numpy as np
 from scipy.optimize import HessianUpdateStrategy
@@ -8,6 +10,8 @@ from scipy.optimize import HessianUpdateStrategy
 from .._linalg.blas import add_outer, dot, norm, overlaps
 from .._linalg.checks import quiet
 from .._linalg.cholesky import factorize
+from .._linalg.frames import Frame
+from .._linalg.lbfgs import Pairs
 from .._linalg.operators import Operator, UserOperator
 from .._linalg.types import Array
 from .formed import roots
@@ -80,6 +84,33 @@ class Guessed:
             self.matrix, (min(curvature / expected, _STIFFEST) - 1) / expected, image
         )
         return True
+
+
+class Limited(Operator):
+    """The BFGS matrix of the latest `pairs`; before any, `first()` times I."""
+
+    def __init__(
+        self, pairs: Pairs, n: int, unit: Array | None, first: Callable[[], float]
+    ) -> None:
+        self._pairs, self._frame = pairs, (frame := Frame(n, None, unit))
+
+        @cache
+        def product() -> Callable[[Array], Array]:
+            squares = 1.0 if unit is None else unit**2
+            return pairs.matrix(frame) or partial(np.multiply, first() / squares)
+
+        super().__init__(lambda v: product()(v), n, "the secant model")
+
+    def newton_step(self, g: Array) -> Array | None:
+        """−H⁻¹g, once there is a pair."""
+        inverse, frame = self._pairs.inverse(self._frame, latest=True), self._frame
+        return -frame.step_out(inverse(frame.gradient_in(g))) if inverse else None
+
+    def follow(self, step: Array, change: Array) -> None:
+        """Add a pair for the next such matrix."""
+        if dot(step, change) <= 0:  # which only damping lets it learn
+            change = damped(step, change, self(step))
+        self._pairs.add(step, change)
 
 
 class Carried:

@@ -15,7 +15,6 @@ UNSHOWN = 5e-7  # a start below this may stand for 0, unless f responds at its s
 _VANISHING = 1e3  # and so does one that is so many times shorter than its length
 _FLOOR = 0.1  # as a rule, a unit is at least this share of the variable's first size
 _LEANING = 0.25  # how far a unit leans from the size to the length, in their logarithms
-_NEWTON = 100.0  # a start is raised to its Newton step, by at most this factor
 _KEPT = 1000  # up to this n, time matters more than a vector of memory
 _ZERO = 1e-150  # a size whose square would underflow
 
@@ -93,8 +92,6 @@ class Sizes:
             falls = slope * np.fmin(newton, np.where(size > 0, size, np.inf))
             fall = falls.max(where=falls < np.inf, initial=0.0) or slope.max()
             length = np.fmin(np.sqrt(fall / np.abs(curvature)), fall / slope)
-            # A variable on a plateau has a great length too, but a short Newton step.
-            most = np.fmax(most, np.fmin(newton, _NEWTON * size))
             most[(size == 0) & (length < np.inf)] = np.inf
         first = np.where(size < length / _VANISHING, np.fmin(length, most), size)
         first = np.where(first > _ZERO, first, 1.0)

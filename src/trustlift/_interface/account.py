@@ -80,10 +80,10 @@ class LoopAccount:
         return fields | {"constr_violation": 0.0}
 
     def fields(self) -> dict[str, Any]:
-        loop, radius = self._loop, self._loop.stepper.plain_radius
+        loop, radius = self._loop, self._loop.region.plain_radius
         radius = min(radius, self.settings.max_radius)
-        f, g = loop.iterate.f, loop.iterate.g.copy()
-        return {"fun": f, "jac": g, "nit": loop.nit, "trust_radius": radius}
+        _, f, g = loop.iterate
+        return {"fun": f, "jac": g.copy(), "nit": loop.nit, "trust_radius": radius}
 
     def functions(self) -> Iterable[tuple[str, Point]]:
         return [("", self._loop.point)]
@@ -93,7 +93,7 @@ class LoopAccount:
 
     @property
     def x(self) -> Array:
-        return self._loop.iterate.x
+        return self._loop.iterate[0]
 
     @property
     def point(self) -> Point:
@@ -124,7 +124,7 @@ class LoopAccount:
 
     @property
     def is_small(self) -> bool:
-        return self._loop.stepper.subproblems.is_small(self._loop.point)
+        return self._loop.subproblems.is_small(self._loop.point)
 
     @property
     def knows_hessian(self) -> bool:

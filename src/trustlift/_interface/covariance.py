@@ -9,7 +9,7 @@ from .._derivatives.point import Point
 from .._linalg.blas import norm
 from .._linalg.checks import quiet
 from .._linalg.types import Array
-from .._minimize.stop.dense import UNSURE, DenseCurvature, eigh
+from .._minimize.curvature.dense import UNSURE, DenseCurvature, eigh
 from .._minimize.stop.looks import within_reach
 
 _INVOLVED = 1e-4  # the part in a singular direction that spoils a variable; empirical

@@ -27,7 +27,6 @@ from .._linalg.checks import entry_point, finite_vector, non_negative
 from .._linalg.metrics import metric_source
 from .._linalg.types import Acceleration, Array, MatrixLike, Seed
 from .._minimize.loop import Loop
-from .._minimize.step.stepper import Stepper
 from .._minimize.step.subproblems import Subproblems
 from .._minimize.stop.outcomes import Stop
 from .._minimize.units.units import Units
@@ -264,10 +263,10 @@ def trust_pg2(
             subproblems = Subproblems(
                 n, units, metric, options, noise, bool(warm_start)
             )
-            point = Point(objective, x)
-            stepper = Stepper(point, subproblems, settings, other_steps)
-            account = LoopAccount(Loop(point, stepper, reporter.watch), settings)
-            del point  # the loop lets go of it after the first step
+            loop = Loop(
+                Point(objective, x), subproblems, settings, other_steps, reporter.watch
+            )
+            account = LoopAccount(loop, settings)
         reporter.begin(account)
         strict = gtol is not None and not (habits.ftol or habits.xtol)
         stop, waived = _run(account, strict, "tol" if gtol is None else "gtol")

@@ -112,8 +112,10 @@ class Pairs:
         count = min(self._added, capacity)
         S, Y = self._S[:count].T, self._Y[:count].T
         order = np.arange(self._added - count, self._added) % capacity
-        fresh = self._added - self._measured if frame is self._frame else count
-        self._paired *= frame is self._frame
+        old = self._frame
+        same = bool(old and old.units is frame.units and old.free is frame.free)
+        fresh = self._added - self._measured if same else count
+        self._paired *= same
         self._measured, self._frame = self._added, frame
         for j in order[max(count - fresh, 0) :].tolist():
             s, y = frame.step_in(S[:, j]), frame.gradient_in(Y[:, j])

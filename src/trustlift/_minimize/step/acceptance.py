@@ -11,20 +11,25 @@ from ..._linalg.blas import dot
 from ..._linalg.checks import NonFiniteError
 from ..settings import Settings
 from ..units.units import Units
-from .radius import POOR, reduction_ratio
+from .region import POOR, REJECTIONS
 
-# All empirical. f is taken to be right to its rounding, until so many rejections in a
-# row, or poor predictions below this share of f, call for measuring its noise.
-_SUSPICIOUS, _SMALL = 4, 1e-6
-_LEFT_BEHIND = 1e3  # a measurement no longer counts once f is this many times it lower
+# Both empirical.
 _HOPELESS = 60  # rejections in a row; at x = 0 no step is ever lost in rounding
 _PATIENCE = 15  # steps below the noise of f that may fail to lower ‖g‖
+
+
+def reduction_ratio(actual: float, predicted: float) -> float:
+    """Actual over predicted decrease; −inf for anything that must not be accepted."""
+    if not (math.isfinite(actual) and predicted > 0):
+        return -math.inf
+    return actual / predicted
 
 
 class Referee:
     """f never rises by more than its noise, nor ever above its start.
 
-    Below the noise, a step is judged by the gradients at its two ends.
+    Below the noise, a step is judged by the gradients at its two ends. The noise is
+    taken to be the rounding of f, and is measured once it has refused several steps.
     """
 
     def __init__(self, point: Point, settings: Settings, units: Units) -> None:
@@ -32,13 +37,11 @@ class Referee:
         self._sighted = point.objective.calls.has_gradient
         # To meet the user's own gtol, f may have to end a rounding above its start.
         self._ceiling = point.f if settings.gtol is None else math.inf
-        self._noise = self._measured_at = 0.0
-        self._surprises = 0
         self.restart(point.f)
 
     def restart(self, f: float) -> None:
         """Forget the failures so far, because the point or its model has changed."""
-        self._lowest_f, self._lowest_slope = f, math.inf
+        self._lowest_f, self._lowest_slope, self._noise = f, math.inf, 0.0
         self.rejections, self._idle, self.stalled = 0, 0, False
 
     def allows(self, here: Point, there: Point, noise: float) -> bool:
@@ -55,46 +58,37 @@ class Referee:
     def judge(self, here: Point, there: Point, step: Step) -> tuple[float, bool]:
         """The reduction ratio, and whether it accepts the trial point."""
         actual, predicted = here.f - there.f, -step.value
-        ratio, sighted = reduction_ratio(actual, predicted), self._sighted
-        blind, self.gain = False, actual
+        ratio, blind, self.gain = reduction_ratio(actual, predicted), False, actual
         if not 0.5 < ratio < 1.5:
-            noise = max(self._noise_at(here, predicted), here.rounding)
-            blind = max(predicted, actual) <= MARGIN * noise
+            if self.rejections == REJECTIONS - 1:
+                self._noise = here.noise
+            noise = max(self._noise, here.rounding)
+            # A value that is rounded for print stays level far beyond its noise.
+            level = self._sighted and not actual and predicted < abs(here.f)
+            blind = level or max(predicted, actual) <= MARGIN * noise
             if blind and self.allows(here, there, noise):
-                self.gain = by_gradients = _by_gradients(here, there)
-                ratio = reduction_ratio(by_gradients, predicted)
-            if not sighted:
-                self.gain = max(actual, 0.0)
+                self.gain = _by_gradients(here, there)
+                ratio = reduction_ratio(self.gain, predicted)
         if ratio > self._eta and fails_on_a_bound(there):
             ratio = -math.inf
         if (accepted := ratio > self._eta) and not blind:
             self.restart(there.f if there.f < self._lowest_f else self._lowest_f)
             return ratio, True
         self.rejections = 0 if accepted else self.rejections + 1
-        if blind and accepted and self._gains(there, step):
+        if blind and accepted and self._flattens(there):
             self._idle = 0
         elif blind:  # differences of f see little more than f does
-            self._idle += 1 if sighted else _PATIENCE // 3
+            self._idle += 1 if self._sighted else _PATIENCE // 3
         lost = not accepted and there.f == here.f and np.array_equal(there.x, here.x)
         self.stalled = lost or self._idle > _PATIENCE or self.rejections > _HOPELESS
         return ratio, accepted
 
-    def _gains(self, point: Point, step: Step) -> bool:
+    def _flattens(self, point: Point) -> bool:
         """Whether the gradient shows the progress that f cannot."""
         slope = self._units.slope_of(point.projected_gradient)
-        if lower := slope < (0.99 if self._sighted else 0.3) * self._lowest_slope:
+        if lower := slope < 0.99 * self._lowest_slope:
             self._lowest_slope = slope
-        # So does a step to the boundary that is not lost in the rounding of x.
-        sighted = self._sighted and -step.value > MARGIN * point.rounding_by_x
-        return lower or (sighted and step.hits_boundary)
-
-    def _noise_at(self, point: Point, predicted: float) -> float:
-        self._surprises += predicted < _SMALL * abs(point.f)
-        if self.rejections == _SUSPICIOUS - 1 or self._surprises >= _SUSPICIOUS:
-            self._noise, self._measured_at = point.noise, point.f
-            self._surprises = 0
-        near = self._measured_at - point.f <= _LEFT_BEHIND * self._noise
-        return self._noise if near else 0.0
+        return lower
 
 
 def _by_gradients(here: Point, there: Point) -> float:

@@ -38,7 +38,6 @@ class Move(NamedTuple):
 
 
 def step_within(
-    box: Box | None,
     point: Point,
     H: Operator,
     face: Face,
@@ -47,7 +46,7 @@ def step_within(
     longest: float,
 ) -> Move:
     """A step within `radius` in the units, and `longest` in the user's own."""
-    step = face.step(radius, longest)
+    step, box = face.step(radius, longest), point.objective.box
     x = point.x + step.x
     if box is None:
         return Move(x, step)

@@ -4,12 +4,10 @@ import numpy as np
 
 from ..._derivatives.point import Point
 from ..._derivatives.secant import Carried
-from ..._engines.interface import Step
 from ..._linalg.operators import MatrixOperator, Operator, lifted
 from ..._linalg.types import EPS, Array
 from ..._subproblem.when_to_factorize import SMALL_ORDER
 from ..units.units import TINY_ORDER
-from .radius import POOR
 from .subproblems import Subproblems
 
 # All empirical.
@@ -18,7 +16,6 @@ _CRAWL = 8  # so many steps for each variable show that it is worth forming anyw
 # Curvature below this share of the diagonal cannot be told from rounding, nor can the
 # slope along it. Without a floor there, steps would wander along flat directions.
 _FLAT = 500 * EPS
-_TOO_STIFF = 1.25  # a reduction ratio
 
 
 class Hessians:
@@ -28,7 +25,6 @@ class Hessians:
         self._subproblems, self.strategy = subproblems, point.objective.strategy
         self._carried: Carried | None = None
         self._steps, self._dear = 0, False
-        self._lift = 1.0
 
     @property
     def aged(self) -> bool:
@@ -53,15 +49,6 @@ class Hessians:
             return True
         return False
 
-    def calibrate(self, step: Step, ratio: float) -> None:
-        """A formed H is raised by a share of its estimated error, which follows the
-        reduction ratio as Marquardt's damping does.
-        """
-        if ratio > _TOO_STIFF:
-            self._lift = max(self._lift / 10, 1e-6)
-        elif ratio < POOR and not step.hits_boundary:
-            self._lift = min(10 * self._lift, 1.0)
-
     def forget(self) -> None:
         self._carried = None
 
@@ -74,9 +61,8 @@ class Hessians:
                 return lifted(point.hessian)
             if not differenced and point.hessian.storage:
                 return lifted(point.hessian, _FLAT)
-            matrix, error, _ = point.formed
-            lift = np.maximum(self._lift * error, _FLAT * np.abs(matrix.diagonal()))
-            matrix = matrix + np.diag(lift).T
+            matrix = point.formed.matrix
+            matrix = matrix + np.diag(_FLAT * np.abs(matrix.diagonal())).T
             if not differenced:
                 return MatrixOperator(matrix, "the Hessian", point.hessian.eps)
             self._carried = Carried(matrix)

@@ -2,15 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache, partial
 
 import numpy as np
 
 from ..._derivatives.point import Point
-from ..._derivatives.secant import damped
 from ..._engines.interface import Problem
 from ..._engines.warm_start import Noise, WarmStart
-from ..._linalg.blas import dot, norm
+from ..._linalg.blas import norm
 from ..._linalg.frames import Frame
 from ..._linalg.lbfgs import Pairs
 from ..._linalg.metrics import EUCLIDEAN, Metric, preconditioner
@@ -51,6 +49,10 @@ class Subproblems:
         The user's norm as a function of x, if one was given.
     direct
         Whether a convex model may be solved without the lift.
+    pairs
+        The latest steps, with their changes of gradient, once they are of use.
+    gtol
+        The user's, or 0.
     """
 
     def __init__(
@@ -65,12 +67,11 @@ class Subproblems:
         self.units, self.metric = units, metric
         self.options, self.noise, self.forcing = options, noise, Forcing()
         self.direct = options.acceleration == "subspace" and not metric
-        self._warm, self._long_solves = warm, False
+        self._warm, self._long_solves, self.gtol = warm, False, 0.0
         self._start, self._frame = WarmStart(), Frame(n, None, units.unit)
-        self._whole = self._frame
         self._latest: Solver | None = None
-        self._pairs: Pairs | None = None
-        self._model: Operator | None = None  # the pairs' own matrix, while it is H
+        self.pairs: Pairs | None = None
+        self._modelled = False  # whether H is the pairs' own matrix
         # With all that they entail, pairs take about half of the spare vectors.
         self._room = max(options.spare_vectors(n, False) - _WITH_PAIRS, 0) // 4 * warm
         self._capacity = min(_PAIRS, self._room)
@@ -85,46 +86,13 @@ class Subproblems:
         """Keep pairs as a model of H, if there is room for enough of them."""
         if self._room < _PAIRS or self.metric or not self.options.inexact:
             return False
-        self._capacity = min(_MODEL_PAIRS, self._room)
-        self._pairs = Pairs(self._frame.n, self._capacity)
+        self._capacity, self._modelled = min(_MODEL_PAIRS, self._room), True
+        self.pairs = Pairs(self._frame.n, self._capacity)
         return True
 
-    def model(self, first: Callable[[], float]) -> Operator:
-        """The limited-memory BFGS matrix; before any pair, `first()` times I."""
-        pairs, frame = self._pairs, self._whole_frame()
-        assert pairs is not None
-
-        @cache
-        def product() -> Callable[[Array], Array]:
-            unit = 1.0 if frame.unit is None else frame.unit
-            return pairs.matrix(frame) or partial(np.multiply, first() / unit**2)
-
-        self._model = Operator(lambda v: product()(v), frame.n, "the secant model")
-        return self._model
-
-    def newton_step(self, H: Operator, g: Array) -> Array | None:
-        """−H⁻¹g, if H is the pairs' own matrix."""
-        if H is not self._model or self._pairs is None:
-            return None
-        inverse = self._pairs.inverse(frame := self._whole_frame(), latest=True)
-        return (
-            None if inverse is None else -frame.step_out(inverse(frame.gradient_in(g)))
-        )
-
     def end_model(self) -> None:
-        self._pairs, self._model, self._capacity = None, None, min(_PAIRS, self._room)
-
-    def arrive(self, step: Array, change: Array) -> None:
-        """Learn from an accepted step, and the change of gradient along it."""
-        if self._model and dot(step, change) <= 0:  # which only damping lets it learn
-            change = damped(step, change, self._model(step))
-        if self._pairs:
-            self._pairs.add(step, change)
-
-    def _whole_frame(self) -> Frame:
-        if self._whole.units is not self.units.unit:
-            self._whole = Frame(self._frame.n, None, self.units.unit)
-        return self._whole
+        self.pairs, self._modelled = None, False
+        self._capacity = min(_PAIRS, self._room)
 
     def solver(
         self, x: Array, H: Operator, g: Array, free: Mask | None, exact: bool = False
@@ -141,11 +109,10 @@ class Subproblems:
             options = self.options_for(frame, _LONGEST_SOLVE * self.units.wait)
         metric, g = self.metric_on(x, frame), frame.gradient_in(g)
         if self._capacity and options.inexact and not self.metric and dear:
-            self._pairs = self._pairs or Pairs(x.size, self._capacity)
+            self.pairs = self.pairs or Pairs(x.size, self._capacity)
             # Short solves have little to gain, unless a face keeps them short.
-            modelled = self._model is not None
-            wanted = self._long_solves or free is not None or modelled
-            if wanted and (inverse := self._pairs.inverse(frame, modelled)):
+            wanted = self._long_solves or free is not None or self._modelled
+            if wanted and (inverse := self.pairs.inverse(frame, self._modelled)):
                 z = inverse(g)  # both the region and the Krylov space start from it
                 metric = preconditioner(
                     g.size, lambda w: z.copy() if w is g else inverse(w)
@@ -162,11 +129,10 @@ class Subproblems:
     def _frame_on(self, free: Mask | None) -> Frame:
         frame, unit = self._frame, self.units.unit
         same = frame.free is free or np.array_equal(frame.free, free)  # type: ignore[arg-type]
-        if frame.units is not unit and not (self.units.by_size or self._model):
+        if frame.units is not unit and not (self.units.by_size or self._modelled):
             self.forget_pairs()
         if not same or frame.units is not unit:
-            shared = free is None and self._whole.units is unit
-            self._frame = self._whole if shared else Frame(frame.n, free, unit)
+            self._frame = Frame(frame.n, free, unit)
             self._start = self._start._replace(factor=None)
         return self._frame
 
@@ -203,15 +169,15 @@ class Subproblems:
 
     def forget_pairs(self) -> None:
         self._latest = None
-        if self._pairs:
-            self._pairs.clear()
+        if self.pairs:
+            self.pairs.clear()
 
     def release(self) -> None:
         """Take from the latest solver what outlasts it, and free its memory."""
         if (solver := self._latest) is None:
             return
         frame, self._latest = self._frame, None
-        if self._model is None:
+        if not self._modelled:
             self._long_solves |= solver.problem.H.count > _LONG_SOLVE
             self.units.work += max(solver.problem.H.count - _SHORT_SOLVE, 0)
         start = solver.hand_on()

@@ -7,8 +7,8 @@ import numpy as np
 
 from ..._derivatives.point import Point
 from ..._linalg.blas import dot, norm
+from ..curvature.interface import Allowance, Finding
 from ..step.acceptance import fails_on_a_bound
-from .curvature import Allowance, Finding
 from .evidence import Evidence
 
 # Both empirical.
@@ -44,8 +44,10 @@ def off_bounds(at: Evidence, allowance: Allowance) -> Iterator[Finding]:
         return
     H, gtol = at.H, at.gtol
     inside = box.inside(x)
-    error = point.objective.eps**0.5 * (abs(point.f) + H.energy(x))
-    loose = np.abs(point.g) <= (error / point.reach if gtol is None else gtol)
+    error = (abs(point.f) + H.energy(x)) / point.reach + H.diagonal() * point.reach
+    loose = np.abs(point.g) <= (
+        point.objective.eps**0.5 * error if gtol is None else gtol
+    )
     loose = (loose | box.free(x, point.g)) & ~inside & (box.lower < box.upper)
     for _ in range(_ROUNDS):
         if not loose.any():

@@ -10,6 +10,7 @@ from ..._linalg.types import Array
 from .drift import STRIDE, along_valley, on_a_tail
 from .evidence import Evidence, Outcome
 from .looks import SHORT_OF_ZERO, ray, walk, within_reach
+from .outcomes import Stop
 from .tolerance import TIGHT
 
 _SMALL = 0.1  # a start above this is as good as 1
@@ -25,8 +26,8 @@ def _along_flats(at: Evidence) -> Outcome | None:
     # Exact derivatives that meet the user's own tolerances leave nothing to ask.
     if not at.doubtful or not (default or at.point.objective.differenced):
         return None
-    if default and (outcome := along_valley(at.valley, at.least)):
-        return outcome
+    if default and along_valley(at.valley, at.noise) is Stop.DRIFT:
+        return Stop.DRIFT
     for k, v in enumerate(at.doubtful):
         if lower := both_ways(at, v, at.least, on_floor=k == 0):
             return lower

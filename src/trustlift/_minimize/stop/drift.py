@@ -7,9 +7,9 @@ import numpy as np
 from ..._derivatives.point import Point
 from ..._linalg.checks import quiet
 from ..._linalg.types import Array
+from ..curvature.valley import Valley
 from .looks import ray, walk
 from .outcomes import Stop
-from .valley import Valley
 
 # All empirical.
 _FAR = 10.0  # x has come far once it is this many times the start

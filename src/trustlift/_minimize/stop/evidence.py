@@ -7,15 +7,15 @@ from ..._derivatives.noise import MARGIN
 from ..._derivatives.point import Point
 from ..._linalg.lazy import lazy
 from ..._linalg.types import Array, Mask
+from ..curvature.dense import DenseCurvature
+from ..curvature.interface import Allowance, Curvature, Finding
+from ..curvature.krylov import KrylovCurvature
+from ..curvature.valley import Valley
 from ..step.acceptance import Referee
 from ..step.subproblems import Subproblems
-from .curvature import Allowance, Curvature, Finding
-from .dense import DenseCurvature
-from .krylov import KrylovCurvature
 from .outcomes import Stop
 from .progress import Occasion, Progress
 from .tolerance import Tolerance
-from .valley import Valley
 
 # An ending, or the point to go on from. If that is the same point, take a step.
 Outcome: TypeAlias = Stop | Point
@@ -61,7 +61,7 @@ class Evidence:
             self.formed = moved or DenseCurvature(point, point.free)
             return self.formed
         if units.automatic:
-            units.from_rows(point, point.hessian, point.free, salt=True)
+            units.from_rows(point.hessian, point.free, salt=True)
         return self.on(point.free)
 
     @lazy
@@ -109,7 +109,7 @@ class Evidence:
         """A decrease that the first question lets pass, so that no other counts it."""
         if self.gtol is not None:
             return 10 * self.H.gain_by_axes()
-        return self.tolerance.least(self.occasion is not Occasion.NEAR)
+        return self.tolerance.least
 
     @property
     def least(self) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._derivatives.point import Point
 from ..._linalg.checks import quiet
-from ..._linalg.types import Array
+from ..._linalg.types import Array, Mask
 from ..step.acceptance import fails_on_a_bound
 
 Path = Callable[[float], Point]
@@ -41,37 +41,24 @@ def walk(
 ) -> Look:
     """Go from `first` to `last` until f rises. A change under `least` is none.
 
-    A dip can hide between level and rising, so that stride is bisected. The lowest of
-    many noisy values is not the best point, so a `wary` walk measures the noise there.
+    The lowest of many noisy values is not the best point, so a `wary` walk measures
+    the noise there.
     """
     best, lower = point, list[Point]()
     wary = wary and not point.objective.lean
-
-    def rises(t: float) -> bool:
-        nonlocal best
+    t = min(first, last)
+    stride = max(stride, (last / t) ** (1 / _STRIDES))
+    while t < math.inf:
         other = path(t)
         # Noise falls with f, as it does in a sum of squares.
         share = min(abs(best.f / point.f), 1.0) if point.f else 1.0
         margin = max(least * share, 1e-300)
         if not -math.inf < other.f <= best.f + margin:
-            return True
+            break
         if other.f < best.f - margin and not fails_on_a_bound(other):
             best = other
-            if not wary:
-                lower.clear()
-            lower.append(other)
-        return False
-
-    level, t = 0.0, min(first, last)
-    stride = max(stride, (last / t) ** (1 / _STRIDES))
-    while not rises(t):
-        if t >= last:
-            t = math.inf
-            break
-        level, t = t, min(stride * t, last)
-    while stride > 2 and not lower and 0 < 3 * level < t < math.inf:
-        middle = math.sqrt(level) * math.sqrt(t)
-        level, t = (level, middle) if rises(middle) else (middle, t)
+            lower = [*lower, other] if wary else [other]
+        t = min(stride * t, last) if t < last else math.inf
     clear = (p for p in lower[::-1] if not wary or point.f - p.f > _CLEAR * p.noise)
     return Look(next(clear, None), t)
 
@@ -104,16 +91,20 @@ def downhill(point: Point, g: Array, least: float) -> Point | None:
 
 
 def towards_zero(point: Point, step: Array, least: float) -> Point | None:
-    """Shrink the variables that have all but vanished and still move, while f falls.
+    """Shrink the variables that have all but vanished, while f falls; or else only
+    those of them that still move.
 
     A minimum at 0 has no size of its own, so no relative test is met on the way to it.
     """
     size = np.abs(point.x)
-    vanishing = (size <= _VANISHING * point.reach) & (np.abs(step) > _VANISHING * size)
-    if not point.x[vanishing].any():
-        return None
+    small = (size > 0) & (size <= _VANISHING * point.reach)
+    moving = small & (np.abs(step) > _VANISHING * size)
 
-    def path(t: float) -> Point:
-        return point.at(np.where(vanishing, _SHRINK**t, 1.0) * point.x)
+    def shrink(which: Mask) -> Point | None:
+        def path(t: float) -> Point:
+            return point.at(np.where(which, _SHRINK**t, 1.0) * point.x)
 
-    return walk(point, path, 1.0, 64.0, least, 2.0, wary=False).lower
+        return walk(point, path, 1.0, 64.0, least, 2.0, wary=False).lower
+
+    lower = shrink(small) if small.any() else None
+    return lower or (shrink(moving) if 0 < moving.sum() < small.sum() else None)

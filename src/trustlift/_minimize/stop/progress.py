@@ -12,18 +12,17 @@ from ..._engines.interface import Step
 from ..._linalg.types import Array
 from ..settings import Settings
 from ..units.units import Units
-from .looks import prolong, towards_zero, within_reach
+from .looks import prolong, within_reach
 from .outcomes import Stop
-from .tolerance import LOOSE, TIGHT, UNSEEN, has_underflowed, is_enough
+from .tolerance import TIGHT, UNSEEN, has_underflowed, is_enough
 
 # All empirical.
 _LATE = 1e-6  # a run is late once its steps gain under this share of its fall
 _SHORT = 1e-3  # a move is short below this share of the reach
-# The next step looks negligible within these powers of the precision, given no, one or
-# two derivatives. A Hessian from gradients has to last over that step, to six digits.
-_NEAR = 0.45, 0.67, 0.6
-_SOONER = 1e3  # without a gradient, its decrease may be so many times larger too
-_LINGER = 20  # so many steps within the loose tolerance show that convergence is slow
+# The next step looks negligible within these powers of the precision, without a
+# gradient and with one. A Hessian from gradients has to last over that step.
+_NEAR = 0.45, 0.6
+_LINGER = 5  # so many verdicts with no real gain between show that the run is slow
 _WINDOW, _LINEAR = 4, 1e-5  # Newton's method cuts its gains by more in so many steps
 # f has run away once it has fallen, or x has grown, this many times.
 _RUNAWAY_FALL, _RUNAWAY_GROWTH = 1e100, 1e30
@@ -47,7 +46,7 @@ class Progress:
         self._units = units
         self._gains: deque[float] = deque(maxlen=2 * _WINDOW)
         self._near = self._late = False
-        self._wait, self._patience, self._lingering = 0, 1, 0
+        self._wait, self._patience, self._verdicts = 0, 1, 0
         self._heading: Array | None = None  # kept when a shortcut is to be tried
         self._until_shortcut = self._shortcut_every = _WINDOW
 
@@ -62,6 +61,7 @@ class Progress:
             if gain > (_LINEAR if self._late else 1.0) * earlier:
                 self._until_shortcut -= 1
                 self._heading = step.x if self._until_shortcut <= 0 else None
+            self._verdicts *= self._late
         if self.settings.gtol is None:
             self._near = self._foresee(here, there, step, gain)
 
@@ -72,38 +72,34 @@ class Progress:
             before = self._units.slope_of(here.projected_gradient)
             after = self._units.slope_of(point.projected_gradient)
             slowing = after / before if after < before else 1.0
-        eps, sighted = self._eps, point.objective.calls.has_gradient
-        ahead, size = -step.value * slowing * slowing, abs(point.f)
-        # A differenced gradient is dear, and the verdict's own step goes the last way.
-        if ahead <= (1.0 if sighted else _SOONER) * UNSEEN * eps * size:
-            self._lingering += ahead <= _LATE * self.fall
+        eps, ahead = self._eps, -step.value * slowing * slowing
+        if ahead <= UNSEEN * eps * abs(point.f):
             return True
         given = gain and (settings.ftol or settings.xtol)
         if given and is_enough(point, slowing * step.x, ahead, settings):
             return True
         if ahead > eps**TIGHT * self.fall > 0:
-            self._lingering *= self._late or not gain
             return False
-        share = float((np.abs(step.x) / (np.abs(point.x) + _SHORT * point.reach)).max())
-        self._lingering += share <= eps**LOOSE
         # Along a flat direction the steps stay as long as the radius allows.
-        flat = -step.value <= eps**TIGHT * self.fall and (
-            step.hits_boundary or not gain
-        )
-        return bool(
-            flat or share * slowing <= eps ** _NEAR[sighted + point.objective.exact]
-        )
+        if -step.value <= eps**TIGHT * self.fall and (step.hits_boundary or not gain):
+            return True
+        share = (np.abs(step.x) / (np.abs(point.x) + _SHORT * point.reach)).max()
+        return bool(share * slowing <= eps ** _NEAR[point.objective.calls.has_gradient])
 
     def jumped(self, gain: float) -> None:
         self.fall += gain
         self._gains.append(gain)
-        self._lingering *= gain <= _LATE * self.fall
+        self._verdicts *= gain <= _LATE * self.fall
+
+    @property
+    def slow(self) -> bool:
+        return self._verdicts > _LINGER
 
     def occasion(self, point: Point, stalled: bool, spent: bool) -> Occasion | None:
         """None unless a verdict is worth its price. If `spent`, it is now or never."""
         if stalled and not spent:
             return Occasion.STALLED
-        slow, gtol = self._lingering > _LINGER, self.settings.gtol
+        slow, gtol = self.slow, self.settings.gtol
         if gtol is not None:
             due = point.g_norm < gtol and (self._wait <= 0 or spent)
         elif has_underflowed(point, self.fall):
@@ -121,10 +117,9 @@ class Progress:
         if (gtol := self.settings.gtol) is not None:
             self._near = here.g_norm >= gtol
         else:
-            slight = here.f - there.f <= _LATE * max(abs(here.f), self.fall)
-            short = slight and within_reach(here, there.x - here.x) * _SHORT > 1
+            short = within_reach(here, there.x - here.x) * _SHORT > 1
             self._near = short and there is not here
-        self._lingering += _WINDOW
+        self._verdicts += 1
         if self._near:
             self._wait = 0
         else:
@@ -143,13 +138,9 @@ class Progress:
         if not (self._late or within_reach(point, heading) * _SHORT > 1):
             self._until_shortcut = _WINDOW
             return None
-        least, enough = MARGIN * point.rounding, point.f - 0.1 * self._gains[-1]
-        found = towards_zero(point, heading, least)
-        # Outwards along x is where a separated classifier goes.
-        for direction in (heading, point.x / 8):
-            if (found is None or found.f > enough) and direction.any():
-                found = prolong(point, direction, least)
-        found = found if found and found.f <= enough else None
+        found = prolong(point, heading, MARGIN * point.rounding)
+        if found and point.f - found.f < 0.1 * self._gains[-1]:
+            found = None
         self._shortcut_every = 1 if found else max(2 * self._shortcut_every, _WINDOW)
         self._until_shortcut = self._shortcut_every
         return found

@@ -7,7 +7,7 @@ import numpy as np
 from ..._derivatives.noise import irregular
 from ..._derivatives.point import Point
 from ..._linalg.checks import quiet
-from .dense import DenseCurvature
+from ..curvature.dense import DenseCurvature
 
 # All empirical.
 _VISIBLE = 0.03  # over this share of its reach, some variable has to change f

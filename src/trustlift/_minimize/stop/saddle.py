@@ -5,9 +5,9 @@ import math
 from ..._derivatives.point import Point
 from ..._linalg.blas import dot
 from ..._linalg.types import Array
-from ..step.radius import FIRST_CHANGE
+from ..curvature.interface import Allowance, Finding
+from ..step.region import FIRST_CHANGE
 from .corners import off_bounds, onto_bounds
-from .curvature import Allowance, Finding
 from .doubts import both_ways
 from .evidence import Evidence, Outcome
 from .looks import within_reach
@@ -52,7 +52,9 @@ def _allowances(at: Evidence) -> tuple[Allowance, Allowance | None]:
 
 def _follow(at: Evidence, finding: Finding, promised: bool) -> Outcome | None:
     at.doubtful += finding.doubtful
-    if (finding.negative or finding.doubtful) and (other := onto_bounds(at)):
+    # Moves that f cannot see could go round in a circle, so a slow run makes none.
+    unseen = not at.progress.slow and (finding.negative or finding.doubtful)
+    if unseen and (other := onto_bounds(at)):
         return other
     default = at.gtol is None and not promised
     # Beside a minimum that is not isolated, a curvature of about −‖g‖ is usual.
@@ -62,7 +64,7 @@ def _follow(at: Evidence, finding: Finding, promised: bool) -> Outcome | None:
         lower = both_ways(at, v, max(least, at.noise))
         if not (lower or default) and at.point.g_norm and (closer := newton_step(at)):
             return closer  # which may be all that this curvature calls for
-        if lower := lower or _unseen(at, v, least):
+        if lower := lower or (_unseen(at, v, least) if unseen else None):
             at.subproblems.follow(v)
             return lower
     if not (finding.certified or finding.negative):

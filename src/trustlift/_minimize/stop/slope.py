@@ -7,8 +7,8 @@ import numpy as np
 from ..._derivatives.noise import MARGIN
 from ..._derivatives.point import Point
 from ..._linalg.checks import quiet
+from ..curvature.dense import DenseCurvature
 from ..step.acceptance import fails_on_a_bound
-from .dense import DenseCurvature
 from .drift import along_valley, has_faded, on_a_tail
 from .evidence import Evidence, Outcome
 from .looks import downhill, prolong, ray, towards_zero, walk, within_reach
@@ -34,7 +34,7 @@ def slope(at: Evidence) -> Outcome | None:
         return _down_steep_slopes(at)
     settled = at.occasion is not Occasion.NEAR and at.tolerance.close
     outcome = None if settled else _further(at) or _refused(at)
-    return outcome or at.progress.runaway(point, True) or _down_steep_slopes(at)
+    return outcome or _down_steep_slopes(at)
 
 
 def _above_gtol(at: Evidence, gtol: float) -> Outcome | None:
@@ -79,34 +79,28 @@ def newton_step(at: Evidence) -> Point | None:
     return None
 
 
-def _is_noise(at: Evidence) -> bool:
-    """Whether f may refuse the Newton step of a minimum, by noise or by rounding x."""
-    point, tolerance = at.point, at.tolerance
-    # A product by differences may have crossed a kink, and so made the step short.
-    if tolerance.close and (at.dense or point.objective.exact):
-        return True
-    untried = point.objective.calls.has_gradient and at.occasion is not Occasion.STALLED
-    if untried and tolerance.decrease > MINOR * tolerance.size:
-        return False  # the gradient may yet see what f cannot
-    noise = at.noise if point.rounding_by_x <= tolerance.minor else MARGIN * point.noise
-    return tolerance.decrease <= noise
-
-
 def _refused(at: Evidence) -> Outcome | None:
     """What it means that f refuses the Newton step. None if it is no fault."""
     point, tolerance, stalled = at.point, at.tolerance, at.occasion is Occasion.STALLED
-    if _is_noise(at):
+    slight = tolerance.decrease <= MINOR * tolerance.size
+    # A product by differences may have crossed a kink, and so made the step short.
+    trusted = at.dense or point.objective.exact
+    if trusted and tolerance.close:
         return None
-    f, fall = abs(point.f), at.progress.fall
-    slight = tolerance.decrease <= MINOR * f or f <= point.objective.eps * fall
-    artefact = slight and slope_is_artefact(point)
+    if point.objective.calls.has_gradient and not (slight or stalled):
+        return point  # the gradient may yet see what f cannot
+    if tolerance.decrease <= at.noise:
+        return None
+    vanished = abs(point.f) <= point.objective.eps * at.progress.fall
+    artefact = (slight or vanished) and slope_is_artefact(point)
     if not (artefact or stalled):
         return point
     # The best model has failed, so only f can still show a way.
     way = ray(point, tolerance.step * within_reach(point, tolerance.step))
-    least = max(at.noise, 1e-3 * tolerance.decrease)
-    lower = walk(point, way, 1e-9, 1.0, least).lower
-    return lower if lower or artefact else _down_steep_slopes(at) or Stop.STALLED
+    lower = walk(point, way, 1e-9, 1.0, max(at.noise, 1e-3 * tolerance.decrease)).lower
+    if lower or artefact or (trusted and slight):
+        return lower
+    return _down_steep_slopes(at) or Stop.STALLED
 
 
 @quiet
@@ -121,7 +115,7 @@ def _down_steep_slopes(at: Evidence) -> Point | None:
     if at.occasion is Occasion.STALLED:
         least = max(MARGIN * point.noise, minor)
     else:
-        least = max(MARGIN * point.rounding, at.tolerance.least(False))
+        least = max(MARGIN * point.rounding, at.tolerance.least)
     usual = np.fmin(MINOR * at.H.diagonal() * x * x, minor)
     if not (steep := np.abs(g) * point.reach > usual + least).any():
         return None

@@ -5,14 +5,14 @@ import numpy as np
 from ..._derivatives.point import Point
 from ..._linalg.lazy import lazy
 from ..._linalg.types import Array
+from ..curvature.interface import ROUNDINGS, Curvature
 from ..settings import Settings
-from .curvature import ROUNDINGS, Curvature
 
 # Shares of a variable, as powers of the precision of the user's functions: twelve and
-# six digits in double precision. These five define the default stop.
+# six digits in double precision. These define the default stop.
 TIGHT, LOOSE = 0.75, 0.4
 UNSEEN = 1e-2  # the share of the rounding of f that a decrease may have
-_CLOSE, MINOR, _VANISHING = 1e-11, 1e-8, 1e-2  # shares of f
+_CLOSE, MINOR = 1e-11, 1e-8  # shares of f
 _TINY = 1e-200  # f has all but underflowed
 
 
@@ -58,48 +58,31 @@ class Tolerance:
             decrease <= UNSEEN * self._eps * self.size
             or (decrease < _TINY and has_underflowed(point, self._fall))
             or is_enough(point, self.step, decrease, self._settings)
-            or self._within(self._tight)
+            or self._within(TIGHT, ROUNDINGS * self._eps)
         )
 
     @lazy
     def close(self) -> bool:
         """δ leaves eleven digits of f, or p six digits of every variable."""
         small = self.decrease <= _CLOSE * self.size
-        close = small or self._within(self._allowed(LOOSE, self._eps**0.5))
+        close = small or self._within(LOOSE, self._eps**0.5)
         # The error of H across a kink, or the rounding of x, can also keep it short.
         doubt = self._H.gain_by_axes() + self._point.rounding_by_x if close else np.inf
         return doubt <= 10 * self.minor
 
-    def least(self, slow: bool) -> float:
-        """A decrease below this is one that the tolerance lets pass."""
-        H = self._H
-        worth = min(H.energy(self._tight), self.minor)
-        if slow:
-            hidden = self._eps * min(H.energy(self._point.x), self._fall)
-            worth = max(
-                worth, hidden, 0.0 if self.converged else 10 * _CLOSE * self.size
-            )
-        return max(10 * self.decrease, worth)
-
     @lazy
-    def _tight(self) -> Array:
-        return self._allowed(TIGHT, ROUNDINGS * self._eps)
+    def least(self) -> float:
+        """A decrease that is within the error of δ, or of twelve digits of x."""
+        worth = self._H.energy(self._eps**TIGHT * self._point.x)
+        return max(10 * self.decrease, min(worth, self.minor))
 
-    def _allowed(self, power: float, of_others: float) -> Array:
-        """The error of the larger variables reaches those that are at zero."""
+    def _within(self, power: float, of_others: float) -> bool:
+        """The error of the larger variables reaches those that are at zero. A short
+        step says nothing if f still falls steeply along it, so δ must be minor too.
+        """
+        if self.decrease > self.minor:
+            return False
         allowed = self._H.whole_size()
         allowed *= of_others
         allowed += self._eps**power * np.abs(self._point.x)
-        return allowed
-
-    def _within(self, allowed: Array) -> bool:
-        """A short step says nothing if f still falls steeply along it. So δ must be a
-        minor share of f too; or of the fall, if f is on its way to 0 or δ is no more
-        than twelve digits of x are worth.
-        """
-        f, decrease = abs(self._point.f), self.decrease
-        if decrease > self.minor or not (np.abs(self.step) <= allowed).all():
-            return False
-        if not MINOR * f < decrease < _VANISHING * f:
-            return True
-        return decrease <= self._H.energy(self._eps**TIGHT * self._point.x)
+        return bool((np.abs(self.step) <= allowed).all())

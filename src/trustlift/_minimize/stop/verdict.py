@@ -12,6 +12,8 @@ from .slope import slope
 def verdict(at: Evidence) -> Outcome:
     """Three questions; and then whether rounding or a kink has faked the answer."""
     outcome = _three_questions(at)
+    if outcome is Stop.DRIFT:
+        return at.progress.runaway(at.point, True) or outcome
     if outcome is not Stop.CONVERGED and outcome is not Stop.STALLED:
         return outcome
     if is_swamped(at.point, at.gtol, at.progress.fall):

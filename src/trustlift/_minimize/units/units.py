@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from ..._derivatives.noise import MARGIN
 from ..._derivatives.point import Point
 from ..._engines.interface import Step
 from ..._engines.warm_start import Noise
-from ..._linalg.blas import dot, median, norm
+from ..._linalg.blas import norm
 from ..._linalg.cholesky import factorize
 from ..._linalg.operators import Operator
 from ..._linalg.types import Array, Mask
@@ -21,7 +20,6 @@ _MOSTLY, _FORGETTING = 0.6, 0.15  # a share of the recent steps, and the latest'
 _MILD = 2.0  # the deviation of log(unit), up to which units may be dropped
 _WAIT_AFTER_HARM = 4
 _LINEAR = 0.1  # the relative error of g = Hx
-_WIDEST = 1e8  # the most by which unit/reach may exceed its median
 
 
 class Units:
@@ -66,12 +64,12 @@ class Units:
             return
         sizes = point.objective.sizes
         if H.n <= TINY_ORDER and H.matrix is None:
-            if not self.by_size and _has_slope(point):
+            if not self.by_size:
                 sizes.correct(point.x, point.f, point.projected_gradient, None)
             self.unit, self.by_size = sizes.units(point.x, point.g, None), True
         elif H.n <= SMALL_ORDER and H.matrix is not None:
             diagonal = H.matrix.diagonal()
-            if not self._corrected and _has_slope(point):
+            if not self._corrected:
                 sizes.correct(point.x, point.f, point.g, diagonal)
                 if _is_beside_a_saddle_at_zero(point, H):
                     sizes.ignore_start()
@@ -88,24 +86,20 @@ class Units:
             self.unit, self.work, self._limited = None, 0.0, 0.0
             self.wait *= _WAIT_AFTER_HARM
         elif self.work >= self.wait or (H and H.storage and H.n <= _AT_ONCE):
-            self.from_rows(point, H or point.hessian, point.free)
+            self.from_rows(H or point.hessian, point.free)
 
-    def from_rows(
-        self, point: Point, H: Operator, free: Mask | None, salt: bool = False
-    ) -> None:
-        unit = equilibrate(H, point.x, point.g, free, self.unit, self._noise, salt)
+    def from_rows(self, H: Operator, free: Mask | None, salt: bool = False) -> None:
+        unit = equilibrate(H, free, self.unit, self._noise, salt)
         if unit is self.unit:
             self.wait *= 2
         else:
-            if unit is not None:  # on a plateau, a row says nothing about its variable
-                reach = point.objective.sizes.reach(point.x)
-                reach *= _WIDEST * median(unit / reach)
-                np.minimum(unit, reach, out=unit)
             self.unit, self._limited = unit, 0.0
         self.work = 0.0
 
     def note(self, step: Step, ratio: float) -> None:
         """Count the steps that the radius, and not the solve, has limited."""
+        if self.by_size:
+            return
         limited = step.hits_boundary or ratio < 0.25
         self._limited += (limited - self._limited) * _FORGETTING
 
@@ -117,12 +111,6 @@ class Units:
         if self.unit is None or self._limited < _MOSTLY:
             return False
         return bool(np.log(self.unit).std() < _MILD)
-
-
-def _has_slope(point: Point) -> bool:
-    """Slopes that are all rounding, as at a saddle, show no sizes."""
-    reach = point.objective.sizes.reach(point.x)
-    return dot(np.abs(point.projected_gradient), reach) > MARGIN * point.rounding
 
 
 def _is_beside_a_saddle_at_zero(point: Point, H: Operator) -> bool:

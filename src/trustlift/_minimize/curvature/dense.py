@@ -12,14 +12,11 @@ from ..._linalg.checks import quiet
 from ..._linalg.frames import Frame
 from ..._linalg.types import EPS, Array, Mask
 from ..._subproblem.when_to_factorize import SMALL_ORDER
-from .curvature import ROUNDINGS, Allowance, Curvature, Finding, bulk
+from .interface import Allowance, Curvature, Finding
 
 UNSURE = 4  # an eigenvalue within so many times its estimated error may be 0
 _FLAT = 1e-8  # and so may one below this share of the largest, as x is not exact
-_SOFT = 1e-12  # below this share, even the slope along it may be rounding
-_KNOWN = 1e-2  # a Hessian with a larger relative error shows no flat direction
 DIRECTIONS = 6  # the most directions of one kind that are offered
-_SWEEPS = 4
 # A Hessian serves nearby if its relative change is below the first, or leaves it
 # definite by the second times its error.
 _UNMOVED, _CLEARLY = 1e-11, 100.0
@@ -86,15 +83,8 @@ class DenseCurvature(Curvature):
         """Each curvature is taken as positive, and as no smaller than its error. No
         eigenvector is followed beyond the reach.
         """
-        frame, calls = self.frame, self.point.objective.calls
+        frame = self.frame
         b = frame.gradient_in(self.point.g) @ self.vectors
-        if not self.definite:
-            # Where H is soft, a slope that the rounding of x can cause is none.
-            soft = np.abs(self.values) <= np.maximum(self.doubts, _SOFT * self._norm)
-            soft &= self.doubts < _KNOWN * self._norm
-            eps = calls.g_eps if calls.has_gradient else calls.f_eps**0.9
-            rounding = ROUNDINGS * eps * self._norm * bulk(frame.step_in(self.point.x))
-            b[soft & (np.abs(b) <= rounding)] = 0.0
         curvature = np.maximum(np.abs(self.values), self.doubts)
         shares = np.abs(self.vectors.T) / frame.step_in(self._reach)
         z = np.fmin(np.abs(b) / curvature, 1 / shares.max(axis=1, initial=0.0))
@@ -168,12 +158,4 @@ def _unit_diagonal(matrix: Array, least: Array, size: Array) -> Array:
         d = np.where(d < 1e-280, ((d * size * size).max() or 1.0) / size / size, d)
         d = np.clip(d, 1e-280, 1e280)
     unit: Array = 1 / roots(d)
-    own = float((d * unit * unit).max())
-    # Only an indefinite matrix can now have an entry above 1. Were that one huge, its
-    # rounding would hide the curvature of all the other variables (Ruiz, 2001).
-    for _ in range(_SWEEPS):
-        entries = np.abs(matrix * unit * unit[:, None])
-        if not entries.max() > 4 * own:
-            break
-        unit /= np.sqrt(np.clip(entries.max(axis=1) / own, 1.0, 1e300))
     return unit

@@ -16,7 +16,7 @@ from ..._linalg.types import Array, Mask
 from ..._subproblem.solver import Solver
 from ..step.face import Face
 from ..step.subproblems import Subproblems
-from .curvature import ROUNDINGS, Allowance, Curvature, Finding, bulk
+from .interface import ROUNDINGS, Allowance, Curvature, Finding
 
 _NEWTON_RESIDUAL = 1e-4  # empirical
 
@@ -44,7 +44,7 @@ class KrylovCurvature(Curvature):
         g_norm = norm(self.frame.gradient_in(point.g))
         # No residual can be smaller than the gradient that the rounding of x causes.
         rounding = ROUNDINGS * point.objective.calls.g_eps * self._row_size
-        rounding *= bulk(self.frame.step_in(x))
+        rounding *= norm(self.frame.step_in(x))
         if g_norm <= rounding:
             return np.zeros(x.size), 0.5 * g_norm * (g_norm / self._row_size)
         forcing = max(_NEWTON_RESIDUAL, min(rounding / g_norm, 0.1))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._derivatives.point import Point
-from ..._linalg.blas import dot, median, norm
+from ..._linalg.blas import dot, norm
 from ..._linalg.checks import quiet
 from ..._linalg.frames import Frame
 from ..._linalg.types import Array
@@ -87,9 +87,3 @@ class Curvature(ABC):
         """The length of any point's projected gradient, in these units."""
         g, unit = point.projected_gradient, self.frame.units
         return norm(g if unit is None else g * unit)
-
-
-def bulk(x: Array) -> float:
-    """‖x‖, without letting a few variables with a large offset speak for the rest."""
-    size = np.abs(x[x != 0])
-    return norm(np.minimum(size, 1e3 * median(size))) if size.size else 0.0

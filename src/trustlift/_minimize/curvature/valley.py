@@ -40,13 +40,10 @@ class Valley:
 
     @quiet
     def directions(self) -> list[Array]:
-        """Mixtures come first: a product of three variables falls along no axis."""
-        found: list[Array] = []
+        """A mixture comes first: a product of three variables falls along no axis."""
         every = np.column_stack([self._floor, self._idle])
-        for parts in (self._floor, every)[: 1 + bool(self._idle.size)]:
-            if parts.size:
-                shares = np.abs(parts.T / self._reach).max(axis=1)
-                found.append(parts @ (irregular(shares.size) / shares))
+        shares = np.abs(every.T / self._reach).max(axis=1, initial=0.0)
+        found = [every @ (irregular(shares.size) / shares)] if every.size else []
         if every.shape[1] > 1:
             found += [
                 *self._lowest.T,

@@ -1,0 +1,148 @@
+"""The first steps of a run without a Hessian: BFGS, which has seen no curvature."""
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from ..._derivatives.point import Point
+from ..._derivatives.secant import Guessed, Limited
+from ..._engines.interface import Step
+from ..._linalg.blas import dot
+from ..._linalg.operators import MatrixOperator, Operator
+from ..._linalg.types import Array
+from .model import Model
+from .region import FIRST_CHANGE, Region
+from .subproblems import Subproblems
+
+# All empirical.
+_STEPS, _STEPS_A_VARIABLE = 30, 10  # BFGS has had its chance after these
+_LIMITED_STEPS = 500  # or after these, if its memory is limited
+_RESERVED = 100  # iterations of `maxiter` that it leaves, with half of the others
+_QUADRATIC = 1e-4  # the error of the trapezoid rule along a step
+_WORK = 0.3  # a step counts as so many products towards new units
+
+
+def secant_descent(
+    point: Point, subproblems: Subproblems, region: Region, maxiter: float
+) -> "Secant | None":
+    """None if the user has chosen a model, or iterations count more than calls."""
+    objective = point.objective
+    steps = min(_STEPS + _STEPS_A_VARIABLE * point.x.size, (maxiter - _RESERVED) / 2)
+    chosen = objective.scheme or objective.strategy or subproblems.metric
+    if chosen or not objective.differenced or steps <= 0:
+        return None
+    if subproblems.is_small(point):
+        return DenseSecant(subproblems, region, steps)
+    if subproblems.start_model():
+        return LimitedSecant(subproblems, region, min(steps, _LIMITED_STEPS))
+    return None
+
+
+class Secant(ABC):
+    """A `Descent` that serves for at most so many `steps`."""
+
+    def __init__(self, subproblems: Subproblems, region: Region, steps: float) -> None:
+        self._subproblems, self._units = subproblems, subproblems.units
+        self._region, self._steps = region, steps
+        self._model: Model | None = None
+
+    @abstractmethod
+    def _hessian(self, point: Point) -> Operator: ...
+
+    @abstractmethod
+    def _learn(self, here: Point, there: Point, step: Array, change: Array) -> bool: ...
+
+    @abstractmethod
+    def leave(self) -> None: ...
+
+    def propose(self, here: Point) -> tuple[Point, Step]:
+        if self._model is None:
+            self._model = Model(here, self._hessian(here), self._subproblems)
+        return self._model.trial(self._region)
+
+    def accept(self, here: Point, there: Point, step: Step, ratio: float) -> bool:
+        self._resize(here, step, ratio)
+        return self.arrive(here, there)
+
+    def reject(self, here: Point, step: Step, ratio: float, rejections: int) -> bool:
+        self._resize(here, step, ratio)
+        return not self._region.fails(rejections)
+
+    def arrive(self, here: Point, there: Point) -> bool:
+        self._model, self._steps = None, self._steps - 1
+        self._subproblems.release()
+        self._region.latest = step = there.x - here.x
+        return self._learn(here, there, step, there.g - here.g) and self._steps > 0
+
+    def _resize(self, here: Point, step: Step, ratio: float) -> None:
+        self._units.note(step, ratio)
+        self._region.update_for_secant(step, ratio, dot(here.g, step.x))
+
+    def _typical_length(self, point: Point) -> float:
+        lengths = point.objective.sizes.lengths(point.x)
+        return self._units.length_of(lengths) / math.sqrt(point.x.size)
+
+
+class DenseSecant(Secant):
+    _H: Operator | None = None
+    _quadratic = 0  # the steps in a row along which f was so
+
+    def _hessian(self, point: Point) -> Operator:
+        units, by_size = self._units, self._units.from_sizes(point)
+        if self._H is None:
+            unit = np.ones(point.x.size) if units.unit is None else units.unit
+            length = FIRST_CHANGE if by_size else self._typical_length(point)
+            self._objective = point.objective
+            self._secant = Guessed(unit, point.projected_gradient, length)
+            eps = point.objective.calls.g_eps
+            self._H = MatrixOperator(self._secant.matrix, "the Hessian", eps)
+        if by_size:  # a radius of relative changes needs no restating
+            self._region.unit = units.unit
+        else:
+            units.renew(point, None)
+        return self._H
+
+    def _learn(self, here: Point, there: Point, step: Array, change: Array) -> bool:
+        """On a quadratic, one Hessian ends what may take BFGS many times n steps."""
+        fall = here.f - there.f
+        miss = fall + dot(here.g, step) + 0.5 * dot(change, step)
+        self._quadratic = self._quadratic + 1 if abs(miss) <= _QUADRATIC * fall else 0
+        flat = self._quadratic > _STEPS // 3 + step.size
+        return not flat and self._secant.follow(step, change)
+
+    def reject(self, here: Point, step: Step, ratio: float, rejections: int) -> bool:
+        """f has shown the curvature along the step."""
+        if self._secant.stiffen(step.x, 2 * (ratio * step.value - dot(here.g, step.x))):
+            self._model = None
+        return super().reject(here, step, ratio, rejections)
+
+    def leave(self) -> None:
+        if self._H and self._secant.updated and self._objective.calls.has_gradient:
+            self._objective.gradients.expect(self._secant.matrix)
+
+
+class LimitedSecant(Secant):
+    """Its pairs are the model, and also precondition the subproblem."""
+
+    _H: Limited | None = None
+
+    def _hessian(self, point: Point) -> Operator:
+        units, pairs = self._units, self._subproblems.pairs
+        assert pairs is not None
+        units.work += _WORK
+        units.renew(point, None)
+        slope = units.slope_of(point.projected_gradient)
+        self._H = Limited(
+            pairs, point.x.size, units.unit, lambda: slope / self._typical_length(point)
+        )
+        return self._H
+
+    def _learn(self, here: Point, there: Point, step: Array, change: Array) -> bool:
+        assert self._H is not None
+        self._H.follow(step, change)
+        return True
+
+    def leave(self) -> None:
+        self._H = None
+        self._subproblems.end_model()
