@@ -94,9 +94,11 @@ class Calls:
 
     def gradient(self, x: Array, known: Array | None = None) -> Array:
         """The gradient. One that is `known` from `value` only counts as used."""
-        if known is None:
-            self._spend(self.joint)
-            known = self._as_gradient(self._unpack(self._jac(x.copy(), *self._args)))
+        if known is None and self.joint:
+            self._spend(1)
+            known = self._as_gradient(_split(self._jac(x.copy(), *self._args))[1])
+        elif known is None:
+            known = self._as_gradient(self._jac(x.copy(), *self._args))
         self.njev += 1
         return known
 
@@ -114,7 +116,7 @@ class Calls:
 
         def read(result: Any) -> Array:
             self.njev += 1
-            g = self._unpack(result)
+            g = _split(result)[1] if self.joint else result
             if imaginary and not np.iscomplexobj(g):
                 raise ValueError("hess='cs' needs a jac that is complex for complex x")
             return self._as_gradient(np.imag(g) if imaginary else g)
@@ -170,9 +172,6 @@ class Calls:
             )
         self.g_eps = precision(array.dtype)
         return np.array(array, dtype=np.float64).reshape(n)
-
-    def _unpack(self, result: Any) -> Any:
-        return _split(result)[1] if self.joint else result
 
     def _map(
         self, function: Any, points: Iterable[Any], read: Callable[[Any], T], cost: int

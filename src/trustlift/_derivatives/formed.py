@@ -9,9 +9,8 @@ from .._linalg.checks import quiet
 from .._linalg.cholesky import is_definite
 from .._linalg.types import Array
 
-# Both empirical. A curvature within so many times its error is unknown, and its row may
-# give another this relative error.
-_UNKNOWN, _SHARED = 10.0, 1e-4
+# A row is known if its relative error is below this, and no other may make it more.
+_KNOWN = 1e-4  # empirical
 
 
 class Formed(NamedTuple):
@@ -42,9 +41,9 @@ def spread_over_diagonal(errors: Array, matrix: Array, floor: Array) -> Array:
     """A diagonal that dominates the entrywise `errors`, in any units (Gershgorin)."""
     errors, diagonal = np.abs(errors), np.abs(matrix.diagonal())
     root = roots(diagonal + floor)
-    if (unknown := diagonal <= _UNKNOWN * floor).any():
-        # A row that is all error would blur the others, so it bears their share too.
-        shared = errors[:, ~unknown] @ (1 / root[~unknown]) / _SHARED
+    if (unknown := _KNOWN * diagonal <= floor).any():
+        # A row that is not known would blur the others, so it bears their share too.
+        shared = errors[:, ~unknown] @ (1 / root[~unknown]) / _KNOWN
         root = np.where(unknown, np.maximum(root, shared), root)
         root = np.where(root > 0, root, roots(np.abs(matrix).max(axis=1)))
         root[root == 0] = 1.0

@@ -31,11 +31,12 @@ class Point:
     checked. Only such a point gets a verdict.
     """
 
+    _known_gradient: Array | None = None
+    _nodes: Stencil | None = None
+
     def __init__(self, objective: Objective, x: Array, careful: bool = False) -> None:
         self.objective, self.x = objective, x
         self.careful = careful or objective.exact
-        self._known_gradient: Array | None = None
-        self._nodes: Stencil | None = None
 
     def at(self, x: Array, careful: bool = False) -> "Point":
         """The point of the same function at x, which is moved into the box in place."""

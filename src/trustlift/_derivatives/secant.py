@@ -7,12 +7,12 @@ from functools import cache, partial
 import numpy as np
 from scipy.optimize import HessianUpdateStrategy
 
-from .._linalg.blas import add_outer, dot, norm, overlaps
+from .._linalg.blas import add_outer, dot, norm
 from .._linalg.checks import quiet
-from .._linalg.cholesky import factorize
+from .._linalg.cholesky import even_scale, factorize, newton_step
 from .._linalg.frames import Frame
 from .._linalg.lbfgs import Pairs
-from .._linalg.operators import Operator, UserOperator
+from .._linalg.operators import MatrixOperator, Operator, UserOperator
 from .._linalg.types import Array
 from .formed import roots
 
@@ -40,49 +40,52 @@ class Strategy:
         return UserOperator(self._strategy.dot, x.size, "hess")
 
 
-class Guessed:
+class Guessed(MatrixOperator):
     """A damped BFGS matrix, from a multiple of the identity in the variables' sizes.
 
     It is updated in place.
     """
 
-    def __init__(self, sizes: Array, g: Array, radius: float) -> None:
+    matrix: Array
+
+    def __init__(self, sizes: Array, g: Array, radius: float, eps: float) -> None:
         """The first step goes down the gradient, as far as `radius`."""
         least = math.sqrt(curvature := norm(g * sizes) / radius) * 1e-145
         sizes = np.maximum(sizes, least)  # or the entries would overflow
-        self.matrix = np.diag(curvature / sizes / sizes).T
+        super().__init__(np.diag(curvature / sizes / sizes).T, "the Hessian", eps)
+        self._entries, self._scale = self.matrix.ravel("K"), even_scale(self.matrix)
         self.updated = False
 
-    def follow(self, step: Array, change: Array) -> bool:
-        """Take in a step and its change of gradient; say whether that went well."""
-        image = overlaps(self.matrix, step)
-        rise, expected = dot(change, step), dot(image, step)
-        if not (0 < expected < math.inf and abs(rise) < math.inf):
+    def newton_step(self, g: Array) -> Array | None:
+        return newton_step(self.matrix, g, self._scale)
+
+    def follow(self, step: Array, change: Array, rise: float) -> bool:
+        """Take in a step and its change of gradient, whose product is `rise`. Say
+        whether that went well.
+        """
+        image = self._product(step)
+        if not (0 < (expected := dot(image, step)) < math.inf and abs(rise) < math.inf):
             return False
         # BFGS is slow to correct a matrix that is too large, so that is sized first.
         share = rise / expected if rise > 0 else 1.0
         if self.updated:
             share = 1.0 if share > 1 else share if share > _SOFTEST else _SOFTEST
         self.updated = True
-        if rise < _DAMPED * share * expected:
-            change, rise = (
-                damped(step, change, share * image),
-                _DAMPED * share * expected,
-            )
+        if rise < (least := _DAMPED * share * expected):
+            change, rise = damped(step, change, share * image), least
         if not rise > 0:
             return False
         add_outer(self.matrix, -share / expected, image, share)
         add_outer(self.matrix, 1 / rise, change)
-        return norm(self.matrix.diagonal()) < math.inf
+        return norm(self._entries) < math.inf
 
     def stiffen(self, step: Array, curvature: float) -> bool:
         """Raise sᵀBs towards `curvature`, which shortens the step but keeps its way."""
-        image = overlaps(self.matrix, step)
+        image = self._product(step)
         if not (self.updated and 1e-300 < (expected := dot(image, step)) < curvature):
             return False
-        add_outer(
-            self.matrix, (min(curvature / expected, _STIFFEST) - 1) / expected, image
-        )
+        growth = min(curvature / expected, _STIFFEST) - 1
+        add_outer(self.matrix, growth / expected, image)
         return True
 
 

@@ -4,6 +4,8 @@ This is the only place where a variable is ever compared with 1, and only a star
 shows no size is.
 """
 
+from typing import Any
+
 import numpy as np
 
 from .._linalg.blas import norm
@@ -29,7 +31,6 @@ class Sizes:
     def __init__(self, x0: Array) -> None:
         self.x0, self._first_norm = x0, max(norm(x0), 1.0)
         self._first: Array | None = None  # the sizes of the start, once corrected
-        self._least_length: Array | None = None
         self._least_reach: Array | None = None
 
     def reach(self, x: Array) -> Array:
@@ -47,8 +48,7 @@ class Sizes:
 
     def lengths(self, x: Array) -> Array:
         """The distances over which f is expected to change."""
-        least = self._start() if self._least_length is None else self._least_length
-        lengths: Array = np.maximum(np.abs(x), least)
+        lengths: Array = np.maximum(np.abs(x), self._start())
         return lengths
 
     @quiet
@@ -68,7 +68,6 @@ class Sizes:
         if not (change := np.fmax(falls, curvature * own * own).max()) > 0:
             return size
         length = np.maximum(np.sqrt(change / curvature), 1e-140)
-        self._least_length = np.fmin(start, length / _FLOOR)
         # A start that one variable has outgrown may be as small for the others.
         size = np.maximum(own, floor * max((own / start).max(), 1.0))
         # A far greater length is that of a variable on a plateau.
@@ -77,33 +76,32 @@ class Sizes:
         return unit
 
     @quiet
-    def correct(self, x: Array, f: float, g: Array, curvature: Array | None) -> None:
+    def correct(self, x: Array, f: float, g: Array, H: Any = None) -> None:
         """Replace each start that is not a size, by the first derivatives that can."""
-        size, slope, most = (
-            np.maximum(np.abs(self.x0), np.abs(x)),
-            np.abs(g),
-            self.reach(x),
-        )
-        size[size < _ZERO] = 0.0
-        if curvature is None:
+        size, slope = np.maximum(np.abs(self.x0), np.abs(x)), np.abs(g)
+        size[size < _ZERO], most = 0.0, self.reach(x)
+        if H is None:
             length = (slope * np.where(size > 0, size, 1.0)).max() / slope
         else:
-            newton = slope / np.abs(curvature)
-            falls = slope * np.fmin(newton, np.where(size > 0, size, np.inf))
+            curvature = np.abs(H.diagonal())
+            falls = slope * np.fmin(slope / curvature, np.where(size > 0, size, np.inf))
             fall = falls.max(where=falls < np.inf, initial=0.0) or slope.max()
-            length = np.fmin(np.sqrt(fall / np.abs(curvature)), fall / slope)
-            most[(size == 0) & (length < np.inf)] = np.inf
+            length = np.fmin(np.sqrt(fall / curvature), fall / slope)
+            # A 0 may stand for far more than 1, unless f would change through the rest
+            # of its row, as it does in a product of two small variables.
+            coupled = fall / (abs(H) @ np.fmin(length, most))
+            most = np.fmax(most, np.where((size == 0) & (length < np.inf), coupled, 0))
         first = np.where(size < length / _VANISHING, np.fmin(length, most), size)
         first = np.where(first > _ZERO, first, 1.0)
-        if curvature is None:  # a step of 1 may change f by far more than its value
+        if H is None:  # a step of 1 may change f by far more than its value
             length = np.abs(f / g)
             small = (size < UNSHOWN) & (length > _ZERO) & (length < first / _VANISHING)
             first = np.where(small, np.maximum(length, size), first)
-        self._first, self._least_length = first, None
+        self._first = first
 
     def ignore_start(self) -> None:
         """It is only noise around 0."""
-        self._first, self._least_length = np.maximum(np.abs(self.x0), 1.0), None
+        self._first = np.maximum(np.abs(self.x0), 1.0)
 
     def _start(self) -> Array:
         if self._first is not None:

@@ -120,7 +120,7 @@ class LoopAccount:
 
     @property
     def factorized(self) -> bool:
-        return self._loop.factorized
+        return self._loop.subproblems.factorized
 
     @property
     def is_small(self) -> bool:

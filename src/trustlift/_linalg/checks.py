@@ -41,8 +41,11 @@ def entry_point(function: Callable[P, T]) -> Callable[P, T]:
 def quiet(function: Callable[P, T]) -> Callable[P, T]:
     """Run without floating-point warnings.
 
-    As a decorator, NumPy 1's `errstate` is safe for neither threads nor recursion.
+    As a decorator, `errstate` is quicker; but that of NumPy 1 is safe for neither
+    threads nor recursion.
     """
+    if not np.__version__.startswith("1."):
+        return np.errstate(all="ignore")(function)
 
     @wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
-from scipy.linalg.blas import dtrmv, dtrsv
+from scipy.linalg.blas import dscal, dtrmv, dtrsv
 from scipy.linalg.lapack import dposv, dpotrf, dtrtri
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
@@ -51,15 +51,26 @@ def is_definite(matrix: Array) -> bool:
     return _factorize_dense(matrix, True) is not None
 
 
+def even_scale(matrix: Array) -> float:
+    """1 or ½: the one after which no power of two changes the rounding of a factor."""
+    return 0.5 if math.frexp(matrix[0, 0])[1] % 2 else 1.0
+
+
+def newton_step(matrix: Array, g: Array, scale: float) -> Array | None:
+    """−H⁻¹g for a small dense H and its `even_scale`; None unless it is definite."""
+    _, p, failed = dposv(matrix if scale == 1 else scale * matrix, g, 1)
+    return None if failed else dscal(-scale, p)
+
+
 def convex_step(
     matrix: Any, g: Array, unit: Array | None, radius: float
 ) -> tuple[Array, float, float] | None:
     """p = −(H + λ/unit²)⁻¹g, ‖p/unit‖ and λ, for a small dense H; None unless definite.
 
     λ is 0, or brings the length down to about `radius`, by Newton's method from below
-    (Moré and Sorensen, 1983). No scaling by a power of two changes the rounding.
+    (Moré and Sorensen, 1983).
     """
-    scale = 0.5 if math.frexp(matrix[0, 0])[1] % 2 else 1.0
+    scale = even_scale(matrix)
     H, b, shift = matrix if scale == 1 else scale * matrix, -scale * g, 0.0
     factor, p, failed = dposv(H, b, 1)
     if failed:

@@ -12,7 +12,7 @@ from .settings import Settings
 from .step.acceptance import Referee
 from .step.descent import Descent
 from .step.newton import Newton, OtherSteps, StepFailed
-from .step.region import Region
+from .step.region import REJECTIONS, Region
 from .step.secant import secant_descent
 from .step.subproblems import Subproblems
 from .stop.evidence import Evidence, Outcome
@@ -55,7 +55,7 @@ class Loop:
         self._descent: Descent = secant or self._newton
         self.iterate = point.x, math.nan, math.nan * point.x
         self.nit, self.ratio, self.accepted = 0, math.nan, False
-        self.lowest, self.fault, self.factorized = math.nan, "", False
+        self.lowest, self.fault = math.nan, ""
         self.checked: DenseCurvature | None = None
         self._formed: DenseCurvature | None = None
         self._before: tuple[Array, float, Array] | None = None
@@ -116,7 +116,6 @@ class Loop:
         here, descent, referee = self.point, self._descent, self._referee
         there, step = descent.propose(here)
         self._before = None
-        self.factorized |= step.factorized
         self.ratio, self.accepted = ratio, accepted = referee.judge(here, there, step)
         if accepted:
             self._move_to(there)
@@ -127,7 +126,7 @@ class Loop:
         self._progress.record(here, here, step, 0.0)
         if not descent.reject(here, step, ratio, referee.rejections):
             self._climb()
-            if referee.rejections > 2:
+            if referee.rejections >= REJECTIONS - 1:  # the gradient is in doubt too
                 self._stand_at(here.refined())
 
     def _verdict(self, occasion: Occasion) -> Outcome:
@@ -146,7 +145,7 @@ class Loop:
         shared = self._progress, self.subproblems, self._referee
         outcome = verdict(at := Evidence(point, occasion, *shared, self._formed))
         self.lowest, self.checked, self._formed = at.lowest, None, at.formed
-        self.factorized |= at.dense
+        self.subproblems.factorized |= at.dense
         if isinstance(outcome, Point):
             # Only the first question's moves may call for another verdict at once.
             self._progress.looked(point, outcome if math.isnan(at.lowest) else point)

@@ -22,10 +22,8 @@ class Valley:
     @quiet
     def __init__(self, H: DenseCurvature) -> None:
         self.point, self._frame = H.point, H.frame
-        self._reach, diagonal = (
-            H.frame.step_in(H.point.reach),
-            np.abs(H.scaled.diagonal()),
-        )
+        self._reach = H.frame.step_in(H.point.reach)
+        diagonal = np.abs(H.scaled.diagonal())
         idle = diagonal * self._reach**2 < MARGIN * H.point.rounding
         idle |= diagonal <= H.error
         axes, values, vectors = np.eye(idle.size), H.values, H.vectors
@@ -40,10 +38,13 @@ class Valley:
 
     @quiet
     def directions(self) -> list[Array]:
-        """A mixture comes first: a product of three variables falls along no axis."""
+        """Mixtures come first: a product of three variables falls along no axis."""
+        found: list[Array] = []
         every = np.column_stack([self._floor, self._idle])
-        shares = np.abs(every.T / self._reach).max(axis=1, initial=0.0)
-        found = [every @ (irregular(shares.size) / shares)] if every.size else []
+        for parts in (self._floor, every)[: 1 + bool(self._idle.size)]:
+            if parts.size:
+                shares = np.abs(parts.T / self._reach).max(axis=1)
+                found.append(parts @ (irregular(shares.size) / shares))
         if every.shape[1] > 1:
             found += [
                 *self._lowest.T,

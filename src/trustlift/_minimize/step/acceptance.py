@@ -30,6 +30,13 @@ class Referee:
 
     Below the noise, a step is judged by the gradients at its two ends. The noise is
     taken to be the rounding of f, and is measured once it has refused several steps.
+
+    Attributes
+    ----------
+    gain
+        The decrease by the latest trial: that of f, or else by the gradients.
+    rejections, stalled
+        How many steps in a row were refused, and whether more would be in vain.
     """
 
     def __init__(self, point: Point, settings: Settings, units: Units) -> None:

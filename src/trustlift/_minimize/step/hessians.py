@@ -12,7 +12,7 @@ from .subproblems import Subproblems
 
 # All empirical.
 _DEAR = 0.7  # a tiny H is formed once its solves take this share of n products
-_CRAWL = 8  # so many steps for each variable show that it is worth forming anyway
+_MANY = 8  # so many steps for each variable show that it is worth forming anyway
 # Curvature below this share of the diagonal cannot be told from rounding, nor can the
 # slope along it. Without a floor there, steps would wander along flat directions.
 _FLAT = 500 * EPS
@@ -75,5 +75,5 @@ class Hessians:
             return small
         n, spent = point.x.size, objective.calls.nhev / max(self._steps, 2)
         self._dear |= n <= 3 or (n <= TINY_ORDER and spent >= _DEAR * n)
-        crawled = n <= min(self._steps // _CRAWL, SMALL_ORDER)
+        crawled = n <= min(self._steps // _MANY, SMALL_ORDER)
         return not objective.block and (self._dear or crawled)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ..._derivatives.point import Point
-from ..._derivatives.secant import Limited
+from ..._derivatives.secant import Guessed, Limited
 from ..._engines.interface import Step
 from ..._linalg.blas import dot, norm
 from ..._linalg.cholesky import convex_step
@@ -21,6 +21,7 @@ from .subproblems import Subproblems
 _GTOL_SHARE = 0.2  # no residual need be smaller than this share of gtol
 _FACTORISED = 100  # up to this n, a dense model is first tried by Cholesky
 _FARTHEST_FIRST = 100.0  # the first radius is at most this many times max(‖x‖, 1)
+_SECANTS = Guessed, Limited
 
 
 class Model:
@@ -53,6 +54,7 @@ class Model:
                 if box is None or box.inside(x).all():
                     return self.point_at(x, step, careful), step
         x, step = step_within(point, self.H, self.face, subproblems, radius, longest)
+        subproblems.factorized |= step.factorized
         return self.point_at(x, step, careful), step
 
     def point_at(self, x: Array, step: Step, careful: bool) -> Point:
@@ -73,23 +75,22 @@ class Model:
     def _convex_step(self, radius: float) -> Step | None:
         """A definite model has no hard case, so a cheap one needs no lift."""
         H, g = self.H, self.point.g
-        if small := H.storage == "dense" and H.n <= _FACTORISED:
+        if isinstance(H, _SECANTS):  # as in a line search, its step is only shortened
+            if (p := H.newton_step(g)) is None:
+                return None
+            length, multiplier = self.units.length_of(p), 0.0
+        elif H.storage == "dense" and H.n <= _FACTORISED:
             if not (found := convex_step(H.matrix, g, self.units.unit, radius)):
                 return None
-            p, length, multiplier = found
-        elif isinstance(H, Limited) and (newton := H.newton_step(g)) is not None:
-            # This model is also the norm of its region, so its step is only scaled.
-            p, length, multiplier = newton, self.units.length_of(newton), 0.0
+            (p, length, multiplier), self._subproblems.factorized = found, True
         else:
             return None
         if not ((slope := dot(g, p)) < 0 < length < math.inf):
             return None
         t, curvature = radius / length, -slope - multiplier * length * length
         if t >= 1:
-            value = slope + 0.5 * curvature
-            return Step(p, value, length, multiplier, multiplier > 0, factorized=small)
-        value = t * (slope + 0.5 * t * curvature)
-        return Step(t * p, value, radius, multiplier, True, factorized=small)
+            return Step(p, slope + 0.5 * curvature, length, multiplier, multiplier > 0)
+        return Step(t * p, t * (slope + 0.5 * t * curvature), radius, multiplier, True)
 
     def _first_radius(self, given: float | None) -> float:
         """From the curvature along −g; or one `given` in the user's units, restated."""

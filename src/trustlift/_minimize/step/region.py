@@ -14,7 +14,6 @@ POOR = 0.25  # a reduction ratio below this shrinks the region
 REJECTIONS = 4  # so many in a row call for better derivatives
 _TARGET_ERROR = 0.6  # the next step aims at this value of 1 − ratio
 _SHRINK_MOST, _SHRINK_LEAST, _GROW_MOST = 0.25, 0.5, 100.0
-_SECANT_SHRINK = 0.2
 _SECANT_POOR, _SECANT_GOOD = 0.15, 0.6  # ratios, with the growth above each
 _SECANT_GROWTH = 1.5, 4.0
 # A radius that bounds relative changes grows slowly, or a fit may jump its basin;
@@ -115,10 +114,7 @@ class Region:
         """
         length = step.length if step.length < self.radius else self.radius
         if ratio < _SECANT_POOR:
-            # The minimum of the parabola through f, its slope, and f at the step.
-            actual = ratio * step.value
-            best = slope / (2 * (slope - actual)) if actual > slope else 0.0
-            self.radius = min(max(best, _SECANT_SHRINK), _SHRINK_LEAST) * length
+            self.radius = _shrink_factor(step, ratio, slope) * length
             return
         self._succeed(length)
         wanted = _SECANT_GROWTH[bool(ratio > _SECANT_GOOD)] * length

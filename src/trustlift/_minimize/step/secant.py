@@ -9,7 +9,7 @@ from ..._derivatives.point import Point
 from ..._derivatives.secant import Guessed, Limited
 from ..._engines.interface import Step
 from ..._linalg.blas import dot
-from ..._linalg.operators import MatrixOperator, Operator
+from ..._linalg.operators import Operator
 from ..._linalg.types import Array
 from .model import Model
 from .region import FIRST_CHANGE, Region
@@ -20,6 +20,9 @@ _STEPS, _STEPS_A_VARIABLE = 30, 10  # BFGS has had its chance after these
 _LIMITED_STEPS = 500  # or after these, if its memory is limited
 _RESERVED = 100  # iterations of `maxiter` that it leaves, with half of the others
 _QUADRATIC = 1e-4  # the error of the trapezoid rule along a step
+# f is taken for a quadratic after so many such steps. Any f is one near its minimum,
+# so later it takes more, and one for each variable.
+_AT_FIRST, _LATER = 3, 11
 _WORK = 0.3  # a step counts as so many products towards new units
 
 
@@ -85,18 +88,16 @@ class Secant(ABC):
 
 
 class DenseSecant(Secant):
-    _H: Operator | None = None
-    _quadratic = 0  # the steps in a row along which f was so
+    _H: Guessed | None = None
+    _patience = _AT_FIRST  # the steps along which f may yet prove quadratic
 
     def _hessian(self, point: Point) -> Operator:
         units, by_size = self._units, self._units.from_sizes(point)
         if self._H is None:
             unit = np.ones(point.x.size) if units.unit is None else units.unit
             length = FIRST_CHANGE if by_size else self._typical_length(point)
-            self._objective = point.objective
-            self._secant = Guessed(unit, point.projected_gradient, length)
-            eps = point.objective.calls.g_eps
-            self._H = MatrixOperator(self._secant.matrix, "the Hessian", eps)
+            self._objective, eps = point.objective, point.objective.calls.g_eps
+            self._H = Guessed(unit, point.projected_gradient, length, eps)
         if by_size:  # a radius of relative changes needs no restating
             self._region.unit = units.unit
         else:
@@ -105,21 +106,23 @@ class DenseSecant(Secant):
 
     def _learn(self, here: Point, there: Point, step: Array, change: Array) -> bool:
         """On a quadratic, one Hessian ends what may take BFGS many times n steps."""
-        fall = here.f - there.f
-        miss = fall + dot(here.g, step) + 0.5 * dot(change, step)
-        self._quadratic = self._quadratic + 1 if abs(miss) <= _QUADRATIC * fall else 0
-        flat = self._quadratic > _STEPS // 3 + step.size
-        return not flat and self._secant.follow(step, change)
+        assert self._H is not None
+        fall, rise = here.f - there.f, dot(change, step)
+        miss = fall + dot(here.g, step) + 0.5 * rise
+        quadratic = abs(miss) <= _QUADRATIC * fall
+        self._patience = self._patience - 1 if quadratic else _LATER + step.size
+        return self._patience > 0 and self._H.follow(step, change, rise)
 
     def reject(self, here: Point, step: Step, ratio: float, rejections: int) -> bool:
         """f has shown the curvature along the step."""
-        if self._secant.stiffen(step.x, 2 * (ratio * step.value - dot(here.g, step.x))):
+        assert self._H is not None
+        if self._H.stiffen(step.x, 2 * (ratio * step.value - dot(here.g, step.x))):
             self._model = None
         return super().reject(here, step, ratio, rejections)
 
     def leave(self) -> None:
-        if self._H and self._secant.updated and self._objective.calls.has_gradient:
-            self._objective.gradients.expect(self._secant.matrix)
+        if self._H and self._H.updated and self._objective.calls.has_gradient:
+            self._objective.gradients.expect(self._H.matrix)
 
 
 class LimitedSecant(Secant):

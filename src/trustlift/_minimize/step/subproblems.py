@@ -53,6 +53,8 @@ class Subproblems:
         The latest steps, with their changes of gradient, once they are of use.
     gtol
         The user's, or 0.
+    factorized
+        Whether a Hessian has been factorised.
     """
 
     def __init__(
@@ -68,6 +70,7 @@ class Subproblems:
         self.options, self.noise, self.forcing = options, noise, Forcing()
         self.direct = options.acceleration == "subspace" and not metric
         self._warm, self._long_solves, self.gtol = warm, False, 0.0
+        self.factorized = False
         self._start, self._frame = WarmStart(), Frame(n, None, units.unit)
         self._latest: Solver | None = None
         self.pairs: Pairs | None = None
@@ -159,13 +162,6 @@ class Subproblems:
         if self.metric is None or not length:
             return length
         return length / self.metric(x).dual_norm(step) * length
-
-    def follow(self, direction: Array) -> None:
-        """Let y start from a direction of negative curvature that was found apart."""
-        self.release()
-        unit = self.units.unit
-        y = direction if unit is None else direction / unit / unit
-        self._start = self._start._replace(y=y)
 
     def forget_pairs(self) -> None:
         self._latest = None

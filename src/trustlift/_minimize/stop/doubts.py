@@ -13,7 +13,7 @@ from .looks import SHORT_OF_ZERO, ray, walk, within_reach
 from .outcomes import Stop
 from .tolerance import TIGHT
 
-_SMALL = 0.1  # a start above this is as good as 1
+_LIKE_ONE = 0.1  # a start above this is as good as 1
 
 
 def way_down(at: Evidence) -> Outcome | None:
@@ -41,7 +41,7 @@ def _beyond_a_small_start(at: Evidence) -> Point | None:
     point, x0 = at.point, at.point.objective.sizes.x0
     if point.objective.calls.has_gradient or not at.valley:
         return None
-    unshown = at.valley.idle & (point.reach <= np.minimum(2 * np.abs(x0), _SMALL))
+    unshown = at.valley.idle & (point.reach <= np.minimum(2 * np.abs(x0), _LIKE_ONE))
     for i in np.flatnonzero(unshown).tolist():
         for side in (1.0, -1.0):
             way = ray(point, side * np.eye(1, x0.size, i)[0])

@@ -18,7 +18,7 @@ _STRIDES = 16  # the most in one walk
 _CLEAR = 64  # a gain must be this many times the noise where it was found
 SHORT_OF_ZERO = 0.9  # where many a function has a pole
 _OUTWARDS = 3.0  # a ray may go so many times a variable's reach away from 0
-_VANISHING = 1e-2  # a variable below this share of its reach may be on its way to 0
+_SMALL = 1e-2  # a variable below this share of its reach may be on its way to 0
 _SHRINK = 1e-4
 
 
@@ -97,8 +97,8 @@ def towards_zero(point: Point, step: Array, least: float) -> Point | None:
     A minimum at 0 has no size of its own, so no relative test is met on the way to it.
     """
     size = np.abs(point.x)
-    small = (size > 0) & (size <= _VANISHING * point.reach)
-    moving = small & (np.abs(step) > _VANISHING * size)
+    small = (size > 0) & (size <= _SMALL * point.reach)
+    moving = small & (np.abs(step) > _SMALL * size)
 
     def shrink(which: Mask) -> Point | None:
         def path(t: float) -> Point:

@@ -65,7 +65,6 @@ def _follow(at: Evidence, finding: Finding, promised: bool) -> Outcome | None:
         if not (lower or default) and at.point.g_norm and (closer := newton_step(at)):
             return closer  # which may be all that this curvature calls for
         if lower := lower or (_unseen(at, v, least) if unseen else None):
-            at.subproblems.follow(v)
             return lower
     if not (finding.certified or finding.negative):
         return Stop.UNCERTIFIED

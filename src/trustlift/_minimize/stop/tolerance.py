@@ -72,9 +72,10 @@ class Tolerance:
 
     @lazy
     def least(self) -> float:
-        """A decrease that is within the error of δ, or of twelve digits of x."""
-        worth = self._H.energy(self._eps**TIGHT * self._point.x)
-        return max(10 * self.decrease, min(worth, self.minor))
+        """A decrease that the grade which x has reached lets pass."""
+        worth = min(self._H.energy(self._eps**TIGHT * self._point.x), self.minor)
+        digits = 0.0 if self.converged or not self.close else _CLOSE * self.size
+        return max(10 * self.decrease, worth, digits)
 
     def _within(self, power: float, of_others: float) -> bool:
         """The error of the larger variables reaches those that are at zero. A short

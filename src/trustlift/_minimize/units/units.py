@@ -54,7 +54,7 @@ class Units:
             return False
         sizes = point.objective.sizes
         if not self.by_size:
-            sizes.correct(point.x, point.f, point.projected_gradient, None)
+            sizes.correct(point.x, point.f, point.projected_gradient)
         self.unit, self.by_size = sizes.lengths(point.x), True
         return True
 
@@ -65,12 +65,12 @@ class Units:
         sizes = point.objective.sizes
         if H.n <= TINY_ORDER and H.matrix is None:
             if not self.by_size:
-                sizes.correct(point.x, point.f, point.projected_gradient, None)
+                sizes.correct(point.x, point.f, point.projected_gradient)
             self.unit, self.by_size = sizes.units(point.x, point.g, None), True
         elif H.n <= SMALL_ORDER and H.matrix is not None:
             diagonal = H.matrix.diagonal()
             if not self._corrected:
-                sizes.correct(point.x, point.f, point.g, diagonal)
+                sizes.correct(point.x, point.f, point.g, H.matrix)
                 if _is_beside_a_saddle_at_zero(point, H):
                     sizes.ignore_start()
                 self._corrected = True
