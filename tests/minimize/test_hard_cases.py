@@ -194,8 +194,6 @@ def test_stiff_squared_penalties(seed, form):
     result = run(penalised, np.full(8, 1 / 8), form)
     slopes = 2 * Q @ result.x + c
     assert slopes @ result.x - slopes.min() < 1e-3  # the duality gap on the simplex
-    if (seed, form, result.status) == (0, "fun", 2):
-        pytest.xfail("with some builds of BLAS, the right point ends in status 2")
     assert result.success
 
 
