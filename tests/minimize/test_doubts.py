@@ -5,6 +5,7 @@ import pytest
 from marks import iterations
 from numpy.testing import assert_allclose
 from problems import run, separable
+from scipy.optimize import rosen, rosen_der
 
 forms = pytest.mark.parametrize("form", ["hess", "hessp", "jac", "fun"])
 ENTROPY = separable(lambda x: x * np.log(x), lambda x: np.log(x) + 1, lambda x: 1 / x)
@@ -171,3 +172,42 @@ def test_no_tolerance_for_curvature_is_cheap_at_a_valley_of_minima(seed):
     assert result.success
     assert result.fun == pytest.approx(np.linalg.svd(A)[1][2] ** 2 / 2)
     assert result.nhev < 600
+
+
+@pytest.mark.parametrize("constant", [0, 1])
+@pytest.mark.parametrize("seed", range(12))
+def test_a_gradient_leads_where_f_is_rounded_to_decimals(seed, constant):
+    rounded = {"fun": lambda x: round(constant + rosen(x), 3 + seed % 4)}
+    x0 = np.random.default_rng(seed).uniform(-1, 2, 3)
+    result = run(rounded | {"jac": rosen_der}, x0, "jac")
+    assert result.success
+    assert_allclose(result.x, 1, atol=1e-5)
+
+
+@pytest.mark.parametrize("form", ["jac", "fun"])
+@pytest.mark.parametrize("constant", [1, 10, 100])
+def test_a_constant_does_not_hide_a_drift_along_a_curved_valley(constant, form):
+    valley = {
+        "fun": lambda v: constant + (v[0] * v[1] - 1) ** 2 + v[0] ** 2,
+        "jac": lambda v: 2 * (v[0] * v[1] - 1) * v[::-1] + [2 * v[0], 0],
+    }
+    assert run(valley, [1.4, 0.9], form).status == 6
+
+
+@pytest.mark.parametrize("seed", [3, 5, 20, 23, 24])
+@pytest.mark.parametrize("rows", [4, 6])
+def test_a_zero_beside_a_rounded_zero_takes_no_huge_size(rows, seed):
+    rng = np.random.default_rng(seed)
+    A = rng.random((rows, 2)) ** 2 @ rng.random((2, rows)) ** 2
+
+    def both(z):
+        W, V = z.reshape(2, rows, 2)
+        R = W @ V.T - A
+        return np.sum(R**2) / 2, np.array([R @ V, R.T @ W]).ravel()
+
+    factors = {"fun": lambda z: both(z)[0], "jac": lambda z: both(z)[1]}
+    bounds = {"bounds": [(0, None)] * 4 * rows}
+    result = run(factors | bounds, np.zeros(4 * rows), "jac")
+    assert result.success
+    assert result.fun < 1e-9
+    assert result.x.max() < 1e4

@@ -41,7 +41,7 @@ class Referee:
 
     def __init__(self, point: Point, settings: Settings, units: Units) -> None:
         self._eta, self._units = settings.eta, units
-        self._sighted = point.objective.calls.has_gradient
+        self._sighted, self._size = point.objective.calls.has_gradient, abs(point.f)
         # To meet the user's own gtol, f may have to end a rounding above its start.
         self._ceiling = point.f if settings.gtol is None else math.inf
         self.restart(point.f)
@@ -71,7 +71,9 @@ class Referee:
                 self._noise = here.noise
             noise = max(self._noise, here.rounding)
             # A value that is rounded for print stays level far beyond its noise.
-            level = self._sighted and not actual and predicted < abs(here.f)
+            level = (
+                self._sighted and not actual and predicted < (abs(here.f) or self._size)
+            )
             blind = level or max(predicted, actual) <= MARGIN * noise
             if blind and self.allows(here, there, noise):
                 self.gain = _by_gradients(here, there)
