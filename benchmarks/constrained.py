@@ -307,34 +307,33 @@ def solvers_of(kind):
 def small_table(results):
     body = []
     for kind, title in TITLES.items():
-        for solver in solvers_of(kind):
-            rows = {k: v for k, v in results.get(kind, {}).items() if solver in v}
-            halves = [
-                {k: v for k, v in rows.items() if PROBLEMS[k]["half"] == half}
-                for half in ("tuning", "held out")
-            ]
-            totals = [
-                sum(row[solver].get(key, 0) for row in rows.values())
-                for key in ("false success", "outside")
-            ]
-            solved = [page.solved(half, solver) for half in halves]
-            points = [page.ratio(half, solver, "SLSQP", "points") for half in halves]
-            body.append([f"{title}: `{solver}`", *solved, *totals, *points])
-    header = ["Solver", "Solved, tuning", "Held out", "False successes"]
-    header += ["Calls outside", "Points ÷ SLSQP, tuning", "Held out"]
+        rows = results.get(kind, {})
+        halves = [
+            {k: v for k, v in rows.items() if PROBLEMS[k]["half"] == half}
+            for half in ("tuning", "held out")
+        ]
+        solved = [page.tally(rows, solver) for solver in SOLVERS]
+        points = [page.ratio(half, "trust_pg2", "SLSQP", "points") for half in halves]
+        outside = sum(r.get("trust_pg2", {}).get("outside", 0) for r in rows.values())
+        body.append([title, *solved, *points, outside])
+    header = ["Solved by", *(f"`{solver}`" for solver in SOLVERS)]
+    header += ["Our points ÷ SLSQP, tuning", "Held out", "Our calls outside"]
     return page.markdown(header, body)
 
 
 def large_table(rows):
-    body = []
-    for name, (_, n) in LARGE.items():
-        for solver, row in rows.get(name, {}).items():
-            cells = ["error", "–", "–"]
-            if not row.get("error"):
-                cells = [row["status"], f"{row['distance']:.0e}", f"{row['time']:.1f}"]
-            right = "yes" if row["solved"] else "no"
-            body.append([f"{name}, n = {n:,}: `{solver}`", right, *cells])
-    return page.markdown(["Problem", "Right", "Reports", "Error", "Seconds"], body)
+    def cell(row):
+        if not row or row.get("error"):
+            return "error" if row else "–"
+        wrong = "" if row["solved"] else "**wrong**, "
+        return f"{wrong}{row['status']}, {row['distance']:.0e}, {row['time']:.1f} s"
+
+    solvers = solvers_of("large")
+    body = [
+        [f"{name}, n = {n:,}", *(cell(rows.get(name, {}).get(s)) for s in solvers)]
+        for name, (_, n) in LARGE.items()
+    ]
+    return page.markdown(["Report, error, time", *(f"`{s}`" for s in solvers)], body)
 
 
 def report(kind, name, rows, solvers):

@@ -153,21 +153,15 @@ def summary(results, sets, names):
             }
             for half in HALVES.values()
         ]
-        for solver in SOLVERS:
-            ran = [{k: v for k, v in half.items() if solver in v} for half in halves]
-            rows = [each[solver] for half in ran for each in half.values()]
-            if not rows:
-                continue
-            cells = [page.solved(half, solver) if half else "–" for half in ran]
-            cells += [sum(r[key] for r in rows) for key in ("false success", "saddle")]
-            if not any("curvature" in row for row in rows):
-                cells[-1] = "–"
-            for key in "points", "time":
-                cells += [page.ratio(half, solver, rival, key) for half in ran]
-            body.append([f"{title}, {variant}: `{solver}`", *cells, rival])
-    header = ["Solver", "Solved, tuning", "Held out", "False successes", "Saddles"]
-    header += ["Points ratio, tuning", "Held out", "Time ratio, tuning", "Held out"]
-    return page.markdown([*header, "Ratios to"], body)
+        if not (rows := {k: v for half in halves for k, v in half.items()}):
+            continue
+        cells = [page.tally(rows, s, ("false success", "saddle")) for s in SOLVERS]
+        for key in "points", "time":
+            cells += [page.ratio(half, "trust_pg2", rival, key) for half in halves]
+        body.append([f"{title}, {variant}", len(rows), *cells, rival])
+    header = ["Solved by", "Runs", *(f"`{solver}`" for solver in SOLVERS)]
+    header += ["Our points, tuning", "Held out", "Our time, tuning", "Held out"]
+    return page.markdown([*header, "Over"], body)
 
 
 def chosen_sets(args):

@@ -40,6 +40,14 @@ def solved(rows, solver):
     return f"{count} of {len(rows)}"
 
 
+def tally(rows, solver, faults=("false success",)):
+    """The runs solved, with the faulty successes in brackets if there are any."""
+    ran = [row[solver] for row in rows.values() if solver in row]
+    wrong = sum(any(row.get(fault) for fault in faults) for row in ran)
+    right = sum(row["solved"] for row in ran)
+    return (f"{right} ({wrong})" if wrong else right) if ran else "–"
+
+
 def markdown(header, rows):
     lines = [header, ["---"] + ["--:"] * (len(header) - 1), *rows]
     return "".join("| " + " | ".join(map(str, line)) + " |\n" for line in lines)
