@@ -75,7 +75,9 @@ class Face:
     def _fitted(self, radius: float, longest: float) -> Step:
         solver, frame, options = self._solver, self.frame, self._subproblems.options
         ball = (min(radius, longest) if frame.unit is None else radius) * self._stretch
+        least = 1e-300 * norm(solver.problem.g)  # or the multiplier would overflow
         for attempts_left in (2, 1, 0):
+            ball = max(ball, least)
             if options.inexact or self._arguments[-1]:
                 step = solver.solve_inexactly(ball, self.forcing)
             else:

@@ -17,8 +17,23 @@ _LIKE_ONE = 0.1  # a start above this is as good as 1
 
 
 def way_down(at: Evidence) -> Outcome | None:
-    """Where the curvature is flat, and where x is heading."""
-    return _along_flats(at) or (_onwards(at) if at.gtol is None else None)
+    """Where the curvature is flat, out of a corner, and where x is heading."""
+    outcome = _along_flats(at) or _out_of_a_corner(at)
+    return outcome or (_onwards(at) if at.gtol is None else None)
+
+
+def _out_of_a_corner(at: Evidence) -> Point | None:
+    """Differences along the axes see nothing of a product such as x^0.4·y^0.3."""
+    point, objective = at.point, at.point.objective
+    if (box := objective.box) is None or objective.calls.has_gradient:
+        return None
+    inwards = point.reach * (point.x == box.lower) - point.reach * (
+        point.x == box.upper
+    )
+    if np.count_nonzero(inwards) < 2:
+        return None
+    way = ray(point, inwards)
+    return walk(point, way, objective.eps**0.5, SHORT_OF_ZERO, at.least).lower
 
 
 def _along_flats(at: Evidence) -> Outcome | None:

@@ -61,7 +61,7 @@ class Evidence:
             self.formed = moved or DenseCurvature(point, point.free)
             return self.formed
         if units.automatic:
-            units.from_rows(point.hessian, point.free, salt=True)
+            units.from_rows(point, point.hessian, point.free, salt=True)
         return self.on(point.free)
 
     @lazy

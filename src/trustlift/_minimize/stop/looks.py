@@ -14,7 +14,7 @@ from ..step.acceptance import fails_on_a_bound
 Path = Callable[[float], Point]
 
 # All empirical.
-_STRIDES = 16  # the most in one walk
+_STRIDES = 16  # a stride covers at least one in so many of the digits left to go
 _CLEAR = 64  # a gain must be this many times the noise where it was found
 SHORT_OF_ZERO = 0.9  # where many a function has a pole
 _OUTWARDS = 3.0  # a ray may go so many times a variable's reach away from 0
@@ -47,7 +47,6 @@ def walk(
     best, lower = point, list[Point]()
     wary = wary and not point.objective.lean
     t = min(first, last)
-    stride = max(stride, (last / t) ** (1 / _STRIDES))
     while t < math.inf:
         other = path(t)
         # Noise falls with f, as it does in a sum of squares.
@@ -58,7 +57,8 @@ def walk(
         if other.f < best.f - margin and not fails_on_a_bound(other):
             best = other
             lower = [*lower, other] if wary else [other]
-        t = min(stride * t, last) if t < last else math.inf
+        growth = max(stride, (last / t) ** (1 / _STRIDES))
+        t = min(growth * t, last) if t < last else math.inf
     clear = (p for p in lower[::-1] if not wary or point.f - p.f > _CLEAR * p.noise)
     return Look(next(clear, None), t)
 

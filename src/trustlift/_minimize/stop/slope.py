@@ -15,7 +15,7 @@ from .looks import downhill, prolong, ray, towards_zero, walk, within_reach
 from .outcomes import Stop
 from .progress import Occasion
 from .resolution import redraw, slope_is_artefact
-from .tolerance import MINOR, has_underflowed
+from .tolerance import MINOR, TINY, has_underflowed
 
 _UNDERSHOT = 1.6  # a gain over its promise, which is 2 on a straight line; empirical
 
@@ -54,7 +54,9 @@ def _further(at: Evidence) -> Outcome | None:
     if at.occasion is Occasion.STALLED:
         least = 4 * at.noise  # more than the steps may give back
     else:
-        least = max(MARGIN * point.rounding, 0.5 * tolerance.decrease)
+        least = max(
+            MARGIN * point.rounding, 0.5 * min(tolerance.decrease, abs(point.f))
+        )
     outcome: Outcome | None = towards_zero(point, tolerance.step, least)
     if not outcome and at.occasion is not Occasion.NEAR:
         outcome = along_valley(at.valley, at.noise)
@@ -109,13 +111,13 @@ def _down_steep_slopes(at: Evidence) -> Point | None:
     beyond it. The sign of that is a slope which is steep for the size of its variable.
     """
     point, x, g = at.point, at.point.x, at.point.projected_gradient
-    if has_underflowed(point, at.progress.fall):
-        return None
     minor = at.tolerance.minor
     if at.occasion is Occasion.STALLED:
         least = max(MARGIN * point.noise, minor)
     else:
         least = max(MARGIN * point.rounding, at.tolerance.least)
+    if has_underflowed(point, at.progress.fall):
+        least = max(least, TINY)
     usual = np.fmin(MINOR * at.H.diagonal() * x * x, minor)
     if not (steep := np.abs(g) * point.reach > usual + least).any():
         return None

@@ -13,11 +13,11 @@ from ..settings import Settings
 TIGHT, LOOSE = 0.75, 0.4
 UNSEEN = 1e-2  # the share of the rounding of f that a decrease may have
 _CLOSE, MINOR = 1e-11, 1e-8  # shares of f
-_TINY = 1e-200  # f has all but underflowed
+TINY = 1e-200  # f has all but underflowed
 
 
 def has_underflowed(point: Point, fall: float) -> bool:
-    return -_TINY < point.f < _TINY and abs(point.f) < 1e-100 * fall
+    return -TINY < point.f < TINY and abs(point.f) < 1e-100 * fall
 
 
 def is_enough(point: Point, step: Array, decrease: float, settings: Settings) -> bool:
@@ -56,7 +56,7 @@ class Tolerance:
         point, decrease = self._point, self.decrease
         return (
             decrease <= UNSEEN * self._eps * self.size
-            or (decrease < _TINY and has_underflowed(point, self._fall))
+            or (decrease < TINY and has_underflowed(point, self._fall))
             or is_enough(point, self.step, decrease, self._settings)
             or self._within(TIGHT, ROUNDINGS * self._eps)
         )

@@ -18,12 +18,15 @@ _PROBES, _SWEEPS = 4, 8
 _OUTLIER = math.log(30)  # a row this far from the median is scaled in any case
 # The deviation of log(row), noise aside, for which units are adopted, or changed.
 _FIRST_SPREAD, _LATER_SPREAD = 1.0, 0.5
+_SLOPE = 0.1  # a row is at least this share of |g|/|x|
 _AGREED = 0.01  # the variance of log(row) that shows H to be close to diagonal
 
 
 @passes_stop_iteration
 def equilibrate(
     H: Operator,
+    x: Array,
+    g: Array,
     free: Mask | None,
     unit: Array | None,
     noise: Noise,
@@ -40,7 +43,7 @@ def equilibrate(
         if frame.size < 2:
             break
         for rows, variance in _row_sizes(H, frame, noise, salt):
-            logs = _centred_logs(rows)
+            logs = _centred_logs(rows, frame, x, g)
             # Two probes make many a row look small, yet can show that all is well.
             alike = logs.max() < _OUTLIER and logs.min() > -2 * _OUTLIER
             if alike and logs.var() - variance < _LATER_SPREAD**2 / 2 and unit is None:
@@ -66,8 +69,12 @@ def equilibrate(
     return unit
 
 
-def _centred_logs(rows: Array) -> Array:
+def _centred_logs(rows: Array, frame: Frame, x: Array, g: Array) -> Array:
     """log(row/median), and 0 for a row that shows nothing."""
+    # Where curvature vanishes, the slope keeps the region from opening for ever.
+    if (size := np.abs(frame.step_in(x))).any():
+        np.maximum(size, max(median(size[size > 0]), 1e-150), out=size)
+        np.maximum(rows, _SLOPE * np.abs(frame.gradient_in(g)) / size, out=rows)
     known = rows > 1e-280
     logs: Array = np.log(rows, out=np.zeros(rows.size), where=known)
     return logs - known * median(logs[known]) if known.any() else logs

@@ -86,10 +86,12 @@ class Units:
             self.unit, self.work, self._limited = None, 0.0, 0.0
             self.wait *= _WAIT_AFTER_HARM
         elif self.work >= self.wait or (H and H.storage and H.n <= _AT_ONCE):
-            self.from_rows(H or point.hessian, point.free)
+            self.from_rows(point, H or point.hessian, point.free)
 
-    def from_rows(self, H: Operator, free: Mask | None, salt: bool = False) -> None:
-        unit = equilibrate(H, free, self.unit, self._noise, salt)
+    def from_rows(
+        self, point: Point, H: Operator, free: Mask | None, salt: bool = False
+    ) -> None:
+        unit = equilibrate(H, point.x, point.g, free, self.unit, self._noise, salt)
         if unit is self.unit:
             self.wait *= 2
         else:
