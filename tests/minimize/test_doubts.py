@@ -42,10 +42,12 @@ def test_nor_in_a_large_problem(form):
 @pytest.mark.parametrize(
     ("bound", "form"),
     [(0, "fun")]
-    + [(b, f) for b in (1e-30, 1e-180, 1e-300) for f in ("hess", "jac", "fun")],
+    + [
+        (b, f) for b in (1e-30, 1e-180, 1e-300) for f in ("hess", "hessp", "jac", "fun")
+    ],
 )
 def test_a_power_below_one_leaves_zero(bound, form):
-    with np.errstate(over="ignore"):
+    with np.errstate(all="ignore"):
         result = run(PROFIT | {"bounds": [(bound, 5000)] * 2}, [0, 0], form)
     assert result.success
     assert_allclose(result.x, BEST_PROFIT, rtol=1e-6)
@@ -211,3 +213,95 @@ def test_a_zero_beside_a_rounded_zero_takes_no_huge_size(rows, seed):
     assert result.success
     assert result.fun < 1e-9
     assert result.x.max() < 1e4
+
+
+SHARES = np.array([0.4, 0.3])
+COBB_DOUGLAS = {
+    "fun": lambda x: x[0] + 2 * x[1] - 4 * np.prod(x**SHARES),
+    "jac": lambda x: [1, 2] - 4 * np.prod(x**SHARES) * SHARES / x,
+    "hess": lambda x: (
+        4
+        * np.prod(x**SHARES)
+        * (np.diag(SHARES / x / x) - np.outer(SHARES / x, SHARES / x))
+    ),
+}
+COUNTS = separable(
+    lambda x: x - 2 * np.log(x), lambda x: 1 - 2 / x, lambda x: 2 / x / x
+)
+
+
+@forms
+@pytest.mark.parametrize("bound", [1e-30, 1e-300])
+@pytest.mark.parametrize("x0", [[0, 0], [0, 1], [30, 30], [100, 100]])
+@pytest.mark.parametrize(
+    ("problem", "answer"),
+    [(ENTROPY, 1 / np.e), (COUNTS, 2), (COBB_DOUGLAS, [1.7965165, 0.6736937])],
+    ids=["entropy", "counts", "cobb_douglas"],
+)
+def test_a_pole_is_left_however_it_was_reached(problem, answer, x0, bound, form):
+    def fun(x):
+        assert (x >= bound).all()
+        return problem["fun"](x)
+
+    with np.errstate(all="ignore"):
+        result = run(problem | {"fun": fun, "bounds": [(bound, None)] * 2}, x0, form)
+    assert result.success
+    assert_allclose(result.x, answer, rtol=1e-6)
+
+
+@pytest.mark.parametrize("seed", [4, 6, 13, 15])
+def test_the_noise_of_a_printed_value_is_found_beside_a_pole(seed):
+    rng = np.random.default_rng(seed)
+    means = rng.uniform(1, 4, 3)
+    printed = {
+        "fun": lambda x: float(f"{np.sum(x - means * np.log(x)):.5e}"),
+        "bounds": [(1e-8, None)] * 3,
+    }
+    result = run(printed, 100 * np.exp(rng.normal(size=3)))
+    assert result.success
+    assert_allclose(result.x, means, rtol=0.02)
+
+
+def test_a_right_gradient_is_not_blamed_beside_a_pole():
+    log = {"fun": lambda x: np.log(x[0]), "jac": lambda x: 1 / x, "bounds": [(0, None)]}
+    with np.errstate(all="ignore"):
+        result = run(log, [1.0], "jac")
+    assert not result.success
+    assert "disagrees" not in result.message
+
+
+@pytest.mark.parametrize("x0", [[1.3, 3], [-0.7, 0.2]])
+def test_a_kink_at_which_f_is_zero(x0):
+    vee = {
+        "fun": lambda x: abs(x[0]) + (x[1] - 1) ** 2,
+        "jac": lambda x: [np.sign(x[0]), 2 * (x[1] - 1)],
+    }
+    result = run(vee, x0, "jac")
+    assert result.success
+    assert_allclose(result.x, [0, 1], atol=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_large_factorisation_from_zero_in_odd_units(seed):
+    rng, rows, rank = np.random.default_rng(seed), 18, 3
+    A = rng.random((rows, rank)) @ rng.random((rank, rows))
+    unit, eye = 10 ** rng.uniform(-5, 5, 2 * rows * rank), np.eye(rows)
+
+    def parts(z):
+        W, V = (z / unit).reshape(2, rows, rank)
+        return W @ V.T - A, np.hstack([np.kron(eye, V), np.kron(W, eye)[:, order]])
+
+    def hess(z):
+        R, J = parts(z)
+        cross = np.kron(R, np.eye(rank))
+        H = J.T @ J + np.block([[0 * cross, cross], [cross.T, 0 * cross]])
+        return H / unit / unit[:, None]
+
+    order = np.arange(rows * rank).reshape(rank, rows).T.ravel()
+    factors = {
+        "fun": lambda z: np.sum(parts(z)[0] ** 2) / 2,
+        "jac": lambda z: parts(z)[0].ravel() @ parts(z)[1] / unit,
+        "hess": hess,
+        "bounds": [(0, None)] * unit.size,
+    }
+    assert run(factors, 0 * unit, maxiter=120).fun < 1e-6

@@ -28,8 +28,12 @@ def find_mismatch(point: Point) -> Mismatch | None:
     objective, calls, x = point.objective, point.objective.calls, point.x
     if not calls.has_gradient:
         return None
-    way = objective.eps ** (1 / 3) * objective.sizes.lengths(x) * irregular(x.size)
+    share = objective.eps ** (1 / 3) * irregular(x.size)
+    way = share * objective.sizes.lengths(x)
     if box := objective.box:
+        # A bound near 0 may keep x from a pole, and only one side can then be heard.
+        beside = np.minimum(x - box.lower, box.upper - x) < _NODES[-1] * way
+        way = np.where(beside & (x != 0), share * np.abs(x), way)
         way = np.where(box.room(x, way) >= box.room(x, -way), way, -way)
         way *= box.room(x, way) > _NODES[-1] * np.abs(way)
 

@@ -39,7 +39,11 @@ class Point:
         self.careful = careful or objective.exact
 
     def at(self, x: Array, careful: bool = False) -> "Point":
-        """The point of the same function at x, which is moved into the box in place."""
+        """The point of the same function at x, which is moved into the box in place.
+
+        A move that overflow has turned to NaN is not made.
+        """
+        np.copyto(x, self.x, where=np.isnan(x))
         box = self.objective.box
         return Point(self.objective, box.clip(x) if box else x, careful)
 
@@ -85,13 +89,19 @@ class Point:
     def noise(self) -> float:
         """The error of f, measured here. Where that tells nothing, its rounding."""
         objective, calls = self.objective, self.objective.calls
-        sizes, x, noise = objective.sizes, self.x, calls.f_eps * abs(self.f)
+        sizes, x, box, eps = objective.sizes, self.x, objective.box, calls.f_eps
+
+        def over(span: Array) -> float:
+            return float(measure_noise(calls.values, x, self.f, span, box, eps))
+
+        noise = over(sizes.lengths(x))
         # A variable that has shrunk may still be added to something of its old size.
-        shrunk = bool((sizes.reach(x) > _SHRUNK * sizes.lengths(x)).any())
-        for span in [sizes.lengths] + [sizes.reach] * shrunk:
-            arguments = x, self.f, span(x), objective.box, calls.f_eps
-            noise = max(noise, float(measure_noise(calls.values, *arguments)))
-        return noise
+        if (sizes.reach(x) > _SHRUNK * sizes.lengths(x)).any():
+            noise = max(noise, over(sizes.reach(x)))
+        # Or f may bend on its new scale, as beside a pole, which hides the noise.
+        if not noise and (np.abs(x) < sizes.lengths(x)).any(where=x != 0):
+            noise = over(np.abs(x))
+        return max(noise, eps * abs(self.f))
 
     @lazy
     def given_gradient(self) -> Array:

@@ -16,6 +16,7 @@ from .step.region import REJECTIONS, Region
 from .step.secant import secant_descent
 from .step.subproblems import Subproblems
 from .stop.evidence import Evidence, Outcome
+from .stop.looks import off_a_pole
 from .stop.outcomes import Stop
 from .stop.progress import Occasion, Progress
 from .stop.verdict import verdict
@@ -68,7 +69,7 @@ class Loop:
                 self._progress.resume(settings)
             else:
                 self._begin()
-            while (stop := self._iterate()) is None:
+            while (stop := self._iterate_or_escape()) is None:
                 self.nit += 1
                 if self._watch():
                     return Stop.CALLBACK
@@ -90,6 +91,16 @@ class Loop:
         self._stand_at(point)
         self._referee = Referee(point, self._settings, units)
         self._progress = Progress(point, self._settings, units)
+
+    def _iterate_or_escape(self) -> Stop | None:
+        """Beside a pole the Hessian overflows long before the gradient does."""
+        try:
+            return self._iterate()
+        except NonFiniteError:
+            lower = self.nit < self._settings.maxiter and off_a_pole(self.point)
+            if not (lower and self._jump(lower)):
+                raise
+            return None
 
     def _iterate(self) -> Stop | None:
         """Ask for a verdict if it is time; then step, or jump to what a look found."""

@@ -71,9 +71,8 @@ class Referee:
                 self._noise = here.noise
             noise = max(self._noise, here.rounding)
             # A value that is rounded for print stays level far beyond its noise.
-            level = (
-                self._sighted and not actual and predicted < (abs(here.f) or self._size)
-            )
+            size = abs(here.f) or self._size
+            level = self._sighted and not actual and predicted < size
             blind = level or max(predicted, actual) <= MARGIN * noise
             if blind and self.allows(here, there, noise):
                 self.gain = _by_gradients(here, there)

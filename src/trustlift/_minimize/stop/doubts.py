@@ -27,13 +27,12 @@ def _out_of_a_corner(at: Evidence) -> Point | None:
     point, objective = at.point, at.point.objective
     if (box := objective.box) is None or objective.calls.has_gradient:
         return None
-    inwards = point.reach * (point.x == box.lower) - point.reach * (
-        point.x == box.upper
-    )
-    if np.count_nonzero(inwards) < 2:
+    first, reach, x = objective.eps**0.5, point.reach, point.x
+    low, high = x - box.lower < first * reach, box.upper - x < first * reach
+    if np.count_nonzero(low != high) < 2:
         return None
-    way = ray(point, inwards)
-    return walk(point, way, objective.eps**0.5, SHORT_OF_ZERO, at.least).lower
+    way = ray(point, reach * low - reach * high)
+    return walk(point, way, first, SHORT_OF_ZERO, at.least).lower
 
 
 def _along_flats(at: Evidence) -> Outcome | None:

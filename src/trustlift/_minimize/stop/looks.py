@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._derivatives.noise import MARGIN
 from ..._derivatives.point import Point
 from ..._linalg.checks import quiet
 from ..._linalg.types import Array, Mask
@@ -88,6 +89,15 @@ def downhill(point: Point, g: Array, least: float) -> Point | None:
     way *= -point.reach / np.abs(way).max()
     first = max(_CLEAR * least / -float(g @ way), 1e-300)
     return walk(point, ray(point, way), first, SHORT_OF_ZERO, least).lower
+
+
+def off_a_pole(point: Point) -> Point | None:
+    """Down the slopes that lead away from a bound, for the variables beside one."""
+    if (box := point.objective.box) is None:
+        return None
+    g = point.projected_gradient
+    g = g * (box.room(point.x, g) <= point.objective.eps * point.reach)
+    return downhill(point, g, MARGIN * point.rounding) if g.any() else None
 
 
 def towards_zero(point: Point, step: Array, least: float) -> Point | None:

@@ -12,7 +12,7 @@ from ..._engines.interface import Step
 from ..._linalg.types import Array
 from ..settings import Settings
 from ..units.units import Units
-from .looks import prolong, within_reach
+from .looks import prolong, towards_zero, within_reach
 from .outcomes import Stop
 from .tolerance import TIGHT, UNSEEN, has_underflowed, is_enough
 
@@ -138,7 +138,8 @@ class Progress:
         if not (self._late or within_reach(point, heading) * _SHORT > 1):
             self._until_shortcut = _WINDOW
             return None
-        found = prolong(point, heading, MARGIN * point.rounding)
+        least = MARGIN * point.rounding
+        found = towards_zero(point, heading, least) or prolong(point, heading, least)
         if found and point.f - found.f < 0.1 * self._gains[-1]:
             found = None
         self._shortcut_every = 1 if found else max(2 * self._shortcut_every, _WINDOW)

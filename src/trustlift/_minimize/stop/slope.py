@@ -54,9 +54,8 @@ def _further(at: Evidence) -> Outcome | None:
     if at.occasion is Occasion.STALLED:
         least = 4 * at.noise  # more than the steps may give back
     else:
-        least = max(
-            MARGIN * point.rounding, 0.5 * min(tolerance.decrease, abs(point.f))
-        )
+        promise = min(tolerance.decrease, abs(point.f))  # at a kink, δ has no bound
+        least = max(MARGIN * point.rounding, 0.5 * promise)
     outcome: Outcome | None = towards_zero(point, tolerance.step, least)
     if not outcome and at.occasion is not Occasion.NEAR:
         outcome = along_valley(at.valley, at.noise)
@@ -82,7 +81,7 @@ def newton_step(at: Evidence) -> Point | None:
 
 
 def _refused(at: Evidence) -> Outcome | None:
-    """What it means that f refuses the Newton step. None if it is no fault."""
+    """f refuses the Newton step. That passes if it was close, or lost in the noise."""
     point, tolerance, stalled = at.point, at.tolerance, at.occasion is Occasion.STALLED
     slight = tolerance.decrease <= MINOR * tolerance.size
     # A product by differences may have crossed a kink, and so made the step short.
@@ -94,15 +93,21 @@ def _refused(at: Evidence) -> Outcome | None:
     if tolerance.decrease <= at.noise:
         return None
     vanished = abs(point.f) <= point.objective.eps * at.progress.fall
-    artefact = (slight or vanished) and slope_is_artefact(point)
-    if not (artefact or stalled):
+    if (slight or vanished) and slope_is_artefact(point):
+        return _line_search(at)
+    if not stalled:
         return point
-    # The best model has failed, so only f can still show a way.
-    way = ray(point, tolerance.step * within_reach(point, tolerance.step))
-    lower = walk(point, way, 1e-9, 1.0, max(at.noise, 1e-3 * tolerance.decrease)).lower
-    if lower or artefact or (trusted and slight):
+    if (lower := _line_search(at)) or (trusted and slight):
         return lower
     return _down_steep_slopes(at) or Stop.STALLED
+
+
+def _line_search(at: Evidence) -> Point | None:
+    """Along the Newton step. The best model has failed, so only f can show a way."""
+    point, step = at.point, at.tolerance.step
+    least = max(at.noise, 1e-3 * at.tolerance.decrease)
+    way = ray(point, step * within_reach(point, step))
+    return walk(point, way, 1e-9, 1.0, least).lower
 
 
 @quiet
