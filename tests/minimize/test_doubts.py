@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from marks import iterations
 from numpy.testing import assert_allclose
-from problems import run, separable
-from scipy.optimize import rosen, rosen_der
+from problems import in_units, run, separable
+from scipy.optimize import NonlinearConstraint, rosen, rosen_der
 
 forms = pytest.mark.parametrize("form", ["hess", "hessp", "jac", "fun"])
 ENTROPY = separable(lambda x: x * np.log(x), lambda x: np.log(x) + 1, lambda x: 1 / x)
@@ -152,8 +152,18 @@ def test_a_product_with_an_infinite_entry_on_a_bound_is_not_asymmetric():
     assert_allclose(problem["jac"](result.x), 0, atol=1e-8)
 
 
-@pytest.mark.parametrize("seed", range(6))
-def test_no_tolerance_for_curvature_is_cheap_at_a_valley_of_minima(seed):
+@pytest.mark.parametrize(
+    ("form", "tolerance", "constraints"),
+    [
+        ("hessp", 0, ()),
+        ("hess", 0, ()),
+        ("hessp", 1e-7, NonlinearConstraint(np.sum, -np.inf, 1e4, np.ones_like)),
+    ],
+)
+@pytest.mark.parametrize("seed", range(20))
+def test_a_tight_tolerance_for_curvature_is_met_in_a_valley_of_minima(
+    seed, form, tolerance, constraints
+):
     rng = np.random.default_rng(seed)
     A = 10 * rng.normal(size=(6, 3)) @ rng.normal(size=(3, 6))
 
@@ -168,12 +178,32 @@ def test_no_tolerance_for_curvature_is_cheap_at_a_valley_of_minima(seed):
     problem = {
         "fun": lambda x: np.sum(parts(x)[2] ** 2) / 2,
         "jac": jac,
-        "hessp": lambda x, p: jac(x + 1e-30j * p).imag * 1e30,
+        "hess": lambda x: np.imag([jac(x + 1e-30j * e) for e in np.eye(24)]) * 1e30,
+        "constraints": constraints,
     }
-    result = run(problem, 0.1 * rng.normal(size=24), curvature_tol=0)
+    result = run(problem, 0.1 * rng.normal(size=24), form, curvature_tol=tolerance)
     assert result.success
     assert result.fun == pytest.approx(np.linalg.svd(A)[1][2] ** 2 / 2)
+    assert result.min_curvature > -tolerance - 1e-11
     assert result.nhev < 600
+
+
+@pytest.mark.parametrize("n", [2, 30])
+def test_the_rounding_of_x_is_no_negative_curvature(n):
+    """The minima are an ellipsoid far from 0, which few floats lie on."""
+    for rng in map(np.random.default_rng, range(30)):
+        centre, D = 1e3 * rng.normal(size=n), rng.uniform(0.3, 3, n)
+        shell = {
+            "fun": lambda z, D=D: (D @ z**2 - 1) ** 2,
+            "jac": lambda z, D=D: 4 * (D @ z**2 - 1) * D * z,
+            "hess": lambda z, D=D: (
+                8 * np.outer(D * z, D * z) + 4 * (D @ z**2 - 1) * np.diag(D)
+            ),
+        }
+        problem = in_units(shell, np.ones(n), shift=centre)
+        result = run(problem, centre + rng.normal(size=n), curvature_tol=0)
+        assert result.success
+        assert result.fun < 1e-15
 
 
 @pytest.mark.parametrize("constant", [0, 1])

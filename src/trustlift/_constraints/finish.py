@@ -198,6 +198,9 @@ class Finish:
         lower = test.way_down(held) or off_the_fence(step)
         state.lowest = test.lowest
         if not lower and test.certified is False:
+            if self.measured and self.measured.x is not state.sample.x:
+                self.measured = None  # W from a point nearby refutes nothing here
+                return True
             self._doubtful.append((state.sample, state.y, state.side, state.lowest))
             if len(self._doubtful) <= _KICKS:
                 raise Doubt

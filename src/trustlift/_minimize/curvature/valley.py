@@ -63,6 +63,12 @@ class Valley:
         return [frame.step_out(each) for each in (flat, *idle)]
 
     @quiet
+    def newton_step(self) -> Array:
+        """Along the walls alone. A step along a floor that curves would leave it."""
+        slopes = self._frame.gradient_in(self.point.g) @ self._walls
+        return -self._frame.step_out(self._walls @ (slopes / self._curvatures))
+
+    @quiet
     def to_floor(self, other: Point, level: float) -> Point:
         """Newton steps along the walls, as in a profile likelihood. They go on while f
         is above `level`, and they promise half of the way to it.

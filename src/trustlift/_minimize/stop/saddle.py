@@ -2,10 +2,13 @@
 
 import math
 
+import numpy as np
+
 from ..._derivatives.point import Point
 from ..._linalg.blas import dot
 from ..._linalg.types import Array
-from ..curvature.interface import Allowance, Finding
+from ..curvature.interface import ROUNDINGS, Allowance, Finding
+from ..step.acceptance import fails_on_a_bound
 from ..step.region import FIRST_CHANGE
 from .corners import off_bounds, onto_bounds
 from .doubts import both_ways
@@ -62,7 +65,7 @@ def _follow(at: Evidence, finding: Finding, promised: bool) -> Outcome | None:
     for v in finding.negative if default or steep or not finding.certified else ():
         least = at.negligible if default else 0.0
         lower = both_ways(at, v, max(least, at.noise))
-        if not (lower or default) and at.point.g_norm and (closer := newton_step(at)):
+        if not (lower or default) and at.point.g_norm and (closer := _closer(at)):
             return closer  # which may be all that this curvature calls for
         if lower := lower or (_unseen(at, v, least) if unseen else None):
             return lower
@@ -70,7 +73,35 @@ def _follow(at: Evidence, finding: Finding, promised: bool) -> Outcome | None:
         return Stop.UNCERTIFIED
     # Differences cannot know better than f does.
     broken = promised and not finding.certified and at.point.objective.exact
+    if broken and at.dense and all(_is_rounding(at, v) for v in finding.negative):
+        return None
     return Stop.STALLED if broken else None
+
+
+def _is_rounding(at: Evidence, v: Array) -> bool:
+    """Whether the rounding of x can account for the negative curvature along v.
+
+    By symmetry, the gradient of vᵀHv is the derivative of Hv along v.
+    """
+    point, image = at.point, at.H.times(v)
+    eps = point.objective.eps
+    h = math.sqrt(eps) * within_reach(point, v)
+    change = np.abs(point.at(point.x + h * v).hessian(v) - image) / h
+    return -dot(v, image) <= ROUNDINGS * eps * dot(change, np.abs(point.x))
+
+
+def _closer(at: Evidence) -> Point | None:
+    """A point that is nearer to being stationary.
+
+    Beside a curved valley of minima, the curvature along it is proportional to the
+    gradient, and of either sign. It vanishes only if the gradient does.
+    """
+    if (closer := newton_step(at)) or not at.valley:
+        return closer
+    point, other = at.point, at.H.after(at.valley.newton_step())
+    if not at.referee.allows(point, other, point.noise) or fails_on_a_bound(other):
+        return None
+    return other if at.H.slope(other) < 0.5 * at.H.slope(point) else None
 
 
 def _unseen(at: Evidence, v: Array, least: float) -> Point | None:
