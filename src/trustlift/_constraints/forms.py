@@ -16,8 +16,8 @@ from scipy.optimize import (
 )
 
 from .._linalg.box import Box
-from .._linalg.checks import NonFiniteError, check_real, numeric, precision, quiet
-from .._linalg.matrices import Matrix, finite_outside, or_zero_matrix
+from .._linalg.checks import NonFiniteError, numeric, precision, quiet
+from .._linalg.matrices import Matrix, canonical_csr, finite_outside, or_zero_matrix
 from .._linalg.operators import Operator, as_operator, is_matrix_free
 from .._linalg.types import EPS, Array, Mask
 from .colours import Colours
@@ -294,9 +294,7 @@ def _matrix(value: Any, name: str, m: int, n: int) -> Matrix:
             f"{name} must have entries, dense or sparse, not be an operator"
         )
     is_sparse = sparse.issparse(value)
-    if is_sparse:
-        check_real(value.dtype, name, type(value))
-    else:
+    if not is_sparse:
         value = numeric(value, name, real_part=True)
         if value.ndim > 2 and math.prod(value.shape[:-2]) == 1:
             value = value.reshape(value.shape[-2:])
@@ -305,9 +303,7 @@ def _matrix(value: Any, name: str, m: int, n: int) -> Matrix:
         raise ValueError(f"{name} must have shape ({m}, {n}), got shape {value.shape}")
     if not is_sparse:
         return np.array(value, dtype=np.float64, order="C").reshape(m, n)
-    matrix = sparse.csr_array(value.reshape((m, n)), dtype=np.float64, copy=True)
-    matrix.sum_duplicates()
-    return matrix
+    return canonical_csr(value.reshape((m, n)), name, copy=True)
 
 
 def _limits(given: Any, name: str, m: int) -> tuple[Array, Array, Mask]:

@@ -60,31 +60,37 @@ def numeric(value: Any, name: str, real_part: bool = False) -> NDArray[Any]:
 
     With `real_part`, complex numbers pass if their imaginary parts are zero.
     """
-    if hasattr(value, "detach"):  # a tensor that tracks gradients refuses asarray
-        value = value.detach().cpu()
     try:
-        array = np.asarray(value)
+        array = _as_array(value)
         if array.dtype.kind == "O" and value is not None:
             array = array.astype(np.float64)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must hold real numbers: {error}") from None
     if real_part and array.dtype.kind == "c":
         array = array if array.imag[np.isfinite(array.real)].any() else array.real
-    check_real(array.dtype, name, type(value))
+    if array.dtype.kind == "c":
+        raise ValueError(f"{name} must be real, but it holds complex numbers")
+    if array.dtype.kind not in "biuf":
+        raise ValueError(f"{name} must hold real numbers, got {type(value).__name__}")
     return array
 
 
-def check_real(dtype: np.dtype[Any], name: str, kind: type) -> None:
-    if dtype.kind == "c":
-        raise ValueError(f"{name} must be real, but it holds complex numbers")
-    if dtype.kind not in "biuf":
-        raise ValueError(f"{name} must hold real numbers, got {kind.__name__}")
+def _as_array(value: Any) -> NDArray[Any]:
+    """A tensor that tracks gradients refuses `asarray`, alone or within lists."""
+    if hasattr(value, "detach"):
+        return np.asarray(value.detach().cpu())
+    try:
+        return np.asarray(value)
+    except RuntimeError:
+        if not isinstance(value, list | tuple):
+            raise
+        return np.asarray([_as_array(each) for each in value])
 
 
 def precision(dtype: np.dtype[Any]) -> float:
     """The relative rounding error of data that arrived as `dtype`."""
-    if dtype.kind == "f" and dtype.itemsize < 8:
-        return float(np.finfo(dtype).eps)
+    if dtype.kind in "fc":
+        return max(float(np.finfo(dtype).eps), EPS)
     return EPS
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .matrices import Matrix, submatrix
+from .matrices import Matrix, scaled, submatrix
 from .types import Array, Mask
 
 
@@ -51,8 +51,7 @@ class Frame:
         if unit is not None and dense:
             part = part * unit * unit[:, None]
         elif unit is not None:
-            data = part.data * unit[part.indices] * unit.repeat(np.diff(part.indptr))
-            part = sparse.csr_array((data, part.indices, part.indptr), part.shape)
+            part = scaled(part, unit, unit)
         if shift is not None:
             part = part + (np.diag(shift) if dense else sparse.diags_array(shift))
         return np.asfortranarray(part) if dense else sparse.csr_array(part)

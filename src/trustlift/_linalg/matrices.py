@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.linalg.blas import dsymv
 
 from .blas import THREADED_ORDER, norm, overlaps
-from .checks import NonFiniteError, check_real, numeric
+from .checks import NonFiniteError, numeric
 from .threads import one_thread
 from .types import EPS, Array, Index, Mask
 
@@ -85,6 +85,7 @@ def submatrix(matrix: Any, index: Index) -> Matrix:
 def finite_outside(matrix: Any, inside: Mask) -> Any:
     """A copy with 0 for what is not finite, except in the block `inside`."""
     if not sparse.issparse(matrix):
+        matrix = numeric(matrix, "hess", real_part=True)
         return np.where(np.isfinite(matrix) | inside & inside[:, None], matrix, 0.0)
     entries = cast(Any, matrix).tocoo(copy=True)
     kept = np.isfinite(entries.data) | inside[entries.row] & inside[entries.col]
@@ -96,8 +97,23 @@ def scaled(matrix: Any, left: Array, right: Array) -> Any:
     """diag(`left`)·`matrix`·diag(`right`), dense or CSR as it came."""
     if isinstance(matrix, np.ndarray):
         return matrix * left[:, None] * right
+    matrix.sum_duplicates()  # before the indices are shared: see `canonical_csr`
     data = matrix.data * left.repeat(np.diff(matrix.indptr)) * right[matrix.indices]
     return sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
+
+
+def canonical_csr(value: Any, name: str, copy: bool = False) -> Matrix:
+    """A sparse matrix as real float64 CSR, with sorted indices and no duplicates.
+
+    SciPy brings a matrix to that form in place, whenever an operation needs it. That
+    would change the user's matrix, or corrupt one that shares its indices.
+    """
+    shared = not copy and value.format == "csr" and value.has_canonical_format
+    wide = np.complex128 if value.dtype.kind == "c" else np.float64
+    matrix: Any = sparse.csr_array(value, dtype=wide, copy=not shared)
+    matrix.sum_duplicates()
+    matrix.data = np.ascontiguousarray(numeric(matrix.data, name, real_part=True))
+    return cast(Matrix, matrix)
 
 
 def check_square(shape: tuple[int, ...], name: str, n: int) -> None:
@@ -110,15 +126,11 @@ def check_square(shape: tuple[int, ...], name: str, n: int) -> None:
 
 def _sparse(value: Any, name: str, n: int) -> Matrix:
     check_square(value.shape, name, n)
-    check_real(value.dtype, name, type(value))
-    # SciPy sorts and merges indices in place, so share only a canonical matrix.
-    shared = value.format == "csr" and value.has_canonical_format
-    matrix: Matrix = sparse.csr_array(value, dtype=np.float64, copy=not shared)
-    return matrix
+    return canonical_csr(value, name)
 
 
 def _dense(value: Any, name: str, n: int) -> Matrix:
-    array = numeric(value, name)
+    array = numeric(value, name, real_part=True)
     if n == 1 and array.size == 1:
         array = array.reshape(1, 1)
     check_square(array.shape, name, n)
@@ -159,9 +171,10 @@ def or_zero_matrix(value: Any, n: int) -> Any:
 
     `trust-constr` takes those for that of a linear function.
     """
-    if n == 1 or not isinstance(value, np.ndarray | list | tuple | int | float):
+    if n == 1 or sparse.issparse(value) or callable(value):
         return value
     with suppress(ValueError):
-        if np.shape(value) in ((), (1,), (n,), (1, n)) and not np.any(value):
+        array = numeric(value, "hess", real_part=True)
+        if array.shape in ((), (1,), (n,), (1, n)) and not array.any():
             return sparse.csr_array((n, n))
     return value

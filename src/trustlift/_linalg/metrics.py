@@ -141,7 +141,8 @@ def as_metric(M: Any, Minv: Any, n: int) -> Metric:
         if name == "M":
             raise ValueError("M must have entries; pass an operator's inverse as Minv")
         return _Ellipsoid(name, n, as_operator(value, name, n))
-    if not sparse.issparse(value) and numeric(value, name).ndim <= 1:
+    value = value if sparse.issparse(value) else numeric(value, name, real_part=True)
+    if not sparse.issparse(value) and value.ndim <= 1:
         return _diagonal(finite_vector(value, name, n), name)
     matrix = symmetric_matrix(value, name, n)
     diagonal = matrix.diagonal()

@@ -129,14 +129,16 @@ class UserOperator(Operator):
             and result.shape == v.shape
         ):
             return result.copy()
-        return self._own(flat(result, f"the product with {self.name}", self.n))
+        name = f"the product with {self.name}"
+        return self._own(flat(numeric(result, name, real_part=True), name, self.n))
 
     def pair(self, u: Array, v: Array) -> tuple[Array, Array]:
         if self._block_product is None:
             return self(u), self(v)
         self.count += 1
         name = f"the block product with {self.name}"
-        result = numeric(self._block_product(np.column_stack((u, v))), name)
+        result = self._block_product(np.column_stack((u, v)))
+        result = numeric(result, name, real_part=True)
         if result.shape != (self.n, 2):
             raise ValueError(
                 f"{name} must have shape ({self.n}, 2), got shape {result.shape}"
@@ -243,6 +245,6 @@ def as_operator(
             f"{name} must be an array, a sparse matrix or a LinearOperator; "
             "wrap a function in scipy.sparse.linalg.LinearOperator"
         )
-    value = value if sparse.issparse(value) else numeric(value, name)
+    value = value if sparse.issparse(value) else numeric(value, name, real_part=True)
     eps = precision(value.dtype) if rounded else EPS
     return MatrixOperator(symmetric_matrix(value, name, n, at_fault), name, eps)
