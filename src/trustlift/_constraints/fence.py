@@ -185,8 +185,8 @@ class Fence:
                 sparse.csr_array(self._jacobian(block, x))[np.flatnonzero(rows)]
                 for block, rows in self._blocks
             ]
-            parts.append(sparse.csr_array(sparse.identity(x.size)))
-            whole = sparse.csr_array(sparse.vstack(parts))[self._index]
+            parts.append(sparse.eye_array(x.size, format="csr"))
+            whole = sparse.vstack(parts, "csr")[self._index]
             self._at, self._slopes = x.copy(), scaled(whole, self._sign, self._moving)
         return self._slopes
 

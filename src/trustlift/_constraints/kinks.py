@@ -18,7 +18,6 @@ from .state import State
 _FEWEST, _HALVINGS, _SMOOTH = 5, 14, 10.0
 # Powers of the precision: slopes are gathered within 1e-6, and must cancel to 1e-4.
 _NEARBY, _CANCELLED = 0.38, 0.25
-_RIDGE = 1e-6  # well below what must cancel, and its square well above the rounding
 
 
 class Kink(NamedTuple):
@@ -152,11 +151,10 @@ def is_stationary(state: State) -> bool:
             return True
         columns = np.vstack([of_f / force, of_limits]).T
         of_sum = np.arange(columns.shape[1]) < len(of_f)
-        # Slopes repeat, and the `nnls` of SciPy 1.12 needs independent columns.
-        matrix = np.vstack([of_sum, columns, _RIDGE * np.eye(of_sum.size)])
+        matrix = np.vstack([of_sum, columns])
         try:
             weights = nnls(matrix, np.eye(1, len(matrix))[0])[0]
-        except (RuntimeError, np.linalg.LinAlgError):
+        except RuntimeError:  # out of iterations
             return False
         left, terms = columns @ weights, np.abs(columns) @ weights
         if (np.abs(left) <= eps**_CANCELLED * (terms + 0.1 * terms.max())).all():

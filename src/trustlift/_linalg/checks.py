@@ -39,20 +39,8 @@ def entry_point(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def quiet(function: Callable[P, T]) -> Callable[P, T]:
-    """Run without floating-point warnings.
-
-    As a decorator, `errstate` is quicker; but that of NumPy 1 is safe for neither
-    threads nor recursion.
-    """
-    if not np.__version__.startswith("1."):
-        return np.errstate(all="ignore")(function)
-
-    @wraps(function)
-    def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        with np.errstate(all="ignore"):
-            return function(*args, **kwargs)
-
-    return call
+    """Run without floating-point warnings."""
+    return np.errstate(all="ignore")(function)
 
 
 def numeric(value: Any, name: str, real_part: bool = False) -> NDArray[Any]:

@@ -143,7 +143,7 @@ def _ldl(matrix: Any, ordering: Any) -> tuple[Factor, Any] | None:
     """The factor, and the place that the ordering gave to each row."""
     try:
         lu = splu(
-            sparse.csc_matrix(matrix),
+            sparse.csc_array(matrix),
             permc_spec=ordering,
             diag_pivot_thresh=0.0,
             options={"SymmetricMode": True},
@@ -171,7 +171,7 @@ def price(matrix: Matrix) -> Price:
     if not rest.size:
         return Price(n**3 / step_flops, 6 * n)
     core: Any = submatrix(matrix, rest) if border else matrix
-    pattern = sparse.csr_matrix(abs(core) + sparse.eye_array(rest.size))
+    pattern = sparse.csr_array(abs(core) + sparse.eye_array(rest.size))
     rank = np.argsort(reverse_cuthill_mckee(pattern, symmetric_mode=True))
     first = np.minimum.reduceat(rank[pattern.indices], pattern.indptr[:-1])
     widths = (rank - first + 1).astype(np.float64)

@@ -34,17 +34,8 @@ def factorize_dense(matrix: Array) -> Indefinite | None:
     # A block of order two has one eigenvalue of each sign.
     negatives = np.count_nonzero(diagonal[pivots > 0] < 0)
     negatives += np.count_nonzero(pivots < 0) // 2
-    if solve := getattr(lapack, "dsytrs", None):
-        return Indefinite(
-            lambda b: solve(factor, pivots, b, lower=1)[0], int(negatives)
-        )
-    lu, rows, singular = lapack.dgetrf(
-        matrix
-    )  # older SciPy cannot use the first factor
-    return (
-        None
-        if singular
-        else Indefinite(lambda b: lapack.dgetrs(lu, rows, b)[0], int(negatives))
+    return Indefinite(
+        lambda b: lapack.dsytrs(factor, pivots, b, lower=1)[0], int(negatives)
     )
 
 
@@ -93,7 +84,7 @@ def _minimum_degree(rows: Index, columns: Index, n: int) -> Index:
     """The place of each row. Dense ones would take quadratic time, so they go last."""
     border = dense_rows(np.bincount(rows, minlength=n))
     kept = ~(border[rows] | border[columns]) | (rows == columns)
-    rows, columns = rows[kept].astype(np.int32), columns[kept].astype(np.int32)
+    rows, columns = rows[kept], columns[kept]
     dominant = np.where(rows == columns, 4.0 * n, -1.0)
     pattern = sparse.csc_array((dominant, (rows, columns)), (n, n))
     rank = _on_diagonal(pattern, "MMD_AT_PLUS_A").perm_c + n * border

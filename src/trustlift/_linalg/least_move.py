@@ -48,5 +48,6 @@ def _multipliers(G: Any, needs: Array) -> Array:
     (m, n), give = G.shape, 1e-14
     if isinstance(G, np.ndarray):
         return np.asarray(np.linalg.solve(G @ G.T + give * np.eye(m), needs))
-    K = sparse.bmat([[sparse.identity(n), -G.T], [G, give * sparse.identity(m)]], "csc")
+    blocks = [[sparse.eye_array(n), -G.T], [G, give * sparse.eye_array(m)]]
+    K = sparse.block_array(blocks, format="csc")
     return np.asarray(splu(K).solve(np.append(np.zeros(n), needs))[n:])

@@ -6,7 +6,7 @@ samples can show (after Burke, Lewis and Overton, 2005).
 
 import numpy as np
 from scipy.linalg import null_space
-from scipy.optimize import lsq_linear
+from scipy.optimize import nnls
 
 from ..._derivatives.intervals import moved
 from ..._derivatives.noise import MARGIN, irregular
@@ -77,6 +77,5 @@ def _gradient(point: Point, y: Array, unit: Array) -> Array | None:
 def _nearest_to_zero(rows: Array) -> Array:
     """The weights of the shortest mean of the rows."""
     matrix = np.vstack([rows.T, np.ones(len(rows))])
-    # The `nnls` of SciPy 1.12 warns at rows that repeat, as these do.
-    weights: Array = lsq_linear(matrix, np.eye(len(matrix))[-1], (0, np.inf), "bvls").x
+    weights: Array = nnls(matrix, np.eye(len(matrix))[-1])[0]
     return weights / float(weights.sum())
