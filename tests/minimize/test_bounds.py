@@ -363,3 +363,21 @@ def test_a_tiny_constant_that_starts_on_its_bound_is_not_taken_for_noise(unit):
     result = run_within({"fun": fun}, [1, 0], 0, np.inf, "hess")
     assert result.success
     assert_allclose(result.x, [2, 1.3 * unit], rtol=1e-6)
+
+
+@pytest.mark.parametrize("constraints", [(), {"type": "ineq", "fun": lambda x: x[1]}])
+@pytest.mark.parametrize("form", ["jac", "fun"])
+def test_the_gradient_of_a_fixed_variable_is_right_or_nan(form, constraints):
+    seen = []
+    problem = {
+        "fun": lambda x: (x[1] - 2) ** 2 - x[0],
+        "jac": lambda x: [-1, 2 * (x[1] - 2)],
+        "bounds": [(1, 1), (None, None)],
+        "constraints": constraints,
+        "callback": lambda intermediate_result: seen.append(intermediate_result),
+    }
+    result, slope = run(problem, [1, 5], form), -1 if form == "jac" else np.nan
+    assert result.success
+    assert_allclose([result.jac, result.grad], [[slope, 0]] * 2, atol=1e-7)
+    assert_allclose(seen[0].jac[0], slope)
+    assert result.optimality < 1e-7

@@ -15,6 +15,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from .._derivatives.calls import OutOfCalls
+from .._derivatives.intervals import movable, moved
 from .._derivatives.noise import MARGIN
 from .._derivatives.objective import Objective
 from .._derivatives.point import Point
@@ -147,8 +148,16 @@ class Reporter:
         no keys, and are not printed. Nor is the time, which differs between equal runs.
         """
         account, fields = self._account, cast(Any, result)
-        x, g = result.x, result.jac
-        more = {"grad": g, "niter": fields.nit, "tr_radius": fields.trust_radius}
+        x, g, objective = result.x, result.jac, self._objective
+        if (box := objective.box) and not objective.calls.has_gradient:
+            fields.jac = moved(
+                np.full(x.size, math.nan), free := movable(box, x), g[free]
+            )
+        more = {
+            "grad": fields.jac,
+            "niter": fields.nit,
+            "tr_radius": fields.trust_radius,
+        }
         more |= account.first_order(x, g, self._with_bounds)
         listed = more["v"] or self._form is _Form.X_AND_STATE
         (fields if listed else vars(result)).update(more)
