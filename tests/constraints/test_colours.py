@@ -52,12 +52,15 @@ def test_with_bounds_and_a_fixed_variable():
     assert_allclose(result.x, exact.x, atol=1e-7)
 
 
-@pytest.mark.parametrize(
-    ("pattern", "cause"),
-    [(np.eye(19, 20), "row .* depends on a variable"), (np.eye(3), "shape")],
-)
-def test_a_wrong_pattern_is_dropped(pattern, cause):
-    x0 = np.full(20, 0.5)
+@pytest.mark.parametrize("pattern", [np.eye(3), "dense"])
+def test_a_pattern_of_another_shape_is_an_error(pattern):
+    problem = chain(20, -np.inf, 1, finite_diff_jac_sparsity=pattern)
+    with pytest.raises(ValueError, match="finite_diff_jac_sparsity of constraints"):
+        run(problem, np.full(20, 0.5))
+
+
+def test_a_pattern_that_lacks_an_entry_is_dropped():
+    x0, pattern, cause = np.full(20, 0.5), np.eye(19, 20), "depends on a variable"
     with pytest.warns(OptimizeWarning, match=f"finite_diff_jac_sparsity.*{cause}"):
         result = run(chain(20, -np.inf, 1, finite_diff_jac_sparsity=pattern), x0)
     assert result.success

@@ -56,12 +56,45 @@ def test_every_option_of_both_methods_is_accepted_in_silence(constraints, capsys
 
 
 @pytest.mark.parametrize(
-    "options", [{"ftoll": 1}, {"ftol": -1}, {"xtol": "a"}, {"eps": [1, 2, 3]}]
+    "options",
+    [
+        {"ftoll": 1},
+        {"ftol": -1},
+        {"xtol": -1},
+        {"eps": np.inf},
+        {"initial_tr_radius": 0},
+    ],
+    ids=str,
 )
-def test_an_option_that_cannot_be_used_is_named_and_ignored(options):
+def test_a_useless_option_that_scipy_takes_is_named_and_ignored(options):
     with pytest.warns(OptimizeWarning, match=next(iter(options))):
         result = run(lifted(), [0, 0], **options)
     assert result.fun == run(lifted(), [0, 0]).fun
+
+
+@both_loops
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"ftol": "1e-6"},
+        {"xtol": [1, 2]},
+        {"eps": [1, 2, 3]},
+        {"finite_diff_rel_step": "a"},
+        {"initial_tr_radius": "a"},
+        {"verbose": "a"},
+        {"iprint": "a", "disp": True},
+        {"max_trust_radius": 2, "initial_tr_radius": 3},
+    ],
+    ids=str,
+)
+def test_an_option_that_scipy_refuses_is_an_error(options, constraints):
+    with pytest.raises(ValueError, match=next(iter(options))):
+        run(lifted(constraints), [0, 0], **options)
+
+
+def test_steps_that_scipy_would_not_look_at_are_no_error():
+    with pytest.warns(OptimizeWarning, match="eps"):
+        assert run({"fun": rosen, "jac": rosen_der}, [0, 0], eps=[1, 2, 3]).success
 
 
 @both_loops

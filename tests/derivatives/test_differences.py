@@ -86,10 +86,11 @@ def test_workers_change_nothing_but_who_calls(problem):
 def test_a_number_of_workers():
     alone = run({"fun": rosen}, [-1.2, 1])
     assert_array_equal(run({"fun": rosen}, [-1.2, 1], workers=2).x, alone.x)
-    with pytest.warns(OptimizeWarning, match="cannot be pickled"):
-        assert_array_equal(
-            run({"fun": lambda x: rosen(x)}, [-1.2, 1], workers=2).x, alone.x
-        )
+    local = {"fun": lambda x: rosen(x)}
+    with pytest.raises(ValueError, match="workers=2 needs fun and args that can be"):
+        run(local, [-1.2, 1], workers=2)
+    with pytest.warns(OptimizeWarning, match="cannot be pickled"):  # SciPy takes this
+        assert run(local | {"jac": rosen_der}, [-1.2, 1], workers=2).success
 
 
 @pytest.mark.parametrize("form", ["jac", "fun"])

@@ -1,7 +1,6 @@
 """Every form of constraint that SciPy takes becomes a block, lower ≤ c(x) ≤ upper."""
 
 import math
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, cast
@@ -12,7 +11,6 @@ from scipy.optimize import (
     HessianUpdateStrategy,
     LinearConstraint,
     NonlinearConstraint,
-    OptimizeWarning,
 )
 
 from .._linalg.box import Box
@@ -160,11 +158,7 @@ class _Nonlinear(Block):
         ):
             pattern = pattern[0]  # SciPy lets its groups come with it
         name = f"finite_diff_jac_sparsity of {self.name}"
-        try:
-            pattern = _matrix(pattern, name, self.first.size, self._n)
-        except ValueError as error:  # earlier releases ran whatever it was
-            warnings.warn(f"{error}. It is ignored.", OptimizeWarning, stacklevel=2)
-            return None
+        pattern = _matrix(pattern, name, self.first.size, self._n)
         colours = Colours(cast(Any, sparse.csr_array(self._without_free(pattern))) != 0)
         return colours if colours.count < self._n else None
 

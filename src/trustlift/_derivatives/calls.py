@@ -75,7 +75,8 @@ class Calls:
         self._hess, self._hessp = hess, hessp
         self.has_gradient, self.has_hess = callable(self._jac), callable(hess)
         self.has_hessp = callable(hessp) and not self.has_hess
-        self.workers, self.maxfun = Workers(workers, (fun, self._jac, args)), maxfun
+        self.workers = Workers(workers, (fun, self._jac, args), not self.has_gradient)
+        self.maxfun = maxfun
         self.nfev = self.njev = self.nhev = 0
         self.f_eps = self.g_eps = EPS
         self.least = least

@@ -21,15 +21,16 @@ Mapper = Callable[[Callable[[Any], Any], list[Any]], Iterable[Any]]
 class Workers(ExitStack):
     """The `workers` option. `shared` is all that a process would have to be sent.
 
-    Processes start on first use, and end when this context does.
+    Processes start on first use, and end when this context does. As in SciPy, what
+    cannot be sent is an error only if the gradient has to be `differenced`.
     """
 
-    def __init__(self, workers: Any, shared: object) -> None:
+    def __init__(self, workers: Any, shared: object, differenced: bool) -> None:
         super().__init__()
         self._mapper: Mapper | None = workers if callable(workers) else None
         given = workers is not None and not callable(workers)
         self._count = integer(workers, "workers", -1) if given else 1
-        self._shared = shared
+        self._shared, self._differenced = shared, differenced
 
     def map(
         self, function: Callable[..., Any], args: tuple[Any, ...], points: list[Any]
@@ -46,6 +47,12 @@ class Workers(ExitStack):
         try:
             pickle.dumps(self._shared)
         except (pickle.PicklingError, AttributeError, TypeError) as error:
+            if self._differenced:
+                raise ValueError(
+                    f"workers={count} needs fun and args that can be pickled: {error}. "
+                    "Define fun at the top of a module, or pass the map of a thread "
+                    "pool as workers"
+                ) from None
             message = f"workers is ignored, since fun cannot be pickled: {error}"
             warnings.warn(message, OptimizeWarning, stacklevel=2)
             return False

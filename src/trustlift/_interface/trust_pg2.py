@@ -193,7 +193,7 @@ def trust_pg2(
     n, box = x.size, as_box(bounds, x.size)
     habits = Habits(unknown_options, n)
     if initial_trust_radius is None:
-        initial_trust_radius = habits.initial_radius(max_trust_radius)
+        initial_trust_radius = habits.initial_radius
     settings = check_settings(
         n,
         gtol,
@@ -229,7 +229,8 @@ def trust_pg2(
     blocks = as_blocks(constraints, x, box) if constrained else []
     fence = fence_of(blocks, box, x)
     kind: Any = partial(FencedCalls, fence=fence) if fence else Calls
-    calls = partial(kind, least=habits.least_step(blocks))
+    calls = partial(kind, least=habits.least_step(blocks, jac is True or callable(jac)))
+    display = habits.display(bool(disp))
     habits.warn()
     functions = fun, x, args, jac, hess, hessp
     objective = Objective(
@@ -239,7 +240,6 @@ def trust_pg2(
         options = replace(options, reserved=options.reserved + _DIFFERENCE_VECTORS)
     automatic = automatic and not (metric or other_steps)
     noise = Noise(rng)
-    display = habits.display(bool(disp))
     reporter = Reporter(
         objective, callback, display, bool(return_all), bounds is not None
     )
