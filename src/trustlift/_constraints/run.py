@@ -8,7 +8,7 @@ from .._derivatives.calls import OutOfCalls
 from .._linalg.blas import dot, norm
 from .._linalg.checks import NonFiniteError, quiet
 from .._minimize.settings import Settings
-from .._minimize.stop.outcomes import Stop
+from .._minimize.stop.outcomes import CUT_SHORT, Stop
 from .active import active_step, projection
 from .barrier import FIRST, LAST, Barrier, heaviest
 from .finish import Doubt, Finish
@@ -52,6 +52,11 @@ class Run:
     @quiet
     def run(self, settings: Settings | None = None) -> Stop:
         """With new `settings`, go on from where the run has stopped."""
+        if (stop := self._until_stop(settings)) in CUT_SHORT:
+            self.state.return_to_best()
+        return stop
+
+    def _until_stop(self, settings: Settings | None) -> Stop:
         try:
             if settings:
                 self.state.settings = settings

@@ -11,6 +11,7 @@ from .._linalg.types import Array
 from .._minimize.settings import Settings
 from .._minimize.stop.outcomes import Stop
 from .active import touching
+from .best_iterates import BestIterates
 from .fence import Fence
 from .hessians import Hessians
 from .model import Curvature, Model
@@ -60,6 +61,8 @@ class State:
         self.search = Search(self.slopes, radius)
         self.y, self.side = np.zeros(self.problem.m), -1.0 * self.problem.fixed
         self.nit, self.lowest = 0, math.nan
+        self._iterates = BestIterates(self.problem)
+        self._restored_gradient: Array | None = None
         self._noise_at: Array | None = None
         self._rescalings, self._errors = 0, np.geterr()
 
@@ -75,6 +78,7 @@ class State:
                 self.start = self.sample = other
                 self.scale.start_at(other.x)
         self.guess_afresh()
+        self._iterates.add(self.sample, self.y, self.side)
 
     def guess_afresh(self) -> None:
         """Take the units, the active set and the multipliers from the slopes alone."""
@@ -122,10 +126,27 @@ class State:
         self.scale.arrive(sample.x)
         self.search.radius = self.settings.max_radius
         self.nit += 1
+        self._iterates.add(sample, self.y, self.side)
         with np.errstate(**self._errors):
             if self._watch():
                 raise Ending(Stop.CALLBACK)
         self.end_at_infinity()
+
+    def return_to_best(self) -> None:
+        """For a run that is cut short, and takes no more steps."""
+        best = self._iterates.best()
+        if best and best.x is not self.sample.x:
+            self.sample, self.lowest = best.as_sample(self.problem), math.nan
+            self.y, self.side = best.y, best.side
+            self._restored_gradient = best.lagrangian_gradient
+
+    @property
+    def lagrangian_gradient(self) -> Array:
+        """NaN if the budget had no room for it."""
+        if self.sample.has_slopes:
+            return self.sample.slope(self.y)
+        restored = self._restored_gradient
+        return (self.sample.g if restored is None else restored).copy()
 
     def adopt(self, step: FaceStep) -> None:
         """Take its multipliers and its active set."""

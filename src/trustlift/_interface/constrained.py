@@ -144,8 +144,7 @@ class ConstrainedAccount:
     @quiet
     def _slope(self) -> Array:
         """The gradient of the Lagrangian."""
-        sample = self._state.sample
-        return sample.slope(self._state.y) if sample.has_slopes else sample.g.copy()
+        return self._state.lagrangian_gradient
 
     def _weighted(self, block: Block, weights: Array) -> Point:
         """A sum of a block's rows, as a function with its own derivatives."""

@@ -22,13 +22,11 @@ from .._derivatives.point import Point
 from .._linalg.checks import NonFiniteError, entry_point
 from .._linalg.operators import is_matrix_free
 from .._linalg.types import Array
-from .._minimize.stop.outcomes import Stop
+from .._minimize.stop.outcomes import CUT_SHORT, Stop
 from .account import Account
 from .habits import Display
 from .messages import describe
 from .results import CutShortResult, InverseHessian
-
-_CUT_SHORT = Stop.MAXITER, Stop.MAXFUN, Stop.CALLBACK
 
 
 class _Form(Enum):
@@ -107,7 +105,7 @@ class Reporter:
         account, calls = self._account, self._objective.calls
         status, message = describe(stop, account, calls, waived)
         inverse = None
-        if hess_inv and (stop not in _CUT_SHORT or insisted or account.knows_hessian):
+        if hess_inv and (stop not in CUT_SHORT or insisted or account.knows_hessian):
             with suppress(OutOfCalls):
                 inverse = _inverse(account, stop is not Stop.NON_FINITE)
         result, x = self._state(), account.x

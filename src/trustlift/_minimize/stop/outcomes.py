@@ -19,3 +19,6 @@ class Stop(Enum):
     DRIFT = auto()
     INFEASIBLE = auto()
     CALLBACK = auto()
+
+
+CUT_SHORT = Stop.MAXITER, Stop.MAXFUN, Stop.CALLBACK

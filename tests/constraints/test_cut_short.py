@@ -1,0 +1,75 @@
+"""The point that a run returns if a budget or the callback ends it."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from problems import run
+from scipy.optimize import Bounds, NonlinearConstraint, rosen, rosen_der, rosen_hess
+
+ROUNDING = 1e-12
+
+
+def ring(form):
+    derivatives = {
+        "fun": {},
+        "jac": {"jac": lambda x: 2 * x},
+        "hess": {"jac": lambda x: 2 * x, "hess": lambda x, v: 2 * v[0] * np.eye(4)},
+    }
+    return {
+        "fun": rosen,
+        "jac": rosen_der,
+        "hess": rosen_hess,
+        "bounds": Bounds(-1, 0.8),
+        "constraints": NonlinearConstraint(
+            lambda x: x @ x, 1, 1.2, **derivatives[form]
+        ),
+    }
+
+
+def violation(x):
+    return max(1 - x @ x, x @ x - 1.2, 0)
+
+
+def cut_short(form, x0, how, limit):
+    """The result, and the iterates."""
+
+    def stop(intermediate_result):
+        if intermediate_result.nit == limit:
+            raise StopIteration
+
+    problem = ring(form) | {"callback": stop if how == "callback" else None}
+    calls = limit * (7 if form == "fun" else 2) + 9
+    options = {"callback": {}, "maxiter": {how: limit}, "maxfun": {how: calls}}[how]
+    result = run(problem, x0, form, return_all=True, rng=0, **options)
+    assert result.nfev <= options.get("maxfun", np.inf)
+    return result, result.allvecs
+
+
+@pytest.mark.parametrize("how", ["maxiter", "maxfun", "callback"])
+@pytest.mark.parametrize("form", ["hess", "jac", "fun"])
+def test_it_is_the_lowest_iterate_that_is_as_feasible_as_the_latest(form, how):
+    earlier = 0
+    for seed in range(60):
+        x0 = np.random.default_rng(seed).uniform(-0.8, 0.8, 4)
+        result, iterates = cut_short(form, x0, how, 1 + seed % 10)
+        if result.success:
+            continue
+        x, most = result.x, violation(iterates[-1])
+        earlier += (x != iterates[-1]).any()
+        assert any((x == each).all() for each in iterates)
+        assert violation(x) <= most + ROUNDING
+        assert result.fun <= min(rosen(z) for z in iterates if violation(z) <= most)
+
+        (v, of_bounds), accuracy = result.v, 1e-4 * (1 + np.abs(rosen_der(x)).max())
+        assert result.fun == rosen(x)
+        assert_allclose(result.jac, rosen_der(x), atol=accuracy)
+        assert_allclose(result.constr[0], x @ x)
+        assert_allclose(result.constr_violation, violation(x), atol=1e-15)
+        assert_allclose(
+            result.lagrangian_grad, rosen_der(x) + 2 * v * x + of_bounds, atol=accuracy
+        )
+        assert_array_equal(result.active_mask, (x == 0.8) * 1 - (x == -1))
+        assert result.hess_inv.shape == (4, 4)
+        if form == "hess":
+            assert_array_equal(result.hess, rosen_hess(x))
+    assert earlier
