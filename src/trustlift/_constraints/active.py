@@ -36,6 +36,7 @@ def active_step(
     patient: bool,
     precise: bool = False,
     shift: float = 0.0,
+    rounds: int | None = None,
 ) -> FaceStep | None:
     """From the guess `side`. None if that does not settle, or the rows conflict.
 
@@ -43,7 +44,7 @@ def active_step(
     """
     nothing, lift = np.zeros(side.size), tangent if model.W.product else None
     fewest, setbacks = math.inf, 0
-    for _ in range(_ROUNDS if patient else 12):
+    for _ in range(rounds or (_ROUNDS if patient else 12)):
         make = systems.convex if patient else systems.attempt
         if not (system := make(model, nothing, side != 0, shift)):
             break

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._derivatives.noise import irregular
 from .._linalg.blas import dot, norm
-from .._linalg.matrices import as_dense
+from .._linalg.matrices import compressed, unit_rows
 from .._linalg.types import EPS, Array, Mask
 from .looks import lower_near
 from .model import Model
@@ -47,14 +47,11 @@ def null_space(model: Model, held: Mask) -> Array:
     """Orthonormal rows: the steps in x that move nothing which is `held`."""
     n = model.n
     free, rows = np.flatnonzero(~held[:n]), np.flatnonzero(held[n:])
-    normals = as_dense(model.J[rows])[:, free]
-    lengths = np.linalg.norm(normals, axis=1)
-    basis = np.eye(free.size)
-    if (lengths > EPS).any():
-        normals = normals[lengths > EPS] / lengths[lengths > EPS, None]
+    normals = unit_rows(model.J[rows][:, free], EPS)
+    basis, dependent = np.eye(free.size), normals.shape[0] > free.size
+    if rank := len(normals := compressed(normals)):
         Q, R = np.linalg.qr(normals.T, "complete")
-        rank = len(normals)
-        if rank > free.size or np.abs(R.diagonal()).min() < _DEPENDENT**0.5:
+        if dependent or np.abs(R.diagonal()).min() < _DEPENDENT**0.5:
             Q, values, _ = np.linalg.svd(normals.T, full_matrices=rank < free.size)
             rank = int(np.count_nonzero(values > _DEPENDENT))
         basis = Q[:, rank:].T

@@ -13,7 +13,7 @@ from .._derivatives.intervals import FORWARD, movable, moved
 from .._linalg.box import Box
 from .._linalg.checks import quiet
 from .._linalg.least_move import least_move
-from .._linalg.matrices import as_dense, scaled
+from .._linalg.matrices import as_dense, compressed, scaled, unit_rows
 from .._linalg.types import EPS, Array, Mask
 from .forms import Block
 
@@ -136,11 +136,11 @@ class Fence:
         """Orthonormal rows, in the lengths, and how many of the first cross the limits
         that are so near. They leave out the variables that are as near a bound.
         """
-        G, near = as_dense(self._slopes_at(x)) * self.lengths, self._near(x, share)
-        free = (self._moving > 0) & ~G[near & ~self._of_rows].any(axis=0)
-        G = G[near & self._of_rows][:, free]
-        sizes = np.linalg.norm(G, axis=1, keepdims=True)
-        _, values, basis = np.linalg.svd(G / np.where(sizes, sizes, 1.0))
+        near = self._near(x, share)
+        G = scaled(self._slopes, np.ones(near.size), self.lengths)
+        free = (self._moving > 0) & (abs(G[near & ~self._of_rows]).sum(axis=0) == 0)
+        G = unit_rows(G[near & self._of_rows][:, free])
+        _, values, basis = np.linalg.svd(compressed(G))
         return basis @ np.eye(x.size)[free], int((values > share).sum())
 
     def _near(self, x: Array, share: float) -> Mask:

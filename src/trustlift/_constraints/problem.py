@@ -15,6 +15,7 @@ from .._derivatives.noise import measure_noise
 from .._derivatives.objective import Objective
 from .._derivatives.point import Point
 from .._linalg.box import Box
+from .._linalg.dual_active_set import is_tall
 from .._linalg.lazy import lazy
 from .._linalg.matrices import Matrix, as_dense
 from .._linalg.types import Array, Mask
@@ -33,6 +34,8 @@ class Problem:
     ----------
     sighted
         Whether all first derivatives are given.
+    is_tall
+        Whether there are many inequalities on few variables.
     """
 
     def __init__(
@@ -55,6 +58,8 @@ class Problem:
             np.count_nonzero(np.isfinite(self.limits) & ~self.fixed)
         )
         self.has_interior = self.inequalities > 0
+        unequal = sum(np.count_nonzero(block.unequal) for block in blocks)
+        self.is_tall = is_tall(int(unequal), n)
         self.measured_noise: tuple[Array, Array] | None = None  # with the values there
         self.sighted = self.calls.has_gradient and all(b.has_jacobian for b in blocks)
 

@@ -8,6 +8,7 @@ from .barrier import FIRST, LAST, Barrier
 from .model import Model
 from .state import State
 from .step import FaceStep
+from .tall import tall_step
 from .verdict import Verdict
 
 _STEPS, _SHORT_STEPS = 40, 4  # after more, the rows are taken to conflict
@@ -27,6 +28,10 @@ def face_step(
     program can be solved by a barrier of its own, which calls no function.
     """
     systems, y = state.systems, model.multipliers_in(state.y)
+    if model.problem.is_tall and (
+        step := tall_step(state, model, side, precise, shift)
+    ):
+        return step
     step = active_step(systems, state.tangent, model, y, side, patient, precise, shift)
     if step or not model.problem.has_interior:
         return step

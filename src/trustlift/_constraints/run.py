@@ -102,6 +102,7 @@ class Run:
         """With true Hessians, a long step that fails in part is left to the barrier."""
         state, finish = self.state, self.finish
         choice = model.problem.has_interior and not state.hessians.guessing
+        choice &= not model.problem.is_tall
         # After a projection no face would settle, and x may well be the answer.
         known = model.sample.careful and not state.hessians.guessing
         if not finish.length and known and self._settles(model):

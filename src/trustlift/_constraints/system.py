@@ -16,7 +16,7 @@ from scipy import sparse
 from .._linalg.blas import norm
 from .._linalg.indefinite import Layout, factorize_dense, factorize_sparse
 from .._linalg.matrices import as_dense
-from .._linalg.types import EPS, Array, Mask
+from .._linalg.types import EPS, Array, Index, Mask
 from .model import Model
 
 # The factor is of K + diag(δ, −δ), which dependent rows and zero pivots cannot make
@@ -26,6 +26,7 @@ DELTA = 1e-11
 FEW_ROWS = 20
 _REFINEMENTS = 6
 _SOFT = 1e-5  # a row with more give than this is folded into a dense G
+_SPARE_ROWS = 50  # up to so many beyond 2n, a factor of K is quicker than a QR of J
 
 
 class Breakdown(Exception):
@@ -71,7 +72,8 @@ class Systems:
         n = model.n
         diagonal = barrier[:n] + shift
         give = np.where(held[n:], 0.0, 1 / barrier[n:])
-        build = _dense if model.dense else self._sparse
+        few = model.problem.is_tall and np.count_nonzero(give < np.inf) <= 2 * n
+        build = _dense if model.dense or few else self._sparse
         W = model.W
         if W.product and give.size <= FEW_ROWS and (W.inverse or W.matrix.ndim == 1):
             build = _by_rows
@@ -161,26 +163,59 @@ def _updated(
     return updated
 
 
+class _Rows:
+    """The blocks J and D of a dense K, with no more rows than J has columns.
+
+    For far more rows than that, take SJ = QR, with the diagonal S that makes S²D a
+    multiple δI. K is then congruent to [[G, Rᵀ], [R, −δI]], beside a further block −δI
+    for the multipliers that Q does not span.
+    """
+
+    def __init__(self, J: Array, D: Array) -> None:
+        self.J, self.D, self._Q = J, D, None
+        if len(J) > 2 * J.shape[1] + _SPARE_ROWS:
+            self._delta = D.min()
+            self._S = np.sqrt(self._delta / D)
+            self._Q, self.J = np.linalg.qr(J * self._S[:, None])
+            self.D = np.full(len(self.J), self._delta)
+
+    def solve(self, reduced: Callable[[Array], Array], b: Array) -> Array:
+        """With the whole K, given the solve with the `reduced` one."""
+        if (Q := self._Q) is None:
+            return reduced(b)
+        k = self.J.shape[1]
+        within = (lower := self._S * b[k:]) @ Q
+        v = reduced(np.concatenate([b[:k], within]))
+        beyond = lower - Q @ within
+        beyond -= Q @ (beyond @ Q)  # or 1/δ would magnify the rounding of the first
+        return np.concatenate([v[:k], self._S * (Q @ v[k:] - beyond / self._delta)])
+
+
 def _dense(
     model: Model, diagonal: Array, give: Array, free: Mask, rows: Mask
 ) -> _Factor | None:
-    n, G, J = model.n, model.W.matrix, model.J
+    n, G = model.n, (W := model.W.dense())
     variables, soft = np.flatnonzero(free), rows & (give > _SOFT)
     if (k := variables.size) < n:
-        G, J = G[variables][:, variables], J[:, variables]
+        G = G[variables][:, variables]
+
+    def block(index: Index) -> Array:
+        J = as_dense(model.J[index])
+        return J if k == n else J[:, variables]
+
     hard = np.flatnonzero(rows & ~soft)
-    K = np.zeros((k + hard.size,) * 2, order="F")
-    K[:k, :k], K[k:, :k] = G, J[hard]
+    rest = _Rows(block(hard), give[hard] + _dual_delta(model))
+    K = np.zeros((k + len(rest.J),) * 2, order="F")
+    K[:k, :k], K[k:, :k] = G, rest.J
     K[:k, k:] = K[k:, :k].T
     folded = np.flatnonzero(soft)
     if folded.size:
-        A, weights = J[folded], 1 / give[folded]
+        A, weights = block(folded), 1 / give[folded]
         K[:k, :k] += (A.T * weights) @ A
-    delta = np.repeat([primal_delta(model), -_dual_delta(model)], [k, hard.size])
     centre = K.ravel("F")[:: len(K) + 1]
-    centre += np.concatenate([diagonal[variables], -give[hard]]) + delta
+    centre += np.concatenate([diagonal[variables] + primal_delta(model), -rest.D])
     factor = factorize_dense(K)
-    if factor is None or factor.negatives > hard.size:
+    if factor is None or factor.negatives > len(rest.J):
         return None
     index, folded = np.concatenate([variables, hard + n]), folded + n
 
@@ -188,14 +223,14 @@ def _dense(
         v, part = np.zeros(b.size), b[index]
         if folded.size:
             part[:k] += (weights * b[folded]) @ A
-        v[index] = part = factor.solve(part)
+        v[index] = part = rest.solve(factor.solve, part)
         if folded.size:
             v[folded] = weights * (A @ part[:k] - b[folded])
         return v
 
     def times(v: Array) -> Array:
         p, y = v[:n], v[n:]
-        top = (model.W.matrix @ p + diagonal * p + y @ model.J) * free
+        top = (W @ p + diagonal * p + y @ model.J) * free
         return np.concatenate([top, np.where(rows, model.J @ p - give * y, 0.0)])
 
     return _Factor(solve, times)

@@ -19,7 +19,6 @@ from .._derivatives.objective import Objective
 from .._derivatives.point import Point
 from .._linalg.blas import norm
 from .._linalg.checks import quiet
-from .._linalg.matrices import as_dense
 from .._linalg.types import EPS, Array
 from .._minimize.step.subproblems import is_small
 from .covariance import inverse_hessian
@@ -90,9 +89,7 @@ class ConstrainedAccount:
         point = Point(self._problem.objective, sample.x, careful=True)
         point.f, point.g = sample.f, sample.slope(state.y)
         point.formed = Formed(W.matrix, error / d / d)
-        return inverse_hessian(
-            point, None, as_dense(sample.J[np.flatnonzero(held[n:])])
-        )
+        return inverse_hessian(point, None, sample.J[np.flatnonzero(held[n:])])
 
     @property
     def x(self) -> Array:

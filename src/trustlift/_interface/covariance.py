@@ -1,13 +1,15 @@
 """The inverse of the true Hessian, for standard errors."""
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy.linalg import null_space
 
 from .._derivatives.point import Point
-from .._linalg.blas import norm
 from .._linalg.checks import quiet
+from .._linalg.frames import Frame
+from .._linalg.matrices import compressed, scaled, unit_rows
 from .._linalg.types import Array
 from .._minimize.curvature.dense import UNSURE, DenseCurvature, eigh
 from .._minimize.stop.looks import within_reach
@@ -22,7 +24,7 @@ _ROUGH, _RISE, _NEAR = (1e4, 10.0), 1e7, 1e-2
 
 @quiet
 def inverse_hessian(
-    point: Point, checked: DenseCurvature | None, normals: Array | None = None
+    point: Point, checked: DenseCurvature | None, normals: Any = None
 ) -> Array:
     """On the variables that are off their bounds; zero for the others. With
     the `normals` of active constraints, it is taken along those.
@@ -39,9 +41,8 @@ def inverse_hessian(
         return np.asarray(root.dot(root.T))
     frame, values, vectors = checked.frame, checked.values.copy(), checked.vectors
     doubts = checked.doubts.copy()
-    rows = [] if normals is None else [frame.gradient_in(row) for row in normals]
-    if rows := [row / norm(row) for row in rows if row.any()]:
-        basis = null_space(np.array(rows), _DEPENDENT)
+    if normals is not None and len(rows := _in_frame(normals, frame)):
+        basis = null_space(rows, _DEPENDENT)
         values, vectors = eigh(basis.T @ checked.scaled @ basis)
         vectors = basis @ vectors
         doubts = checked.error @ vectors**2
@@ -64,6 +65,13 @@ def inverse_hessian(
     whole = np.zeros((n, n))
     whole[np.ix_(frame.index, frame.index)] = part
     return whole
+
+
+def _in_frame(normals: Any, frame: Frame) -> Array:
+    """At most n rows with the same null space."""
+    assert frame.unit is not None
+    free = normals if frame.index is None else normals[:, frame.index]
+    return compressed(unit_rows(scaled(free, np.ones(free.shape[0]), frame.unit)))
 
 
 def _is_plain(H: DenseCurvature) -> bool:

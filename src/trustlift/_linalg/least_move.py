@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from .dual_active_set import is_tall, solve_tall
 from .matrices import as_dense, scaled
 from .types import Array, Mask
 
@@ -27,6 +28,11 @@ def least_move(G: Any, needs: Array, cushioned: Mask) -> Array | None:
     G, needs = scaled(G, 1 / norms, np.ones(G.shape[1])), needs / norms
     cushion = _CUSHION * needs.max() * np.where(cushioned & ~flat, 1.0, 1e-6)
     least, needs = needs - cushion * ~cushioned, needs + cushion * (cushioned & ~flat)
+    m, n = G.shape
+    if is_tall(m, n):
+        limits, none = (needs, np.full(m, np.inf)), np.zeros(0, np.intp)
+        found = solve_tall(np.eye(n), np.zeros(n), G, limits, 0.5 * cushion, none)
+        return found[0] if found and (G @ found[0] >= least).all() else None
     held = ever = needs > 0
     for count in range(_ROUNDS):
         index = np.flatnonzero(held)

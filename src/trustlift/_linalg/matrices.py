@@ -75,6 +75,27 @@ def as_dense(matrix: Matrix) -> Array:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
+def compressed(rows: Any) -> Array:
+    """At most n dense rows with the singular values and right vectors of `rows`.
+
+    More than n are replaced by the R of their QR factors, a block at a time.
+    """
+    m, n = rows.shape
+    if m <= n or not n:
+        return as_dense(rows[:n])
+    R, height = np.zeros((0, n)), max(n, _BLOCK_ENTRIES // n)
+    for i in range(0, m, height):
+        R = np.linalg.qr(np.vstack([R, as_dense(rows[i : i + height])]), "r")
+    return R
+
+
+def unit_rows(rows: Any, least: float = 0.0) -> Any:
+    """Those that are longer than `least`, each divided by its length."""
+    lengths = np.sqrt((rows * rows).sum(axis=1))
+    kept = np.flatnonzero(lengths > least)
+    return scaled(rows[kept], 1 / lengths[kept], np.ones(rows.shape[1]))
+
+
 def submatrix(matrix: Any, index: Index) -> Matrix:
     """These rows and columns of a symmetric matrix, in its own format."""
     dense = isinstance(matrix, np.ndarray)
