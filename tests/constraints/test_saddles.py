@@ -1,10 +1,11 @@
-"""A start whose symmetry the gradient keeps, on a sphere or outside it."""
+"""Saddles along the constraints, which the gradient does not lead away from."""
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import sparse
 from scipy.linalg import null_space
-from scipy.optimize import NonlinearConstraint, minimize
+from scipy.optimize import LinearConstraint, NonlinearConstraint, minimize
 
 from trustlift import trust_pg2
 
@@ -53,3 +54,24 @@ def test_momentum_takes_products_where_the_default_does():
         for each in ("subspace", "momentum")
     )
     assert momentum < 2 * default
+
+
+@pytest.mark.parametrize("lowest", [-1e-6, -1e-7, 1e-7])
+@pytest.mark.parametrize("seed", range(6))
+def test_the_error_of_a_sparse_factor_certifies_no_saddle(seed, lowest):
+    rng, n, m = np.random.default_rng(seed), 300, 100
+    A = rng.normal(size=(m, n)) * (rng.random((m, n)) < 3 / n) + np.eye(m, n)
+    H = rng.normal(size=(n, n)) * (rng.random((n, n)) < 1.5 / n)
+    H, Z = H + H.T, null_space(A)
+    H = sparse.csr_array(H + (lowest - np.linalg.eigvalsh(Z.T @ H @ Z)[0]) * np.eye(n))
+    result = minimize(
+        lambda x: x @ (H @ x) / 2 + np.sum(x**4) / 4,
+        np.zeros(n),
+        method=trust_pg2,
+        jac=lambda x: H @ x + x**3,
+        hess=lambda x: H + sparse.diags_array(3 * x * x),
+        constraints=LinearConstraint(sparse.csr_array(A), 0, 0),
+        options={"curvature_tol": 1e-8},
+    )
+    assert np.linalg.eigvalsh(Z.T @ result.hess @ Z)[0] >= -1e-8
+    assert result.fun < 0 if lowest < 0 else result.success

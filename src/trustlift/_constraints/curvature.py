@@ -16,7 +16,7 @@ from .model import Model
 from .problem import Sample
 from .state import State
 from .step import FaceStep
-from .system import System
+from .system import System, primal_delta
 
 # All empirical.
 _CERTIFIED = 1e-5  # negative curvature below this share of W passes
@@ -67,6 +67,7 @@ class SecondOrder:
         tolerance, gtol = state.settings.curvature_tol, state.settings.gtol
         self._step, self._model = step, (model := step.system.model)
         self._systems, self._tangent = state.systems, state.tangent
+        self._generator = state.hessians.noise.generator
         self._horizon = state.scale.horizon(model.sample.x)
         size = float(model.W.sizes.max())
         if not model.W.product:
@@ -134,7 +135,7 @@ class SecondOrder:
             for _ in range(3):
                 v = system.solve(v / (norm(v) or 1.0) * ~system.inert, 0.0, True)[0]
         else:
-            system = self._systems.convex(model, nothing, held)
+            system = self._preconditioner(held)
             certified, v = self._tangent.lowest(system, self._allowed)
         v = v[:n]
         if not v.any() or (certified and np.count_nonzero(held) >= n):
@@ -148,8 +149,23 @@ class SecondOrder:
         """
         soft, nothing = copy.copy(self._model), np.zeros(held.size)
         soft.softness = 1e-6
-        attempt = partial(self._systems.attempt, held=held, shift=self._allowed)
-        return attempt(soft, nothing) or attempt(self._model, nothing)
+        shift = self._allowed - primal_delta(soft)
+        for model in (soft, self._model):
+            system = self._systems.attempt(model, nothing, held, shift)
+            if system and system.has_true_inertia(self._generator):
+                return system
+        return None
+
+    def _preconditioner(self, held: Mask) -> System:
+        """W, shifted until it is definite along the rows beyond the factor's error."""
+        model = self._model
+        convex = partial(self._systems.convex, model, np.zeros(held.size), held)
+        system = convex()
+        while not model.W.product and (shift := float(system.shift)) < 1:
+            if system.has_true_inertia(self._generator):
+                break
+            system = convex(max(10 * shift, 1e-8))
+        return system
 
     def _decomposed(self, held: Mask) -> Finding:
         model, Z = self._model, null_space(self._model, held)

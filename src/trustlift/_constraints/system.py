@@ -25,6 +25,7 @@ from .model import Model
 DELTA = 1e-11
 FEW_ROWS = 20
 _REFINEMENTS = 6
+_POWERS, _CHANCE = 30, 1e-7  # a wrong inertia passes its test with this chance at most
 _SOFT = 1e-5  # a row with more give than this is folded into a dense G
 _SPARE_ROWS = 50  # up to so many beyond 2n, a factor of K is quicker than a QR of J
 
@@ -314,6 +315,24 @@ class System:
             by_row = self.model.J @ v[:n] + residual - self.model.softness * y
             v[n:] = np.where(self._rows & (give < 1), give * (y - gradient[n:]), by_row)
         return v, y
+
+    def has_true_inertia(self, generator: np.random.Generator) -> bool:
+        """Whether the factor F counts the negative eigenvalues of K + diag(δ, −δ) right.
+
+        Without pivoting, F can be far from that matrix. If their inertias differ, some
+        matrix between them is singular, so I − F⁻¹K has an eigenvalue of 1 or more. Its
+        powers then keep the part of a random vector along the left eigenvector.
+        """
+        model, (solve, times) = self.model, self._factor
+        assert times is not None
+        delta = np.full(self._kept.size, -_dual_delta(model))
+        delta[: model.n] = primal_delta(model)
+        v = generator.standard_normal(delta.size) * self._kept
+        for _ in range(_POWERS):
+            v -= solve(times(v) + delta * v)
+            if not _CHANCE < (size := norm(v)) < 1 / EPS:
+                break
+        return size <= _CHANCE
 
     def _refined(self, b: Array, quick: bool, again: int = 3) -> Array:
         solve, times = self._factor
