@@ -9,6 +9,7 @@ from scipy import sparse
 
 from .._derivatives.from_values import ValueDifferences
 from .._derivatives.intervals import moved
+from .._linalg.checks import MAX_DENSE_ENTRIES
 from .._linalg.matrices import as_dense, scaled
 from .._linalg.types import Array, Index
 from .forms import Block
@@ -111,6 +112,11 @@ class Blind:
                 found[:, index] = piece.T
             else:
                 pieces.append(sparse.coo_array(piece))
+                # At this rate, the whole would have so many entries.
+                entries = sum(each.nnz for each in pieces) * index.size / some.stop
+                if entries > MAX_DENSE_ENTRIES:
+                    for block, _ in plain._blocks:
+                        block.check_difference_size()
         if pieces:
             stack: Any = sparse.vstack(pieces, "coo")
             found = sparse.csr_array((stack.data, (stack.col, index[stack.row])), shape)

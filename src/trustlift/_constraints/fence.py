@@ -199,6 +199,7 @@ class Fence:
         if block.colours:
             rises = block.colours.rises(block.value, x, here, index, to)
         else:
+            block.check_difference_size()
             rises = np.zeros((here.size, x.size))
             for i, t in zip(index, to, strict=True):
                 rises[:, i] = block.value(moved(x, i, t)) - here

@@ -14,7 +14,7 @@ from scipy.optimize import (
 )
 
 from .._linalg.box import Box
-from .._linalg.checks import NonFiniteError, numeric, precision, quiet
+from .._linalg.checks import NonFiniteError, check_dense_size, numeric, precision, quiet
 from .._linalg.matrices import Matrix, canonical_csr, finite_outside, or_zero_matrix
 from .._linalg.operators import Operator, as_operator, is_matrix_free
 from .._linalg.types import EPS, Array, Mask
@@ -81,6 +81,12 @@ class Block(ABC):
         if self._any_kept:  # then the fence asks too, just before or after
             self._latest = x.copy(), c.copy()
         return c
+
+    def check_difference_size(self) -> None:
+        """For a Jacobian that is differenced, and is not known to be sparse."""
+        remedy = "Give it a sparse jac, or finite_diff_jac_sparsity."
+        name = f"Differencing {self.name}"
+        check_dense_size(self.lower.size, self._n, name, remedy)
 
     def row_name(self, row: int) -> str:
         return f"row {row} of {self.name}" if self.lower.size > 1 else self.name

@@ -12,7 +12,7 @@ from scipy.optimize import OptimizeWarning
 
 from .._derivatives.intervals import FORWARD, Pattern, movable, moved
 from .._derivatives.noise import MARGIN, irregular
-from .._linalg.checks import NonFiniteError
+from .._linalg.checks import MAX_DENSE_ENTRIES, NonFiniteError
 from .._linalg.matrices import as_dense, scaled
 from .._linalg.types import EPS, Array, Index
 from .blind import Blind, SumDifferences
@@ -240,6 +240,8 @@ class Slopes:
         """The columns, if a fence is so near that it may be why no interval suits."""
         problem, x, fence = self._problem, sample.x, self._problem.fence
         if problem.calls.has_gradient or not fence:
+            return None
+        if x.size * (x.size + problem.m) > MAX_DENSE_ENTRIES:
             return None
         if not fence.is_near(x, problem.eps ** (1 / 3)):
             return None

@@ -317,7 +317,7 @@ class System:
         return v, y
 
     def has_true_inertia(self, generator: np.random.Generator) -> bool:
-        """Whether the factor F counts the negative eigenvalues of K + diag(δ, −δ) right.
+        """Whether the factor F has the inertia of K, with its δ.
 
         Without pivoting, F can be far from that matrix. If their inertias differ, some
         matrix between them is singular, so I − F⁻¹K has an eigenvalue of 1 or more. Its

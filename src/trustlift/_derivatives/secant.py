@@ -5,10 +5,10 @@ from collections.abc import Callable
 from functools import cache, partial
 
 import numpy as np
-from scipy.optimize import HessianUpdateStrategy
+from scipy.optimize import BFGS, SR1, HessianUpdateStrategy
 
 from .._linalg.blas import add_outer, dot, norm
-from .._linalg.checks import quiet
+from .._linalg.checks import check_dense_size, quiet
 from .._linalg.cholesky import even_scale, factorize, newton_step
 from .._linalg.frames import Frame
 from .._linalg.lbfgs import Pairs
@@ -20,6 +20,13 @@ from .formed import roots
 _SOFTEST, _STIFFEST = 0.3, 20.0  # the most that one step rescales a guess
 _ALLOWANCE = 0.25  # the share of a new Hessian's cost that an old one may waste
 _DAMPED = 0.2  # no update leaves less than this share of the curvature along a step
+
+
+def check_strategy_size(hess: object, hessp: object, n: int) -> None:
+    """SciPy's strategies hold the whole matrix. `hessp` would be used instead."""
+    if isinstance(hess, BFGS | SR1) and hessp is None:
+        remedy = "Leave hess out, for a model of limited memory."
+        check_dense_size(n, n, f"hess={type(hess).__name__}()", remedy)
 
 
 class Strategy:

@@ -4,9 +4,11 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from .._engines.interface import Step
 from .._linalg.blas import norm
-from .._linalg.checks import NonFiniteError, finite_vector, scalar
+from .._linalg.checks import NonFiniteError, check_dense_size, finite_vector, scalar
 from .._linalg.matrices import as_dense
 from .._linalg.types import Array
 from .._minimize.step.bounds import Move
@@ -55,6 +57,9 @@ class ForeignSteps:
             matrix = model.point.hessian.matrix
             if matrix is None:
                 return model.point.raw_hessian
+            if not isinstance(matrix, np.ndarray):
+                remedy = "Leave subproblem out, or pass hessp in the place of hess."
+                check_dense_size(*matrix.shape, f"subproblem {name}", remedy)
             return as_dense(matrix).copy()
 
         def hessp(_: Array, p: Array) -> Array:

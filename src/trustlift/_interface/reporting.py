@@ -165,11 +165,10 @@ class Reporter:
 
 def _inverse(account: Account, sound: bool = True) -> Array:
     """`hess_inv`, which is NaN throughout if the Hessian is not finite."""
-    inverse = np.full((account.x.size, account.x.size), math.nan)
     with suppress(NonFiniteError):
         if sound:
-            inverse = account.inverse_hessian()
-    return inverse.view(InverseHessian)
+            return account.inverse_hessian().view(InverseHessian)
+    return np.full((account.x.size, account.x.size), math.nan).view(InverseHessian)
 
 
 @entry_point

@@ -21,9 +21,10 @@ from .._constraints.tangent import Tangent
 from .._derivatives.calls import Calls
 from .._derivatives.objective import Objective
 from .._derivatives.point import Point
+from .._derivatives.secant import check_strategy_size
 from .._engines.warm_start import Noise
 from .._linalg.box import as_box
-from .._linalg.checks import entry_point, finite_vector, non_negative
+from .._linalg.checks import check_dense_size, entry_point, finite_vector, non_negative
 from .._linalg.metrics import metric_source
 from .._linalg.types import Acceleration, Array, MatrixLike, Seed
 from .._minimize.loop import Loop
@@ -154,7 +155,8 @@ def trust_pg2(
     hess_inv : bool, optional
         Whether to return the inverse Hessian. By default it is there up to n = 50, or
         up to n = 100 if `hess` returns a matrix or there is no gradient. A run that is
-        cut short computes it when it is first read, unless this is True.
+        cut short computes it when it is first read, unless this is True. True is an
+        error above n = 10,000.
     **unknown_options
         Those of SLSQP and `trust-constr` are accepted. ``ftol``: stop once the Newton
         step promises less than this share of f. ``xtol``: or once it is this short.
@@ -219,6 +221,10 @@ def trust_pg2(
         other_steps = ForeignSteps(subproblem, subproblem_maxiter)
     if not (hess_inv is None or isinstance(hess_inv, int | np.bool_)):
         raise ValueError(f"hess_inv must be True, False or None, got {hess_inv!r}")
+    if hess_inv:
+        check_dense_size(n, n, "hess_inv=True", "Leave that option out.")
+    if not constrained:
+        check_strategy_size(hess, hessp, n)
     x = box.clip(x) if box else x
     args = args if isinstance(args, tuple) else (args,)
     options = check_options(

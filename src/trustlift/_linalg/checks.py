@@ -13,6 +13,9 @@ from .types import EPS, Array
 
 P = ParamSpec("P")
 T = TypeVar("T")
+# No larger dense array is made from input that is not dense itself. One takes 800 MB,
+# and an eigendecomposition holds about six.
+MAX_DENSE_ENTRIES = 10**8
 
 
 class NonFiniteError(ValueError):
@@ -73,6 +76,14 @@ def _as_array(value: Any) -> NDArray[Any]:
         if not isinstance(value, list | tuple):
             raise
         return np.asarray([_as_array(each) for each in value])
+
+
+def check_dense_size(rows: int, columns: int, name: str, remedy: str) -> None:
+    if rows * columns > MAX_DENSE_ENTRIES:
+        raise ValueError(
+            f"{name} needs a dense {rows:,} × {columns:,} array, and the limit is "
+            f"{MAX_DENSE_ENTRIES:,} entries. {remedy}"
+        )
 
 
 def precision(dtype: np.dtype[Any]) -> float:

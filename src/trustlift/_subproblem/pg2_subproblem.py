@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from .._derivatives.objective import Objective
 from .._derivatives.point import Point
+from .._derivatives.secant import check_strategy_size
 from .._engines.interface import Step
 from .._engines.warm_start import Noise
 from .._linalg.blas import dot, norm
@@ -43,6 +44,7 @@ def _checked_point(
     x: ArrayLike, fun: Any, jac: Any, hess: Any, hessp: Any, block: bool
 ) -> Point:
     x = finite_vector(x, "x").copy()
+    check_strategy_size(hess, hessp, x.size)
     return Point(Objective(fun, x, (), jac, hess, hessp, block), x)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.optimize import NonlinearConstraint
 from scipy.sparse.linalg import LinearOperator
 
+from ..._linalg.checks import MAX_DENSE_ENTRIES, check_dense_size
 from ..._linalg.types import Array
 from .adapter import Adapter
 from .backend import Backend, Call, Result
@@ -35,7 +36,10 @@ class Rows:
         self._weighted.start_run(lower, upper)
 
     def fun(self, x: Any) -> Result:
-        return self._backend.value(self._visit(x))
+        c = self._backend.value(call := self._visit(x))
+        remedy = "Write it as a NonlinearConstraint with a sparse jac."
+        check_dense_size(c.size, call.x.size, "The constraint's Jacobian", remedy)
+        return c
 
     def jac(self, x: Any) -> Result:
         return self._backend.gradient(self._visit(x))
@@ -46,7 +50,7 @@ class Rows:
         def times(p: Any) -> Result:
             return self._weighted.hessp(x, p, v, *self._args)
 
-        if x.size > max(_FORMED, 4 * v.size):
+        if x.size > max(_FORMED, 4 * v.size) or x.size**2 > MAX_DENSE_ENTRIES:
             operator: Any = LinearOperator
             return operator((x.size, x.size), lambda p: times(p.ravel()), dtype=float)
         H = times(np.eye(x.size))
