@@ -92,7 +92,7 @@ class _ActiveSet:
         """Reach normalᵀu = `limit`, and drop each constraint whose multiplier falls to
         0 on the way. False if it cannot be reached.
         """
-        gap, multiplier = limit - normal @ self.u, 0.0
+        gap, multiplier = float(limit - normal @ self.u), 0.0
         while self._steps_left:
             self._steps_left -= 1
             k, parts = self.index.size, normal @ self._Q

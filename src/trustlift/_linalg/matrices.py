@@ -85,7 +85,9 @@ def compressed(rows: Any) -> Array:
         return as_dense(rows[:n])
     R, height = np.zeros((0, n)), max(n, _BLOCK_ENTRIES // n)
     for i in range(0, m, height):
-        R = np.linalg.qr(np.vstack([R, as_dense(rows[i : i + height])]), "r")
+        R = np.asarray(
+            np.linalg.qr(np.vstack([R, as_dense(rows[i : i + height])]), "r")
+        )
     return R
 
 

@@ -26,11 +26,13 @@ def from_jax(
     ----------
     f : callable
         ``f(x, *args)``, from a vector to a scalar. Arrays and floats in `args` are
-        traced if `f` allows it, and anything else is passed as it is. It runs in JAX's
-        own precision: float32, unless ``jax_enable_x64`` is set.
+        traced if `f` allows it and no digits are lost by that; anything else is passed
+        as it is. It runs in JAX's own precision: float32, unless ``jax_enable_x64`` is
+        set.
     lb, ub : array_like, optional
         With either, `f` is a constraint, ``lb <= f(x, *args) <= ub``. It may then
-        return a vector, or a list of scalars and vectors.
+        return a vector, or a list of scalars and vectors. Its Jacobian is dense, and
+        may have up to 10⁸ entries.
     args : tuple, optional
         For a constraint alone. An objective takes those of `minimize`.
 
@@ -61,7 +63,8 @@ def from_torch(
         its domain it may return `math.inf`.
     lb, ub : array_like, optional
         With either, `f` is a constraint, ``lb <= f(x, *args) <= ub``. It may then
-        return a vector, or a list of scalars and vectors.
+        return a vector, or a list of scalars and vectors. Its Jacobian is dense, and
+        may have up to 10⁸ entries.
     args : tuple, optional
         For a constraint alone. An objective takes those of `minimize`.
 

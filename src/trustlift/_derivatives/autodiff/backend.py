@@ -52,3 +52,10 @@ class Backend(Protocol):
 
     def linearize(self, call: Call) -> tuple[Product, Audit]:
         """The products at the point of the latest `gradient`."""
+
+
+class RowsBackend(Backend, Protocol):
+    """A vector function, whose `gradient` is its Jacobian."""
+
+    def as_weights(self, v: Array) -> Any:
+        """The multipliers, as an argument of the weighted sum of the rows."""

@@ -1,11 +1,17 @@
-"""Tell whether two JAX traces compute the same thing."""
+"""Tell whether two JAX traces compute the same thing, and how precisely."""
 
+from collections import Counter
 from typing import Any
 
 import numpy as np
 
 # The functions that these operations hold are new in each trace, and change no value.
 _NO_EFFECT = ("custom_jvp_call", "custom_vjp_call", "debug_")
+# These copy numbers, and combine none.
+_COPIES = {
+    *("broadcast_in_dim", "convert_element_type", "copy", "device_put"),
+    *("reshape", "rev", "slice", "squeeze", "transpose"),
+}
 
 
 class Fingerprint:
@@ -16,7 +22,7 @@ class Fingerprint:
 
     def __init__(self, jax: Any, item: Any) -> None:
         self._jax = jax
-        self.operations: set[str] = set()
+        self.operations: Counter[str] = Counter()
         self._parts: list[Any] = []
         self._functions: list[Any] = []
         self._seen: dict[Any, int] = {}
@@ -28,6 +34,11 @@ class Fingerprint:
         if other is None or self._parts != other._parts:
             return False
         return not strict or self._functions == other._functions
+
+    @property
+    def arithmetic(self) -> dict[str, int]:
+        """How often it has each operation that computes."""
+        return {name: k for name, k in self.operations.items() if name not in _COPIES}
 
     def _add(self, item: Any) -> None:
         if hasattr(item, "eqns"):
@@ -69,10 +80,31 @@ class Fingerprint:
         add_variables([*jaxpr.constvars, *jaxpr.invars])
         for equation in jaxpr.eqns:
             name = equation.primitive.name
-            self.operations.add(name)
+            self.operations[name] += 1
             self._parts.append(name)
             add_variables([*equation.invars, *equation.outvars])
             for key, value in equation.params.items():
                 if not name.startswith(_NO_EFFECT) or hasattr(value, "eqns"):
                     self._add((key, value))
         add_variables(jaxpr.outvars)
+
+
+def passes_through_single(jax: Any, program: Any, varying: list[bool]) -> bool:
+    """Whether a float of under 64 bits depends on the inputs that are `varying`."""
+    jaxpr = getattr(program, "jaxpr", program)
+    # A loop or a branch passes on only the last of its inputs.
+    varying = ([False] * len(jaxpr.invars) + varying)[len(varying) :]
+    known = {id(v) for v, varies in zip(jaxpr.invars, varying, strict=True) if varies}
+    for equation in jaxpr.eqns:
+        if not any(inputs := [id(v) in known for v in equation.invars]):
+            continue
+        for v in equation.outvars:
+            if jax.dtypes.issubdtype(getattr(v.aval, "dtype", bool), np.inexact):
+                if jax.numpy.finfo(v.aval.dtype).bits < 64:
+                    return True
+                known.add(id(v))
+        inner = jax.tree.leaves(list(equation.params.values()))
+        programs = (each for each in inner if hasattr(each, "eqns"))
+        if any(passes_through_single(jax, each, inputs) for each in programs):
+            return True
+    return False

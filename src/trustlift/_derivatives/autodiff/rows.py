@@ -10,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator
 from ..._linalg.checks import MAX_DENSE_ENTRIES, check_dense_size
 from ..._linalg.types import Array
 from .adapter import Adapter
-from .backend import Backend, Call, Result
+from .backend import Call, Result, RowsBackend
 from .region import Region
 
 _FORMED = 200  # up to this n, or 4 for each row, the Hessian is a matrix
@@ -20,7 +20,11 @@ class Rows:
     """From a backend whose gradient is the Jacobian, and the `weighted` sum of rows."""
 
     def __init__(
-        self, backend: Backend, weighted: Adapter, region: Region, args: tuple[Any, ...]
+        self,
+        backend: RowsBackend,
+        weighted: Adapter,
+        region: Region,
+        args: tuple[Any, ...],
     ) -> None:
         self._backend, self._weighted = backend, weighted
         self._region, self._args = region, args
@@ -46,9 +50,10 @@ class Rows:
 
     def hess(self, x: Any, v: Any) -> Any:
         x, v = np.array(x, float), np.array(v, float).reshape(-1)
+        weights = self._backend.as_weights(v)
 
         def times(p: Any) -> Result:
-            return self._weighted.hessp(x, p, v, *self._args)
+            return self._weighted.hessp(x, p, weights, *self._args)
 
         if x.size > max(_FORMED, 4 * v.size) or x.size**2 > MAX_DENSE_ENTRIES:
             operator: Any = LinearOperator

@@ -9,7 +9,8 @@ import numpy as np
 
 from ..._linalg.types import Array
 from .backend import Audit, Call, Product, Result
-from .jax_traces import Fingerprint
+from .jax_arguments import Layout, Structure, Traced, choose_traced, flatten
+from .jax_traces import Fingerprint, passes_through_single
 from .region import Region
 
 _KEPT = 16  # compiled programs, for runs that alternate between sets of data
@@ -17,36 +18,6 @@ _KEPT = 16  # compiled programs, for runs that alternate between sets of data
 _REFUSALS = (TypeError, ValueError, NotImplementedError, IndexError)
 # Operations whose derivatives need not be those of their values.
 _DOUBTFUL = ("custom_", "stop_gradient")
-# NumPy's letters for the kinds of number in `args` to trace, in the order tried.
-_TRACED = ("biufc", "fc", "")
-
-
-class _Layout:
-    """`args` without the leaves that are traced.
-
-    All layouts are equal to `jax.jit`: the fingerprint decides when to compile.
-    """
-
-    def __init__(self, tree: Any, leaves: list[Any], traced: list[bool]) -> None:
-        self._tree, self.traced = tree, traced
-        self._fixed = [None if t else a for a, t in zip(leaves, traced, strict=True)]
-
-    def __hash__(self) -> int:
-        return 0
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Layout)
-
-    def split(self, leaves: list[Any]) -> list[Any]:
-        return [a for a, t in zip(leaves, self.traced, strict=True) if t]
-
-    def join(self, traced: list[Any]) -> Any:
-        rest, pairs = iter(traced), zip(self._fixed, self.traced, strict=True)
-        return self._tree.unflatten([next(rest) if t else a for a, t in pairs])
-
-    def holds(self, tree: Any, leaves: list[Any]) -> bool:
-        triples = zip(leaves, self._fixed, self.traced, strict=True)
-        return tree == self._tree and all(t or a is b for a, b, t in triples)
 
 
 class _Form(NamedTuple):
@@ -130,7 +101,7 @@ class _Binding(NamedTuple):
     """The program for one layout of `args`, and for these types of x and the rest."""
 
     program: _Program
-    layout: _Layout
+    layout: Layout
     types: list[Any]
 
 
@@ -176,10 +147,10 @@ class Jax:
 
     def _prepare(self, call: Call, use: str) -> tuple[_Program, tuple[Any, ...]]:
         x, binding = self._vector(call), self._binding
-        leaves, tree = self._jax.tree.flatten(call.args)
+        leaves, structure = flatten(self._jax, call.args)
         if (
             binding is None
-            or not binding.layout.holds(tree, leaves)
+            or not binding.layout.holds(structure, leaves)
             or binding.types != _types([x, *binding.layout.split(leaves)])
         ):
             binding = self._bind(call, strict=True)
@@ -190,51 +161,65 @@ class Jax:
         return binding.program, (binding.layout, x, binding.layout.split(leaves))
 
     def _bind(self, call: Call, strict: bool) -> _Binding:
-        """Trace as much of `args` as f allows: a slice or a shape needs its value."""
-        x, (leaves, tree) = self._vector(call), self._jax.tree.flatten(call.args)
-        kinds, trace = [self._kind(each) for each in leaves], None
-        masks = (tuple(kind in allowed for kind in kinds) for allowed in _TRACED)
-        for mask in dict.fromkeys(masks):
-            layout = _Layout(tree, leaves, list(mask))
-            with suppress(Exception):  # if the fault is f's own, it recurs uncompiled
-                trace = self._trace(layout, x, layout.split(leaves))
-                break
-        else:
-            layout = _Layout(tree, leaves, [True] * len(leaves))
+        x, (leaves, structure) = self._vector(call), flatten(self._jax, call.args)
+        traced = partial(self._traced, x, structure, leaves)
+        old, found = self._binding, None
+        if old and not strict and old.layout.structure == structure:
+            found = traced(old.layout.traced)  # one trace will do if f is as it was
+            if found and not found.trace.matches(old.program.trace, strict):
+                found = None
+        found = found or choose_traced(self._jax, traced, leaves)
+        layout, trace = found or (Layout(structure, leaves, [True] * len(leaves)), None)
         types = _types([x, *layout.split(leaves)])
-        self._binding = binding = _Binding(self._program(trace, strict), layout, types)
+        program = self._program(trace, strict, layout, x, layout.split(leaves))
+        self._binding = binding = _Binding(program, layout, types)
         return binding
 
-    def _program(self, trace: Fingerprint | None, strict: bool) -> _Program:
+    def _traced(
+        self, x: Result, structure: Structure, leaves: list[Any], mask: list[bool]
+    ) -> Traced | None:
+        layout = Layout(structure, leaves, mask)
+        with suppress(Exception):  # if the fault is f's own, it recurs uncompiled
+            return Traced(layout, self._trace(layout, x, layout.split(leaves)))
+        return None
+
+    def _program(
+        self, trace: Fingerprint | None, strict: bool, *inputs: Any
+    ) -> _Program:
         if trace is None:
             return _Program(self._jax, _linked(self._jax, self._f), None, self._form)
         same = (each for each in self._programs if trace.matches(each.trace, strict))
-        program = next(same, None) or _Program(self._jax, self._f, trace, self._form)
+        if (program := next(same, None)) is None:
+            program = _Program(self._jax, self._tagged(*inputs), trace, self._form)
         others = [each for each in self._programs if each is not program]
         self._programs = [program, *others][:_KEPT]
         return program
 
-    def _trace(self, layout: _Layout, *rest: Any) -> Fingerprint:
+    def _tagged(self, layout: Layout, x: Result, traced: list[Any]) -> Any:
+        """f, made to return float32 if x passes through that on its way to float64."""
+        jax, f = self._jax, self._f
+        if x.dtype != np.float64:
+            return f
+        trace = jax.make_jaxpr(partial(self._form.value, jax, f, layout))(x, traced)
+        if not passes_through_single(jax, trace, [True] + [False] * len(traced)):
+            return f
+        single = partial(jax.numpy.asarray, dtype=np.float32)
+        return lambda *arguments: jax.tree.map(single, f(*arguments))
+
+    def _trace(self, layout: Layout, *rest: Any) -> Fingerprint:
         def jaxpr(function: Any) -> Any:
             # JAX keeps traces by the identity of the function, so this one must be new.
             return jax.make_jaxpr(partial(function, jax, self._f, layout))(*rest)
 
         jax = self._jax
         trace = Fingerprint(jax, [layout.traced, value := jaxpr(self._form.value)])
-        if trace.operations & {"pure_callback", "io_callback"}:
+        if trace.operations.keys() & {"pure_callback", "io_callback"}:
             # The trace hides the data that a callback reads, but its rule may hold it.
             with suppress(*_REFUSALS):
                 return Fingerprint(
                     jax, [layout.traced, value, jaxpr(self._form.gradient)]
                 )
         return trace
-
-    def _kind(self, leaf: Any) -> str:
-        """NumPy's letter for an array or a float, and "O" for anything else."""
-        if isinstance(leaf, self._jax.Array | np.ndarray):
-            # A random key has no kind, and bfloat16 has "V".
-            return str(getattr(leaf.dtype, "kind", "u")).replace("V", "f")
-        return "f" if isinstance(leaf, float | np.floating) else "O"
 
 
 class JaxRows(Jax):
@@ -243,6 +228,10 @@ class JaxRows(Jax):
     @property
     def _form(self) -> _Form:
         return _Form(_rows, _jacobian)
+
+    def as_weights(self, v: Array) -> Any:
+        """As JAX's own array, which is always traced."""
+        return self._jax.numpy.asarray(v)
 
     def weighted(self, x: Any, v: Any, *args: Any) -> Any:
         rows = _flat(self._jax, self._f(x, *args))
@@ -272,7 +261,7 @@ def _linked(jax: Any, f: Any) -> Any:
     return checked
 
 
-def _value(jax: Any, f: Any, layout: _Layout, x: Any, traced: list[Any]) -> Any:
+def _value(jax: Any, f: Any, layout: Layout, x: Any, traced: list[Any]) -> Any:
     result = f(x, *layout.join(traced))
     if isinstance(result, tuple | list | None) or np.size(result) != 1:
         got = getattr(result, "shape", type(result).__name__)
@@ -291,21 +280,27 @@ def _flat(jax: Any, result: Any) -> Any:
     return jax.numpy.concatenate([jax.numpy.ravel(each) for each in parts])
 
 
-def _rows(jax: Any, f: Any, layout: _Layout, x: Any, traced: list[Any]) -> Any:
+def _rows(jax: Any, f: Any, layout: Layout, x: Any, traced: list[Any]) -> Any:
     return _flat(jax, f(x, *layout.join(traced)))
 
 
-def _jacobian(jax: Any, f: Any, layout: _Layout, x: Any, traced: list[Any]) -> Any:
-    """By forward mode where that is allowed and takes fewer passes."""
+def _jacobian(jax: Any, f: Any, layout: Layout, x: Any, traced: list[Any]) -> Any:
+    """In as many passes as it has rows or columns, whichever are fewer."""
     rows = partial(_rows, jax, f, layout, traced=traced)
     value = rows(x)
     if value.size >= x.size:
         with suppress(*_REFUSALS):
             return value, jax.jacfwd(rows)(x).astype(value.dtype)
+        pull = jax.vjp(rows, x)[1]
+        with suppress(*_REFUSALS):  # Jᵀ is the derivative of u ↦ Jᵀu
+            return value, jax.jacrev(lambda u: pull(u)[0])(value).T.astype(value.dtype)
+        axis = partial(jax.nn.one_hot, num_classes=value.size, dtype=value.dtype)
+        J = jax.lax.map(lambda i: pull(axis(i))[0], np.arange(value.size))
+        return value, J.astype(value.dtype)
     return value, jax.jacrev(rows)(x).astype(value.dtype)
 
 
-def _linearize(mode: Any, gradient: Any, layout: _Layout, x: Any, traced: Any) -> Any:
+def _linearize(mode: Any, gradient: Any, layout: Layout, x: Any, traced: Any) -> Any:
     """The linear map, and an empty array in the precision of f."""
 
     def slope(x: Any) -> Any:

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..._linalg.checks import numeric
 from ..._linalg.types import Array
+from ..noise import irregular
 from .backend import Audit, Call, Product, Result
 from .region import Region
 
@@ -20,6 +21,7 @@ _ABOUT_TYPES = re.compile(r"dtype|scalar type|double|float|fp32", re.IGNORECASE)
 # The node that `once_differentiable` leaves in a gradient's graph. It is cut off from
 # x, so `autograd.grad` never runs it, and no error is raised.
 _DEAD_END = "torch::autograd::Error"
+_BATCH_ENTRIES = 2**22  # of a Jacobian, or of the identity, in one batch
 
 
 class _Pass(NamedTuple):
@@ -32,7 +34,7 @@ class _Pass(NamedTuple):
 
 
 class Torch:
-    """Nothing is compiled, so all that is assumed of f is the type that it takes."""
+    """Nothing is compiled, so all that is assumed of f is the types that it uses."""
 
     def __init__(self, torch: Any, f: Callable[..., Any], region: Region) -> None:
         self._torch, self._f, self._region = torch, f, region
@@ -40,15 +42,17 @@ class Torch:
 
     def forget(self) -> None:
         self._dtype: Any = None
+        self._precision: Any = None  # of the value, if its own type overstates that
+        self._overwrites = False
         self._forward: _Pass | None = None
         self._backward: _Pass | None = None
 
     def refresh(self, call: Call) -> bool:
-        if self._dtype is not np.float32:
-            return False
-        with suppress(*_REFUSALS):
-            self._evaluate(call, np.float64)
-        return self._dtype is np.float64
+        before = self._dtype, self._precision
+        if self._dtype is np.float32 or self._precision:
+            with suppress(*_REFUSALS):
+                self._evaluate(call, np.float64, afresh=True)
+        return (self._dtype, self._precision) != before
 
     def value(self, call: Call) -> Result:
         self._forward = None  # free its memory first
@@ -95,7 +99,7 @@ class Torch:
             other = np.float64 if known is np.float32 else np.float32
             return self._evaluate(call, other)
 
-    def _evaluate(self, call: Call, dtype: Any) -> _Pass:
+    def _evaluate(self, call: Call, dtype: Any, afresh: bool = False) -> _Pass:
         torch = self._torch
         with self._recording():
             vector = self._region.cast(call.x, dtype)
@@ -105,7 +109,7 @@ class Torch:
                 for each in call.args
             )
             try:
-                value = self._shaped(self._f(leaf, *usable), leaf)
+                value = self._shaped(self._call(leaf, tuple(usable)), leaf)
             except RuntimeError as error:
                 if "inference tensor" not in str(error).lower():
                     raise
@@ -115,8 +119,46 @@ class Torch:
                     "that mode, or pass it in args"
                 ) from error
         if value.requires_grad:  # an early `return math.inf` accepts any type
-            self._dtype = dtype
+            if afresh or self._dtype is not dtype:
+                self._dtype, self._precision = (
+                    dtype,
+                    self._hidden_precision(value, leaf),
+                )
+            with self._recording():
+                value = value.to(self._precision or value.dtype)
         return _Pass(call, leaf, value)
+
+    def _call(self, leaf: Any, args: tuple[Any, ...]) -> Any:
+        """f gets a copy of x. If it overwrites that, the graph needs copies too."""
+        torch, x = self._torch, leaf.clone()
+        if self._overwrites:
+            keep = torch.autograd.graph.saved_tensors_hooks
+            with keep(lambda saved: saved.detach().clone(), lambda saved: saved):
+                return self._f(x, *args)
+        origin, result = x.grad_fn, self._f(x, *args)
+        self._overwrites = x.grad_fn is not origin or not torch.equal(x, leaf)
+        return self._call(leaf, args) if self._overwrites else result
+
+    def _hidden_precision(self, value: Any, leaf: Any) -> Any:
+        """float32, if that lies between x and a value in float64; or else None.
+
+        A float64 scalar such as x[0], times float32 data, is float32. A later sum with
+        float64 hides that, so a backward pass notes the types on the way.
+        """
+        torch, types = self._torch, set[Any]()
+        if value.dtype != torch.float64:
+            return None
+
+        def note(gradients: Any) -> None:
+            types.update(g.dtype for g in gradients if g is not None)
+
+        hooks = [node.register_prehook(note) for node in _nodes(value)]
+        with self._recording(), suppress(RuntimeError):
+            torch.autograd.grad(value.sum(), leaf, retain_graph=True, allow_unused=True)
+        for hook in hooks:
+            hook.remove()
+        single = torch.float32, torch.complex64
+        return torch.float32 if types.intersection(single) else None
 
     def _shaped(self, result: Any, leaf: Any) -> Any:
         torch = self._torch
@@ -173,20 +215,46 @@ class TorchRows(Torch):
     """For a vector, whose gradient is its Jacobian."""
 
     def gradient(self, call: Call) -> Result:
-        torch, done = self._torch, self._run(call)
+        done = self._run(call)
         if not done.value.requires_grad:  # an error, unless x is outside the domain
             self._slope(done._replace(value=done.value.sum()))
             return np.full((done.value.numel(), call.x.size), math.nan)
         with self._recording():
-            axes = torch.eye(done.value.numel(), dtype=done.value.dtype)
-            pull = partial(
-                torch.autograd.grad, done.value, done.leaf, retain_graph=True
-            )
-            try:
-                (J,) = pull(axes, is_grads_batched=True)
-            except RuntimeError:  # some operation cannot be batched
-                J = torch.stack([pull(axis)[0] for axis in axes])
+            tall = done.value.numel() > call.x.size
+            if not tall or (J := self._by_columns(done)) is None:
+                J = self._by_rows(done.value, done.leaf)
         return _to_numpy(J.to(done.value.dtype))
+
+    def _by_rows(self, outputs: Any, inputs: Any) -> Any:
+        """A backward pass for each output, in batches whose memory is bounded."""
+        torch, m = self._torch, outputs.numel()
+        pull = partial(torch.autograd.grad, outputs, inputs, retain_graph=True)
+        J = torch.empty((m, inputs.numel()), dtype=inputs.dtype)
+        for index in torch.arange(m).split(max(_BATCH_ENTRIES // max(J.shape), 1)):
+            axes = (index[:, None] == torch.arange(m)).to(outputs)
+            try:
+                (J[index],) = pull(axes, is_grads_batched=True)
+            except RuntimeError:  # some operation cannot be batched
+                J[index] = torch.stack([pull(axis)[0] for axis in axes])
+        return J
+
+    def _by_columns(self, done: _Pass) -> Any:
+        """Jᵀ is the derivative of u ↦ Jᵀu, which takes a pass for each variable.
+
+        None if that fails, or misses Jᵀu because a backward pass was not recorded.
+        """
+        torch, value = self._torch, done.value
+        u = torch.tensor(irregular(value.numel())).to(value).requires_grad_()
+        with suppress(RuntimeError):
+            (image,) = torch.autograd.grad(value, done.leaf, u, create_graph=True)
+            transposed, u = self._by_rows(image, u), u.detach()
+            allowed = torch.finfo(value.dtype).eps ** 0.7 * (transposed.abs() @ u)
+            if ((transposed @ u - image).abs() <= allowed).all():
+                return transposed.T
+        return None
+
+    def as_weights(self, v: Array) -> Array:
+        return v
 
     def weighted(self, x: Any, v: Array, *args: Any) -> Any:
         rows = self._shaped(self._f(x, *args), x)
