@@ -143,3 +143,15 @@ def test_lists_of_tensors_that_require_gradients():
         result = run(problem | {"constraints": constraint}, [0.1, 0.1])
         assert result.success
         assert_allclose(result.x, [0.6, 0.8])
+
+
+@pytest.mark.parametrize("form", [sparse.coo_array, sparse.csr_matrix])
+def test_a_sparse_vector(form):
+    def solve(vector):
+        problem = smoother(5)
+        gradient = problem["jac"]
+        halves = {"type": "ineq", "fun": lambda x: vector(x[:2] - 0.5)}
+        more = {"jac": lambda x: vector(gradient(x)), "constraints": halves}
+        return run(problem | more, np.zeros(5), rng=0)
+
+    assert_array_equal(solve(form).x, solve(np.array).x)

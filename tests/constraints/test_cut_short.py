@@ -73,3 +73,21 @@ def test_it_is_the_lowest_iterate_that_is_as_feasible_as_the_latest(form, how):
         if form == "hess":
             assert_array_equal(result.hess, rosen_hess(x))
     assert earlier
+
+
+@pytest.mark.parametrize("form", ["hess", "jac"])
+def test_the_multipliers_have_the_signs_of_their_limits(form):
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        A = rng.normal(size=(2, 4))
+        waves = NonlinearConstraint(
+            lambda x, A=A: np.sin(A @ x) + x @ x,
+            -np.inf,
+            1,
+            lambda x, A=A: np.cos(A @ x)[:, None] * A + 2 * x,
+            lambda x, v, A=A: 2 * v.sum() * np.eye(4) - A.T * (v * np.sin(A @ x)) @ A,
+        )
+        problem = ring(form) | {"constraints": waves, "bounds": None}
+        result = run(problem, 2 * rng.normal(size=4), form, maxiter=1 + seed % 8)
+        assert (result.v[0] >= 0).all()
+        assert_array_equal(result.v[0], result.multipliers)

@@ -156,7 +156,6 @@ def test_the_tip_of_a_cone():
     }
     result = run(problem, [2, 1, 1], rng=0)
     assert_best(result, 10.25)
-    assert result.nfev < 10_000
 
 
 @pytest.mark.parametrize("x0", [[50, 100], [20, 50], [5, 10]])

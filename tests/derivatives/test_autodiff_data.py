@@ -101,6 +101,25 @@ def test_jax_does_not_compile_again_for_data_that_meet_x_as_they_are(jax, caplog
         assert ("Compiling" in caplog.text) == (k == 0)
 
 
+@pytest.mark.parametrize("where", ["closure", "args", "constraint"])
+def test_jax_sees_numpy_data_that_change_in_place(jax, where):
+    y, kept = np.zeros(2), []
+
+    def f(x, y=y, t=TIMES[:2]):
+        return ((x - y) ** 2 * (1 + t - t[0])).sum()
+
+    reused = from_jax(f, ub=1) if where == "constraint" else from_jax(f)
+    for y[:] in 1.1, 5.1, 9.1:
+        if where == "constraint":
+            x = solve(from_jax(lambda x: x[0]), np.zeros(2), constraints=reused)
+            assert_allclose(x, y - [1, 0], rtol=1e-3, atol=1e-3)
+            continue
+        kept.append(from_jax(f))
+        for keywords in reused, kept[-1]:
+            args = (y, TIMES[:2]) * (where == "args")
+            assert_allclose(solve(keywords, np.zeros(2), *args), y, rtol=1e-5)
+
+
 def decay(seed):
     t = np.linspace(0, 4, 200)
     y = 2 * np.exp(-0.7 * t) + 0.05 * np.random.default_rng(seed).normal(size=t.size)

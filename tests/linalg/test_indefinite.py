@@ -39,3 +39,8 @@ def test_a_singular_matrix_has_no_factor():
     K = np.ones((2, 2))
     assert factorize_dense(K) is None
     assert factorize_sparse(Layout(*K.nonzero(), 2, None).matrix(K.ravel())) is None
+
+
+def test_an_old_order_is_not_kept_for_a_row_that_has_become_dense():
+    K, _ = saddle_matrix(0, 400)
+    assert Layout(*K.nonzero(), 400, np.arange(400)).order[-1] == 0

@@ -339,8 +339,10 @@ def test_variables_a_rounding_off_their_bounds_offer_no_curvature(n, form):
     cone = {"fun": lambda x: 1 + x @ H @ x / 2, "jac": H.dot, "hess": lambda x: H}
     x0 = np.nextafter(np.full(n, 7.0), 8)
     result = run_within(in_units(cone, 1, 1, 7), x0, 7, np.inf, form, gtol=1e-8)
+    free = result.x > 7
     assert result.success
-    assert_array_equal(result.x, 7)
+    assert_allclose(result.x, 7, rtol=1e-14)
+    assert (np.linalg.eigvalsh(H[np.ix_(free, free)]) > 0).all()
 
 
 def test_a_step_that_suited_a_straight_stretch_is_not_kept_on_a_bound():

@@ -45,6 +45,9 @@ class BestIterates:
         self._latest: SavedIterate | None = None
 
     def add(self, sample: Sample, y: Array, side: Array) -> None:
+        # An estimate may pull on a limit that is not there, which means nothing.
+        lower, upper = sample.problem.row_limits
+        y = np.where(np.isfinite(np.where(y > 0, upper, lower)), y, 0.0)
         met = sample.meets(sample.problem.eps**ON_LIMITS)
         violation = 0.0 if met else float(np.abs(sample.excess).max())
         self._latest = new = SavedIterate(

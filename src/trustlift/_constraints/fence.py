@@ -209,6 +209,9 @@ class Fence:
 
 def fence_of(blocks: list[Block], box: Box | None, x: Array) -> Fence | None:
     kept = [block.kept for block in blocks]
+    for block in blocks:
+        if block.kept.any() and not (block.has_jacobian or block.colours):
+            block.check_difference_size()
     return Fence(blocks, kept, box, x) if any(rows.any() for rows in kept) else None
 
 

@@ -134,11 +134,12 @@ class State:
 
     def return_to_best(self) -> None:
         """For a run that is cut short, and takes no more steps."""
-        best = self._iterates.best()
-        if best and best.x is not self.sample.x:
+        if (best := self._iterates.best()) is None:
+            return
+        self.y, self.side = best.y, best.side
+        self._restored_gradient = best.lagrangian_gradient
+        if best.x is not self.sample.x:
             self.sample, self.lowest = best.as_sample(self.problem), math.nan
-            self.y, self.side = best.y, best.side
-            self._restored_gradient = best.lagrangian_gradient
 
     @property
     def lagrangian_gradient(self) -> Array:

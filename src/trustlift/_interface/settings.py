@@ -28,7 +28,7 @@ def check_settings(
     max_radius, eta = scalar(max_radius, "max_trust_radius"), scalar(eta, "eta")
     if not max_radius > (initial_radius or 1.0):
         raise ValueError(
-            "max_trust_radius must exceed initial_trust_radius "
+            "max_trust_radius must exceed initial_trust_radius or initial_tr_radius "
             f"({initial_radius or 'or 1, if that is not given'}), got {max_radius}"
         )
     if not 0 <= eta < 0.25:

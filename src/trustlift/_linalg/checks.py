@@ -8,6 +8,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from .types import EPS, Array
 
@@ -67,9 +68,11 @@ def numeric(value: Any, name: str, real_part: bool = False) -> NDArray[Any]:
 
 
 def _as_array(value: Any) -> NDArray[Any]:
-    """A tensor that tracks gradients refuses `asarray`, alone or within lists."""
+    """`asarray` takes no sparse vector, nor a tensor that tracks gradients."""
     if hasattr(value, "detach"):
         return np.asarray(value.detach().cpu())
+    if sparse.issparse(value) and math.prod(value.shape) == max(value.shape):
+        return np.asarray(value.toarray())
     try:
         return np.asarray(value)
     except RuntimeError:

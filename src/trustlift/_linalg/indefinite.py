@@ -9,7 +9,7 @@ from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
 from .cholesky import dense_rows
-from .types import Array, Index
+from .types import Array, Index, Mask
 
 _PANEL = 32  # columns of LAPACK's workspace
 
@@ -50,7 +50,11 @@ class Layout:
         self, rows: Index, columns: Index, n: int, place: Index | None
     ) -> None:
         self._n = n
-        self.place = _minimum_degree(rows, columns, n) if place is None else place
+        border = dense_rows(np.bincount(rows, minlength=n))
+        # An old order will not do if a row has become dense, and is not among the last.
+        if place is None or (place[border] < n - border.sum()).any():
+            place = _minimum_degree(rows, columns, border)
+        self.place: Index = place
         self.order = np.argsort(self.place)
         keys, self._slots = np.unique(
             self.place[columns] * n + self.place[rows], return_inverse=True
@@ -80,9 +84,9 @@ def _on_diagonal(matrix: Any, ordering: Any) -> Any:
     return splu(matrix, ordering, 0.0, relax=1, panel_size=1, options=options)
 
 
-def _minimum_degree(rows: Index, columns: Index, n: int) -> Index:
+def _minimum_degree(rows: Index, columns: Index, border: Mask) -> Index:
     """The place of each row. Dense ones would take quadratic time, so they go last."""
-    border = dense_rows(np.bincount(rows, minlength=n))
+    n = border.size
     kept = ~(border[rows] | border[columns]) | (rows == columns)
     rows, columns = rows[kept], columns[kept]
     dominant = np.where(rows == columns, 4.0 * n, -1.0)

@@ -57,22 +57,13 @@ def _is_dict(node: Any) -> bool:
 
 
 class Layout:
-    """`args` without the leaves that are traced.
-
-    All layouts are equal to `jax.jit`: the fingerprint decides when to compile.
-    """
+    """`args` without the leaves that are traced."""
 
     def __init__(
         self, structure: Structure, leaves: list[Any], traced: list[bool]
     ) -> None:
         self.structure, self.traced = structure, traced
         self._fixed = [None if t else a for a, t in zip(leaves, traced, strict=True)]
-
-    def __hash__(self) -> int:
-        return 0
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Layout)
 
     def split(self, leaves: list[Any]) -> list[Any]:
         return [a for a, t in zip(leaves, self.traced, strict=True) if t]

@@ -92,7 +92,7 @@ class _Program:
 
     def _compile(self, function: Any) -> Any:
         if self._compiled:
-            return self._jax.jit(function, static_argnums=0)
+            return _executable(self._jax, function)
         asarray = self._jax.numpy.asarray
         return lambda layout, x, traced: function(layout, asarray(x), traced)
 
@@ -155,7 +155,7 @@ class Jax:
         ):
             binding = self._bind(call, strict=True)
         elif binding.program.trace and use not in binding.program.uses:
-            # `jax.jit` is about to read f again, and must find what the trace holds.
+            # JAX is about to read f again, and must find what the trace holds.
             binding = self._bind(call, strict=False)
         binding.program.uses.add(use)
         return binding.program, (binding.layout, x, binding.layout.split(leaves))
@@ -179,7 +179,8 @@ class Jax:
         self, x: Result, structure: Structure, leaves: list[Any], mask: list[bool]
     ) -> Traced | None:
         layout = Layout(structure, leaves, mask)
-        with suppress(Exception):  # if the fault is f's own, it recurs uncompiled
+        # If the fault is f's own, it recurs uncompiled.
+        with suppress(Exception), np.errstate(over="ignore"):
             return Traced(layout, self._trace(layout, x, layout.split(leaves)))
         return None
 
@@ -236,6 +237,24 @@ class JaxRows(Jax):
     def weighted(self, x: Any, v: Any, *args: Any) -> Any:
         rows = _flat(self._jax, self._f(x, *args))
         return self._jax.numpy.where(v != 0, v.astype(rows.dtype) * rows, 0.0).sum()
+
+
+def _executable(jax: Any, function: Any) -> Any:
+    """As `jax.jit`, but its trace is not kept.
+
+    While a trace lives, JAX reuses its 32-bit copies of NumPy's arrays in every later
+    trace, and so misses any change that is made to them in place.
+    """
+    compiled: dict[Any, Any] = {}
+
+    def call(layout: Layout, x: Any, traced: list[Any]) -> Any:
+        places = tuple(getattr(a, "committed", False) and a.sharding for a in traced)
+        if places not in compiled:
+            lowered = jax.jit(partial(function, layout)).lower(x, traced)
+            compiled[places] = lowered.compile()
+        return compiled[places](x, traced)
+
+    return call
 
 
 def _types(leaves: list[Any]) -> list[Any]:

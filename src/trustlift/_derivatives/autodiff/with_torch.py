@@ -116,7 +116,7 @@ class Torch:
                 raise ValueError(
                     "f uses a tensor that was made under torch.inference_mode(), which "
                     "PyTorch cannot differentiate through: make or clone it outside "
-                    "that mode, or pass it in args"
+                    "that mode, or pass it in args, outside any container"
                 ) from error
         if value.requires_grad:  # an early `return math.inf` accepts any type
             if afresh or self._dtype is not dtype:
