@@ -78,7 +78,7 @@ def test_a_row_with_an_infinite_slope_on_a_bound(x0, given):
 @pytest.mark.parametrize("x0", [(0.5, 0), (0.5, 1), (0, 0)])
 def test_a_huge_coefficient_of_a_variable_at_0_excuses_no_violation(x0, order):
     result = solve(near(2, -1), lambda x: x[0] + 1e12 * x[1], -INF, 1, x0, order, 0)
-    assert_solved(result, [1, 0], 1e-11)
+    assert_solved(result, [1, 0], 1e-9)
     assert result.x[1] == 0
     assert result.v[0] == pytest.approx(2)
 

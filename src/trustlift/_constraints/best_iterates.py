@@ -56,8 +56,8 @@ class BestIterates:
         if any(old.f < new.f and old.violation <= violation for old in self._saved):
             return
         closer = [old for old in self._saved if old.violation < violation]
-        lower = [old for old in self._saved if old.f < new.f]
-        self._saved = [*closer, new, *lower][: self._capacity]
+        further = [old for old in self._saved if old.f < new.f]
+        self._saved = [*closer, new, *further][: self._capacity]
 
     def best(self) -> SavedIterate | None:
         """The lowest of those that violate the constraints no more than the latest."""

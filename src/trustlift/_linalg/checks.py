@@ -71,7 +71,8 @@ def _as_array(value: Any) -> NDArray[Any]:
     """`asarray` takes no sparse vector, nor a tensor that tracks gradients."""
     if hasattr(value, "detach"):
         return np.asarray(value.detach().cpu())
-    if sparse.issparse(value) and math.prod(value.shape) == max(value.shape):
+    is_sparse = sparse.issparse(value)
+    if is_sparse and math.prod(value.shape) == max(value.shape):
         return np.asarray(value.toarray())
     try:
         return np.asarray(value)
