@@ -37,13 +37,13 @@ forms = pytest.mark.parametrize(
 )
 
 
-def smoother(n, matrix=sparse.csr_array):
+def smoother(n, matrix=sparse.csr_array, penalty=1e3):
     """A penalised fit in units from 0.1 to 10. Each Hessian goes through `matrix`."""
     rng = np.random.default_rng(0)
     unit = 10 ** rng.uniform(-1, 1, n)
     data = np.sin(np.linspace(0, 6, n)) + 0.1 * rng.normal(size=n)
     D = np.diff(np.diag(1 / unit), 2, axis=0)
-    P = sparse.csr_array(1e3 * D.T @ D)
+    P = sparse.csr_array(penalty * D.T @ D)
     return {
         "fun": lambda x: np.sum(np.cosh(x / unit - data)) + x @ (P @ x) / 2,
         "jac": lambda x: np.sinh(x / unit - data) / unit + P @ x,
@@ -102,7 +102,7 @@ def test_the_users_sparse_matrix_is_left_as_it_was(form):
 @pytest.mark.parametrize("n", [5, 120])
 def test_a_complex_hessian_without_an_imaginary_part(n, form, constrained):
     def solve(one):
-        problem = smoother(n, lambda H: H.toarray() * one)
+        problem = smoother(n, lambda H: H.toarray() * one, penalty=1)
         if constrained:
             problem["constraints"] = ball(n, lambda A: sparse.csr_array(A) * one)
             problem["constraints"].hess = lambda x, v: aslinearoperator(

@@ -322,7 +322,7 @@ def test_the_users_exceptions_pass_through(broken, error, acceleration):
 
     def failing(*args):
         calls.append(1)
-        if len(calls) == 14:
+        if len(calls) == (14 if broken == "hessp" else 4):
             raise error("mine")
         return sound(*args)
 
