@@ -49,7 +49,8 @@ def null_space(model: Model, held: Mask) -> Array:
     free, rows = np.flatnonzero(~held[:n]), np.flatnonzero(held[n:])
     normals = unit_rows(model.J[rows][:, free], EPS)
     basis, dependent = np.eye(free.size), normals.shape[0] > free.size
-    if rank := len(normals := compressed(normals)):
+    normals = compressed(normals)
+    if rank := len(normals):
         Q, R = np.linalg.qr(normals.T, "complete")
         if dependent or np.abs(R.diagonal()).min() < _DEPENDENT**0.5:
             Q, values, _ = np.linalg.svd(normals.T, full_matrices=rank < free.size)

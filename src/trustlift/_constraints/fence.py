@@ -137,7 +137,7 @@ class Fence:
         that are so near. They leave out the variables that are as near a bound.
         """
         near = self._near(x, share)
-        G = scaled(self._slopes, np.ones(near.size), self.lengths)
+        G = scaled(self._slopes_at(x), np.ones(near.size), self.lengths)
         free = (self._moving > 0) & (abs(G[near & ~self._of_rows]).sum(axis=0) == 0)
         G = unit_rows(G[near & self._of_rows][:, free])
         _, values, basis = np.linalg.svd(compressed(G))

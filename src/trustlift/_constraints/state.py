@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._derivatives.noise import MARGIN
-from .._linalg.checks import NonFiniteError
+from .._linalg.checks import NonFiniteError, quiet
 from .._linalg.types import Array
 from .._minimize.settings import Settings
 from .._minimize.stop.outcomes import Stop
@@ -141,7 +141,7 @@ class State:
         if best.x is not self.sample.x:
             self.sample, self.lowest = best.as_sample(self.problem), math.nan
 
-    @property
+    @quiet
     def lagrangian_gradient(self) -> Array:
         """NaN if the budget had no room for it."""
         if self.sample.has_slopes:

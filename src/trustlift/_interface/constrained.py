@@ -59,7 +59,7 @@ class ConstrainedAccount:
             differenced |= not block.has_jacobian and bool(v[-1].any())
         of_bounds = problem.box, with_bounds, differenced
         return first_order_fields(
-            x, self._slope(), *of_bounds, problem.blocks, values, v
+            x, self._state.lagrangian_gradient(), *of_bounds, problem.blocks, values, v
         )
 
     def functions(self) -> Iterator[tuple[str, Point]]:
@@ -101,7 +101,9 @@ class ConstrainedAccount:
 
     @property
     def optimality(self) -> float:
-        return norm(projected(self.x, self._slope(), self._problem.box))
+        return norm(
+            projected(self.x, self._state.lagrangian_gradient(), self._problem.box)
+        )
 
     @property
     def latest_step(self) -> tuple[float, bool]:
@@ -137,11 +139,6 @@ class ConstrainedAccount:
     def _measured(self) -> Measured | None:
         """W, if it was measured for the test of this point."""
         return None if math.isnan(self.lowest) else self._run.finish.measured
-
-    @quiet
-    def _slope(self) -> Array:
-        """The gradient of the Lagrangian."""
-        return self._state.lagrangian_gradient
 
     def _weighted(self, block: Block, weights: Array) -> Point:
         """A sum of a block's rows, as a function with its own derivatives."""

@@ -148,9 +148,8 @@ class Reporter:
         account, fields = self._account, cast(Any, result)
         x, g, objective = result.x, result.jac, self._objective
         if (box := objective.box) and not objective.calls.has_gradient:
-            fields.jac = moved(
-                np.full(x.size, math.nan), free := movable(box, x), g[free]
-            )
+            free = movable(box, x)  # no difference is taken along the others
+            fields.jac = moved(np.full(x.size, math.nan), free, g[free])
         more = {
             "grad": fields.jac,
             "niter": fields.nit,

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import qr_delete, qr_insert, solve_triangular
 
 from .blas import norm
-from .matrices import as_dense
+from .matrices import as_dense, row_norms
 from .types import EPS, Array, Index
 
 # The method is for at least so many constraints a variable, and so many more. It holds
@@ -43,7 +43,7 @@ def solve_tall(
     """
     (lower, upper), n = limits, g.size
     active, sample = _ActiveSet(g @ root), _spread(guess, 2 * n)
-    lengths = np.sqrt((A * A).sum(axis=1)) + 1e-300
+    lengths = row_norms(A) + 1e-300
     for _ in range(_MAX_PASSES):
         rows = A[sample]
         while True:
@@ -124,10 +124,8 @@ class _ActiveSet:
         self._Q, self._R = qr_insert(
             self._Q, self._R, normal, k, "col", check_finite=False
         )
-        self.index, self.sides = (
-            np.append(self.index, index),
-            np.append(self.sides, side),
-        )
+        self.index = np.append(self.index, index)
+        self.sides = np.append(self.sides, side)
         self._b = np.append(self._b, limit)
         self._multipliers = np.append(self._multipliers, multiplier)
         # u is found afresh, since a flat G puts its first values far away.

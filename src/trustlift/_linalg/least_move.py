@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from .dual_active_set import is_tall, solve_tall
-from .matrices import as_dense, scaled
+from .matrices import as_dense, row_norms, scaled
 from .types import Array, Mask
 
 # Exchanges can crawl. After so many, each row that was held is, unless they conflict.
@@ -21,7 +21,7 @@ def least_move(G: Any, needs: Array, cushioned: Mask) -> Array | None:
     Rows that are `cushioned` get a little more, so that no error here breaks them.
     """
     G = as_dense(G) if G.shape[1] <= _DENSE_ORDER else G
-    norms = np.sqrt((G * G).sum(axis=1))
+    norms = row_norms(G)
     if not np.isfinite(norms + needs).all() or (needs[norms == 0] > 0).any():
         return None
     flat, norms = norms == 0, np.where(norms, norms, 1.0)

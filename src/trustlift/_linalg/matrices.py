@@ -91,9 +91,15 @@ def compressed(rows: Any) -> Array:
     return R
 
 
+def row_norms(matrix: Any) -> Array:
+    """The Euclidean norm of each row, dense or sparse."""
+    norms: Array = np.sqrt((matrix * matrix).sum(axis=1))
+    return norms
+
+
 def unit_rows(rows: Any, least: float = 0.0) -> Any:
     """Those that are longer than `least`, each divided by its length."""
-    lengths = np.sqrt((rows * rows).sum(axis=1))
+    lengths = row_norms(rows)
     kept = np.flatnonzero(lengths > least)
     return scaled(rows[kept], 1 / lengths[kept], np.ones(rows.shape[1]))
 

@@ -170,9 +170,9 @@ class Jax:
                 found = None
         found = found or choose_traced(self._jax, traced, leaves)
         layout, trace = found or (Layout(structure, leaves, [True] * len(leaves)), None)
-        types = _types([x, *layout.split(leaves)])
-        program = self._program(trace, strict, layout, x, layout.split(leaves))
-        self._binding = binding = _Binding(program, layout, types)
+        inputs = layout.split(leaves)
+        program = self._program(trace, strict, layout, x, inputs)
+        self._binding = binding = _Binding(program, layout, _types([x, *inputs]))
         return binding
 
     def _traced(

@@ -120,10 +120,8 @@ class Torch:
                 ) from error
         if value.requires_grad:  # an early `return math.inf` accepts any type
             if afresh or self._dtype is not dtype:
-                self._dtype, self._precision = (
-                    dtype,
-                    self._hidden_precision(value, leaf),
-                )
+                self._precision = self._hidden_precision(value, leaf)
+                self._dtype = dtype
             with self._recording():
                 value = value.to(self._precision or value.dtype)
         return _Pass(call, leaf, value)
