@@ -12,6 +12,7 @@ ROOT = Path(trustlift.__file__).parent
 MAY_IMPORT = {
     "_linalg": set(),
     "_engines": {"_linalg"},
+    "_autodiff": {"_linalg"},
     "_derivatives": {"_linalg"},
     "_subproblem": {"_derivatives", "_engines", "_linalg"},
     "_minimize": {"_subproblem", "_derivatives", "_engines", "_linalg"},

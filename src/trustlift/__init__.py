@@ -1,7 +1,7 @@
 """A trust-region method for `scipy.optimize.minimize` that checks its curvature."""
 
 from . import baselines
-from ._derivatives.autodiff import from_jax, from_torch
+from ._autodiff import from_jax, from_torch
 from ._interface.trust_pg2 import trust_pg2
 from ._subproblem.classify import classify_trs
 from ._subproblem.pg2_subproblem import PG2Subproblem, TRSSubproblem

@@ -16,12 +16,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._engines.certificate import duality_gap, fit
-from ._engines.interface import Problem, Progress, Status, Step
-from ._engines.pg2.algorithm_1 import Point, Quadratic, projected_gradient
+from ._engines.interface import Progress, Status, Step, Subproblem
+from ._engines.pg2.algorithm_1 import LiftedPoint, Quadratic, projected_gradient
 from ._engines.pg2.plain import estimate_norm, safe_step
 from ._engines.recovery import move_to_boundary
 from ._engines.subspace.spaces import Spaces
-from ._engines.warm_start import Noise, WarmStart
+from ._engines.warm_start import RandomSource, WarmStart
 from ._linalg.blas import dot, norm
 from ._linalg.checks import entry_point, finite_vector, fraction, integer, positive
 from ._linalg.metrics import EUCLIDEAN
@@ -33,7 +33,7 @@ from ._subproblem.result import TRSResult, build_result
 
 __all__ = ["double_start_pg", "pg", "pge", "riemannian_gradient", "two_stage"]
 
-_Iteration = Callable[[Quadratic, Point, float], Iterator[Point]]
+_Iteration = Callable[[Quadratic, LiftedPoint, float], Iterator[LiftedPoint]]
 
 
 @entry_point
@@ -178,7 +178,7 @@ def two_stage(
     return build_result(problem, found, radius, run.tol, v)
 
 
-def _nesterov(f: Quadratic, z: Point, eta: float) -> Iterator[Point]:
+def _nesterov(f: Quadratic, z: LiftedPoint, eta: float) -> Iterator[LiftedPoint]:
     """On the ball, restarted adaptively (O'Donoghue and Candès, 2015)."""
     previous, age = z, 0
     while True:
@@ -195,7 +195,7 @@ def _nesterov(f: Quadratic, z: Point, eta: float) -> Iterator[Point]:
             z, age = trial, 0 if uphill else age + 1
 
 
-def _tangent_steps(f: Quadratic, z: Point, eta: float) -> Iterator[Point]:
+def _tangent_steps(f: Quadratic, z: LiftedPoint, eta: float) -> Iterator[LiftedPoint]:
     while True:
         yield z
         tangent = z.gradient - dot(z.gradient[0], z.dual[0]) * z.dual
@@ -204,7 +204,12 @@ def _tangent_steps(f: Quadratic, z: Point, eta: float) -> Iterator[Point]:
 
 
 def _as_step(
-    problem: Problem, x: Array, gradient: Array, radius: float, on_edge: bool, nit: int
+    problem: Subproblem,
+    x: Array,
+    gradient: Array,
+    radius: float,
+    on_edge: bool,
+    nit: int,
 ) -> Step:
     value = 0.5 * (dot(gradient, x) + dot(problem.g, x))
     multiplier = problem.multiplier_at(x, value, radius) if on_edge else 0.0
@@ -227,14 +232,14 @@ class _Run:
         certifying: bool = False,
     ) -> None:
         g = finite_vector(g, "g")
-        self.problem = Problem(as_operator(H, "H", g.size), g, EUCLIDEAN, sphere)
+        self.problem = Subproblem(as_operator(H, "H", g.size), g, EUCLIDEAN, sphere)
         self.radius, self.tol = positive(radius, "radius"), fraction(tol, "tol")
         self.unit_g = g / self.radius
         self._maxiter = integer(maxiter, "maxiter", 1)
         self._observer = as_observer(callback, self.problem.H)
-        self._noise = Noise(rng)
+        self._random = RandomSource(rng)
         spare = Options().spare_vectors(g.size, euclidean=True)
-        spaces = Spaces(self.problem, self._noise, WarmStart(), spare)
+        spaces = Spaces(self.problem, self._random, WarmStart(), spare)
         self.certificate = spaces.start_y(salted=certifying)
 
     def start(self, x0: ArrayLike | None) -> Array:
@@ -250,7 +255,7 @@ class _Run:
         return x / (norm(x) if sphere else self.radius)
 
     def uniform_point(self) -> Array:
-        generator, n = self._noise.generator, self.unit_g.size
+        generator, n = self._random.generator, self.unit_g.size
         direction = generator.standard_normal(n)
         length: float = generator.random() ** (1 / n)
         return direction * (length / norm(direction))

@@ -16,7 +16,7 @@ from reference import (
 from scipy import sparse
 
 from trustlift import baselines, solve_trs
-from trustlift._linalg import cholesky
+from trustlift._linalg import cholesky, ldl
 
 FORMS = [np.asarray, sparse.csr_array, operator]
 
@@ -126,14 +126,14 @@ def test_dense_rows_are_kept_from_the_ordering(rows, monkeypatch):
     for row in rows:
         A[[row], :] = A[:, [row]] = 0.01
         A[row, row] = 3
-    A, ordered, splu = sparse.csr_array(A), [], cholesky.splu
+    A, ordered, splu = sparse.csr_array(A), [], ldl.splu
 
     def spy(matrix, permc_spec, **options):
         if permc_spec != "NATURAL":
             ordered.append(np.diff(matrix.indptr).max())
         return splu(matrix, permc_spec, **options)
 
-    monkeypatch.setattr(cholesky, "splu", spy)
+    monkeypatch.setattr(ldl, "splu", spy)
     solve, root = cholesky.factorize(A)
     C = np.column_stack([root(unit) for unit in np.eye(400)])
     assert ordered == [3]

@@ -13,7 +13,8 @@ import numpy as np
 from scipy import sparse
 
 from .._derivatives.intervals import moved
-from .._derivatives.noise import MARGIN, irregular
+from .._derivatives.noise import MARGIN
+from .._linalg.blas import irregular
 from .._linalg.types import Array, Index
 
 Rows: TypeAlias = Callable[[Array], Array]

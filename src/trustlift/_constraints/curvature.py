@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._derivatives.noise import irregular
-from .._linalg.blas import dot, norm
+from .._linalg.blas import dot, irregular, norm
 from .._linalg.matrices import compressed, unit_rows
 from .._linalg.types import EPS, Array, Mask
 from .looks import lower_near

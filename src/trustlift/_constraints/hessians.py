@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from .._derivatives.directional import difference_products
-from .._engines.warm_start import Noise
+from .._engines.warm_start import RandomSource
 from .._linalg.checks import NonFiniteError
 from .._linalg.matrices import symmetric_matrix
 from .._linalg.metrics import Metric
@@ -48,7 +48,7 @@ class Hessians:
         self,
         problem: Problem,
         scale: Scale,
-        noise: Noise,
+        noise: RandomSource,
         metric: Callable[[Array], Metric] | None,
         accelerated: bool,
     ) -> None:

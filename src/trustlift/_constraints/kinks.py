@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import nnls
 
-from .._derivatives.noise import MARGIN, irregular
-from .._linalg.blas import norm
+from .._derivatives.noise import MARGIN
+from .._linalg.blas import irregular, norm
 from .._linalg.matrices import as_dense
 from .._linalg.types import EPS, Array, Mask
 from .problem import Problem, Sample

@@ -11,7 +11,8 @@ from scipy import sparse
 from scipy.optimize import OptimizeWarning
 
 from .._derivatives.intervals import FORWARD, Pattern, movable, moved
-from .._derivatives.noise import MARGIN, irregular
+from .._derivatives.noise import MARGIN
+from .._linalg.blas import irregular
 from .._linalg.checks import MAX_DENSE_ENTRIES, NonFiniteError
 from .._linalg.matrices import as_dense, scaled
 from .._linalg.types import EPS, Array, Index

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from .._linalg.blas import norm
-from .._linalg.indefinite import Layout, factorize_dense, factorize_sparse
+from .._linalg.ldl import OrderedPattern, dense_ldl
 from .._linalg.matrices import as_dense
 from .._linalg.types import EPS, Array, Index, Mask
 from .model import Model
@@ -45,7 +45,7 @@ class Systems:
     def __init__(self) -> None:
         self._pattern: list[Any] = []
         self._shift, self._entries = 0.0, 0
-        self._layout: tuple[Layout, tuple[Any, Any, Any]]
+        self._layout: tuple[OrderedPattern, tuple[Any, Any, Any]]
 
     def convex(
         self, model: Model, barrier: Array, held: Mask, least: float = 0.0
@@ -98,7 +98,7 @@ class Systems:
         )
         delta = np.repeat([DELTA, -_dual_delta(model)], [n, give.size])
         K = layout.matrix(np.concatenate([centre + delta, of_W, of_J, of_J]))
-        factor = factorize_sparse(K)
+        factor = layout.factorize(K)
         if factor is None or factor.negatives > give.size:
             return None
         order, place = layout.order, layout.place
@@ -109,10 +109,10 @@ class Systems:
                 image[:n] += model.W.update_times(v[:n]) * free
             return image
 
-        solve = _updated(lambda b: factor.solve(b[order])[place], model, free)
+        solve = _updated(factor.solve, model, free)
         return _Factor(solve, times)
 
-    def _layout_of(self, J: Any, W: Any) -> tuple[Layout, tuple[Any, Any, Any]]:
+    def _layout_of(self, J: Any, W: Any) -> tuple[OrderedPattern, tuple[Any, Any, Any]]:
         """With the rows of J's entries, and the rows and columns of W's."""
         pattern = [J.indptr, J.indices] + ([] if W is None else [W.indptr, W.indices])
         known = len(pattern) == len(self._pattern)
@@ -126,7 +126,7 @@ class Systems:
             # Zeros that come and go are no reason to look for a new order.
             place = self._layout[0].place if rows.size <= self._entries else None
             self._pattern, self._entries = pattern, max(self._entries, rows.size)
-            self._layout = Layout(rows, columns, n + m, place), (i, j, k)
+            self._layout = OrderedPattern(rows, columns, n + m, place), (i, j, k)
         return self._layout
 
 
@@ -152,7 +152,7 @@ def _updated(
     columns = np.zeros((model.unit.size, len(V)))
     columns[:n] = (V * free).T
     images = solve(columns)
-    core = factorize_dense(np.diag(1 / signs) + columns.T @ images)
+    core = dense_ldl(np.diag(1 / signs) + columns.T @ images)
     if core is None:
         return solve
 
@@ -215,7 +215,7 @@ def _dense(
         K[:k, :k] += (A.T * weights) @ A
     centre = K.ravel("F")[:: len(K) + 1]
     centre += np.concatenate([diagonal[variables] + primal_delta(model), -rest.D])
-    factor = factorize_dense(K)
+    factor = dense_ldl(K)
     if factor is None or factor.negatives > len(rest.J):
         return None
     index, folded = np.concatenate([variables, hard + n]), folded + n
@@ -258,7 +258,7 @@ def _by_rows(
     images = np.reshape([primal(row) for row in A], A.shape)
     schur = A @ images.T
     extra = give[index] + 16 * EPS * schur.diagonal() + DELTA**2
-    if not (factor := factorize_dense(schur + np.diag(extra))):
+    if not (factor := dense_ldl(schur + np.diag(extra))):
         return None
 
     def solve(b: Array) -> Array:

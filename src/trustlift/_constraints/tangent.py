@@ -9,8 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._engines.interface import Problem
-from .._engines.warm_start import Noise, WarmStart
+from .._engines.interface import Subproblem
+from .._engines.warm_start import RandomSource, WarmStart
 from .._linalg.blas import dot, norm
 from .._linalg.metrics import Metric
 from .._linalg.operators import Operator
@@ -75,7 +75,7 @@ class Tangent:
         The square of the radius, which is a change of f.
     """
 
-    def __init__(self, options: Options, noise: Noise, warm: bool) -> None:
+    def __init__(self, options: Options, noise: RandomSource, warm: bool) -> None:
         self._options, self._noise, self._warm = options, noise, warm
         self._start, self._forcing = WarmStart(), Forcing()
         self.energy = math.nan
@@ -105,7 +105,7 @@ class Tangent:
             if precise:  # as in the verdict without constraints
                 forcing = min(forcing, max(1e-2, 1e-13 / least))
                 options = replace(options, acceleration="subspace")
-            solver = Solver(Problem(H, g, metric), options, self._noise, self._start)
+            solver = Solver(Subproblem(H, g, metric), options, self._noise, self._start)
             step = (
                 solver.solve_inexactly(radius, forcing)
                 if options.inexact
@@ -146,7 +146,7 @@ class Tangent:
         """
         H, metric = _hessian(system, allowed), _Along(system)
         options = replace(self._options, acceleration="subspace", inexact=False)
-        problem = Problem(H, np.zeros(H.n), metric)
+        problem = Subproblem(H, np.zeros(H.n), metric)
         solver = Solver(problem, options, self._noise, WarmStart())
         if not metric.dual_norm(start := self._noise.generator.standard_normal(H.n)):
             return True, np.zeros(H.n)

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from .._linalg.blas import median, norm
+from .._linalg.blas import irregular, median, norm
 from .._linalg.box import Box
 from .._linalg.checks import NonFiniteError, quiet
 from .._linalg.operators import Operator
@@ -14,7 +14,6 @@ from .._linalg.types import EPS, Array, Index
 from .calls import Calls
 from .from_gradients import PATTERN, gradient_noise
 from .intervals import Reading, Search, movable, moved
-from .noise import irregular
 from .sizes import Sizes
 
 _RETRIES = 6  # how often a step is shortened where it leaves the domain of f

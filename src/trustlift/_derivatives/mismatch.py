@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._linalg.blas import irregular
 from .._linalg.checks import quiet
 from .._linalg.types import Array, Index
-from .noise import irregular
 from .point import Point
 
 # All empirical. An error counts beyond this many times the spread of the differences,

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from .._linalg.blas import irregular
 from .._linalg.box import Box
 from .._linalg.checks import quiet
 from .._linalg.types import Array
@@ -75,9 +76,3 @@ def measure_noise(
             repeats &= ~known & (np.diff(rises, axis=0) == 0).any(axis=0)
         spacing *= _WIDER if spacing * _WIDER < _WIDEST else 5
     return noise
-
-
-def irregular(n: int) -> Array:
-    """Weights in [0.5, 1.5) with no pattern that a function could share."""
-    weights: Array = 0.5 + np.arange(1.0, n + 1) * 0.6180339887498949 % 1
-    return weights

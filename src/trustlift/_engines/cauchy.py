@@ -1,10 +1,10 @@
 """The Cauchy point: the least that any step has to achieve."""
 
 from .._linalg.blas import dot
-from .interface import Problem, Step
+from .interface import Step, Subproblem
 
 
-def at_least_cauchy(problem: Problem, step: Step, radius: float) -> Step:
+def at_least_cauchy(problem: Subproblem, step: Step, radius: float) -> Step:
     """Replace the point of `step` by the best one along −g, if that is better."""
     g_norm, direction = problem.metric.normalize(-problem.g)
     if g_norm == 0:

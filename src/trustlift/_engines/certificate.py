@@ -6,7 +6,7 @@ from typing import NamedTuple
 from .._linalg.blas import add_scaled, dot
 from .._linalg.lanczos import Lanczos
 from .._linalg.types import EPS, Array
-from .interface import Problem
+from .interface import Subproblem
 
 FAILURE_PROBABILITY = 1e-6
 
@@ -83,7 +83,7 @@ class Fit(NamedTuple):
     across: float
 
 
-def fit(problem: Problem, w: Array, x: Array, gradient: Array) -> Fit:
+def fit(problem: Subproblem, w: Array, x: Array, gradient: Array) -> Fit:
     """From x in its dual and primal forms, and Hx + g."""
     length, slope = problem.metric.length(w, x), dot(gradient, x)
     along, rest = slope / length if length else 0.0, gradient.copy()
@@ -95,7 +95,7 @@ def fit(problem: Problem, w: Array, x: Array, gradient: Array) -> Fit:
     return Fit(value, length, along, problem.metric.dual_norm(rest))
 
 
-def duality_gap(problem: Problem, x: Fit, bound: float, radius: float) -> float:
+def duality_gap(problem: Subproblem, x: Fit, bound: float, radius: float) -> float:
     """Bound q(x) − q* for any x, given λ₁ ≥ `bound`.
 
     For any admissible σ > −bound, weak duality gives

@@ -10,7 +10,7 @@ from .._linalg.checks import NonFiniteError
 from .._linalg.matrices import Matrix, as_dense
 from .._linalg.tridiagonal import diagonal, solve_secular
 from .._linalg.types import EPS
-from .interface import INEXACT_TOL, GiveWay, Observer, Problem, Status, Step
+from .interface import INEXACT_TOL, GiveWay, Observer, Status, Step, Subproblem
 from .recovery import fill_first_axis
 from .warm_start import WarmStart
 
@@ -22,7 +22,7 @@ class Spectral:
     large ones.
     """
 
-    def __init__(self, problem: Problem, H: Matrix) -> None:
+    def __init__(self, problem: Subproblem, H: Matrix) -> None:
         self._problem = problem
         M = problem.metric.entries()
         if M is None:

@@ -19,7 +19,7 @@ from .._linalg.matrices import Matrix, as_dense, product_with
 from .._linalg.operators import Operator
 from .._linalg.tridiagonal import diagonal, solve_secular
 from .._linalg.types import EPS, Array
-from .interface import INEXACT_TOL, Observer, Problem, Status, Step
+from .interface import INEXACT_TOL, Observer, Status, Step, Subproblem
 from .recovery import move_to_boundary
 from .warm_start import WarmStart
 
@@ -36,7 +36,7 @@ class Factored:
     """
 
     def __init__(
-        self, problem: Problem, H: Matrix, lowest: float, guess: float, y: Array
+        self, problem: Subproblem, H: Matrix, lowest: float, guess: float, y: Array
     ) -> None:
         self._problem, self._H, self._M = problem, H, problem.metric.entries()
         self._dual = (lambda x: x) if self._M is None else product_with(self._M)

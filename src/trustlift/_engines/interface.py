@@ -20,7 +20,7 @@ STALL = 0.5
 
 
 @dataclass(frozen=True, slots=True)
-class Problem:
+class Subproblem:
     """Minimise q(x) = ½xᵀHx + gᵀx over a ball, or a sphere, of any radius."""
 
     H: Operator

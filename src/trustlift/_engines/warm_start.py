@@ -49,7 +49,7 @@ def _sequence(entropy: int) -> np.random.SeedSequence:
     return np.random.SeedSequence([entropy, _STREAM])
 
 
-class Noise:
+class RandomSource:
     """The random numbers of one call."""
 
     def __init__(self, seed: Seed) -> None:

@@ -22,7 +22,7 @@ from .._derivatives.calls import Calls
 from .._derivatives.objective import Objective
 from .._derivatives.point import Point
 from .._derivatives.secant import check_strategy_size
-from .._engines.warm_start import Noise
+from .._engines.warm_start import RandomSource
 from .._linalg.box import as_box
 from .._linalg.checks import check_dense_size, entry_point, finite_vector, non_negative
 from .._linalg.metrics import metric_source
@@ -245,7 +245,7 @@ def trust_pg2(
     if objective.differenced:
         options = replace(options, reserved=options.reserved + _DIFFERENCE_VECTORS)
     automatic = automatic and not (metric or other_steps)
-    noise = Noise(rng)
+    noise = RandomSource(rng)
     reporter = Reporter(
         objective, callback, display, bool(return_all), bounds is not None
     )

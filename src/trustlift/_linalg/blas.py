@@ -104,3 +104,9 @@ def median(values: Array) -> float:
     sample = values[:: 2 * (values.size // 2000) + 1]
     middle = (sample.size - 1) // 2
     return float(np.partition(sample, middle)[middle])
+
+
+def irregular(n: int) -> Array:
+    """Weights in [0.5, 1.5) with no pattern that a function could share."""
+    weights: Array = 0.5 + np.arange(1.0, n + 1) * 0.6180339887498949 % 1
+    return weights

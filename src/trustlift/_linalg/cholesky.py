@@ -5,14 +5,13 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 from scipy.linalg.blas import dscal, dtrmv, dtrsv
 from scipy.linalg.lapack import dposv, dpotrf, dtrtri
 from scipy.sparse.csgraph import reverse_cuthill_mckee
-from scipy.sparse.linalg import splu
 
 from .blas import THREADED_ORDER, norm
+from .ldl import dense_rows, minimum_degree, sparse_ldl
 from .matrices import Matrix, submatrix
 from .types import Array
 
@@ -111,52 +110,23 @@ def _factorize_dense(matrix: Array, overwrite: bool) -> Array | None:
     return work
 
 
-def _factorize_sparse(matrix: "sparse.csr_array[np.float64]") -> Factor | None:
-    # SciPy has no sparse Cholesky. With every pivot on the diagonal, LU is LDLᵀ,
-    # and the matrix is positive definite exactly when D is.
+def _factorize_sparse(matrix: Any) -> Factor | None:
     if not (matrix.diagonal() > 0).all():
         return None
-    border = dense_rows(np.diff(matrix.indptr))
-    if not border.any() or border.all():
-        factored = _ldl(matrix, "MMD_AT_PLUS_A")
-        return factored[0] if factored else None
-    # Minimum degree takes quadratic time on a dense row. So it orders the others, by
-    # a factorisation of their own, and the dense rows go last.
-    rest = np.flatnonzero(~border)
-    if (factored := _ldl(submatrix(matrix, rest), "MMD_AT_PLUS_A")) is None:
+    order: Any = slice(None)
+    place = order
+    if (dense := dense_rows(np.diff(matrix.indptr))).any():
+        rows, columns = matrix.nonzero()
+        place = minimum_degree(rows, columns, dense)
+        matrix = submatrix(matrix, order := np.argsort(place))
+    factor = sparse_ldl(sparse.csc_array(matrix), not dense.any(), supernodes=True)
+    if not (factor and (factor[1] > 0).all()):
         return None
-    order = np.concatenate([rest[np.argsort(factored[1])], np.flatnonzero(border)])
-    del factored
-    if (whole := _ldl(submatrix(matrix, order), "NATURAL")) is None:
-        return None
-    (solve, root), back = whole[0], np.argsort(order)
-    return Factor(lambda v: solve(v[order])[back], lambda v: root(v)[back])
-
-
-def dense_rows(entries: NDArray[Any]) -> NDArray[np.bool_]:
-    """The rows with over 10√n `entries`, which is the rule of Davis's AMD."""
-    dense: NDArray[np.bool_] = entries > 10 * entries.size**0.5
-    return dense
-
-
-def _ldl(matrix: Any, ordering: Any) -> tuple[Factor, Any] | None:
-    """The factor, and the place that the ordering gave to each row."""
-    try:
-        lu = splu(
-            sparse.csc_array(matrix),
-            permc_spec=ordering,
-            diag_pivot_thresh=0.0,
-            options={"SymmetricMode": True},
-        )
-    except RuntimeError:  # exactly singular
-        return None
-    pivots = lu.U.diagonal()
-    if not ((lu.perm_r == lu.perm_c).all() and (pivots > 0).all()):
-        return None
-    factor = Factor(
-        lu.solve, lambda v: np.asarray(lu.L @ (np.sqrt(pivots) * v))[lu.perm_r]
+    lu, pivots = factor
+    return Factor(
+        lambda v: lu.solve(v[order])[place],
+        lambda v: (lu.L @ (np.sqrt(pivots) * v))[lu.perm_r][place],
     )
-    return factor, lu.perm_c
 
 
 def price(matrix: Matrix) -> Price:

@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 
-from .._engines.interface import Problem, Step
+from .._engines.interface import Step, Subproblem
 from .._engines.subspace.engine import Subspace
 from .._engines.subspace.spaces import Spaces
-from .._engines.warm_start import Noise, WarmStart
+from .._engines.warm_start import RandomSource, WarmStart
 from .._linalg.blas import norm
 from .._linalg.metrics import Metric
 from .._linalg.operators import Operator, passes_stop_iteration
@@ -30,17 +30,17 @@ class Chain:
         self,
         metric: Callable[[Array], Metric],
         options: Options,
-        noise: Noise,
+        random: RandomSource,
         watchful: bool = False,
     ) -> None:
-        self._metric, self._options, self._noise = metric, options, noise
+        self._metric, self._options, self._random = metric, options, random
         self._watchful, self._forcing, self._warm = watchful, Forcing(), WarmStart()
         self._latest: tuple[Array, Array] | None = None  # a point, and its step
 
     def stepper(self, x: Array, g: Array, H: Operator) -> Callable[[float], Step]:
         """A solver for the next subproblem, warm-started by the last."""
-        options, problem = self._options, Problem(H, g, self._metric(x))
-        solver = Solver(problem, options, self._noise, self._warm)
+        options, problem = self._options, Subproblem(H, g, self._metric(x))
+        solver = Solver(problem, options, self._random, self._warm)
         forcing = self._forcing.next(norm(g))
 
         def solve(radius: float) -> Step:
@@ -58,7 +58,7 @@ class Chain:
 
     @passes_stop_iteration
     def _look(
-        self, problem: Problem, step: Step, radius: float, forcing: float
+        self, problem: Subproblem, step: Step, radius: float, forcing: float
     ) -> Step:
         """The step, or a better one along negative curvature that the gradient hides.
 
@@ -66,7 +66,7 @@ class Chain:
         """
         H, options = problem.H, self._options
         spare = options.spare_vectors(H.n, problem.metric.euclidean)
-        spaces = Spaces(problem, self._noise, self._warm, spare // 2, thrifty=True)
+        spaces = Spaces(problem, self._random, self._warm, spare // 2, thrifty=True)
         certificate = spaces.start_y(salted=False)
         certificate.space.grow(2)
         certificate.attempt(-_DEPTH * H.norm, _CHANCE, options.maxiter)

@@ -1,9 +1,9 @@
 """Newton steps that are preconditioned by the factor of an earlier Hessian."""
 
-from .._engines.interface import Problem, Step
+from .._engines.interface import Step, Subproblem
 from .._engines.subspace.inexact import truncate
 from .._engines.subspace.spaces import Spaces
-from .._engines.warm_start import Noise, WarmStart
+from .._engines.warm_start import RandomSource, WarmStart
 from .._linalg.blas import norm
 from .._linalg.cholesky import Factor
 from .._linalg.metrics import preconditioner
@@ -18,15 +18,15 @@ _REACH = 1e3
 
 
 def recycled_step(
-    problem: Problem, factor: Factor, radius: float, forcing: float
+    problem: Subproblem, factor: Factor, radius: float, forcing: float
 ) -> Step | None:
     """The Newton step, if it is found quickly and lies inside the Euclidean ball."""
     if not (problem.metric.euclidean and problem.g.any()):
         return None
     # A wrapper keeps the preconditioned spectrum out of the estimate of ‖H‖.
     H = Operator(problem.H, problem.H.n, problem.H.name)
-    preconditioned = Problem(H, problem.g, preconditioner(H.n, *factor))
-    spaces = Spaces(preconditioned, Noise(None), WarmStart(), 2 * _MOST_STEPS)
+    preconditioned = Subproblem(H, problem.g, preconditioner(H.n, *factor))
+    spaces = Spaces(preconditioned, RandomSource(None), WarmStart(), 2 * _MOST_STEPS)
     g_norm = spaces.x.start_norm
     residual = min(forcing, _LOOSEST) * g_norm
     small, converged = truncate(spaces, _REACH * g_norm, residual, _MOST_STEPS)

@@ -11,7 +11,7 @@ from .._derivatives.objective import Objective
 from .._derivatives.point import Point
 from .._derivatives.secant import check_strategy_size
 from .._engines.interface import Step
-from .._engines.warm_start import Noise
+from .._engines.warm_start import RandomSource
 from .._linalg.blas import dot, norm
 from .._linalg.checks import finite_vector, positive
 from .._linalg.metrics import metric_source
@@ -105,7 +105,7 @@ class PG2Subproblem:
             acceleration, tol, maxiter, max_vectors, inexact=inexact
         )
         metric = metric_source(M, Minv, point.x.size)
-        self._stand_at(point, Chain(metric, options, Noise(rng)))
+        self._stand_at(point, Chain(metric, options, RandomSource(rng)))
 
     def _stand_at(self, point: Point, chain: Chain) -> None:
         self._point, self._chain = point, chain
@@ -164,11 +164,13 @@ class PG2Subproblem:
         options = check_options(
             acceleration, tol, maxiter, max_vectors, inexact=inexact
         )
-        seed = Noise(rng).entropy()  # once, so that every run draws the same numbers
+        seed = RandomSource(
+            rng
+        ).entropy()  # once, so that every run draws the same numbers
 
         def begin(n: int) -> Chain:
             metric = metric_source(M, Minv, n)
-            return Chain(metric, options, Noise(seed), watchful=True)
+            return Chain(metric, options, RandomSource(seed), watchful=True)
 
         runs = Runs(begin)
 

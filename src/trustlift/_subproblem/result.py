@@ -2,7 +2,7 @@
 
 from scipy.optimize import OptimizeResult
 
-from .._engines.interface import Problem, Status, Step
+from .._engines.interface import Status, Step, Subproblem
 from .._linalg.types import Array
 
 
@@ -77,7 +77,7 @@ _MESSAGES = {
 
 
 def verdict(
-    problem: Problem, step: Step, radius: float, tol: float
+    problem: Subproblem, step: Step, radius: float, tol: float
 ) -> tuple[float, Status]:
     """The gap and the status of a proposal, whichever engine made it."""
     solved = step.ending is not Status.STOPPED and problem.closes(step, radius, tol)
@@ -85,7 +85,7 @@ def verdict(
 
 
 def build_result(
-    problem: Problem, step: Step, radius: float, tol: float, y: Array
+    problem: Subproblem, step: Step, radius: float, tol: float, y: Array
 ) -> TRSResult:
     gap, status = verdict(problem, step, radius, tol)
     note = " H was factorised to finish." if step.factorized else ""

@@ -2,8 +2,8 @@
 
 from numpy.typing import ArrayLike
 
-from .._engines.interface import Problem
-from .._engines.warm_start import Noise, WarmStart
+from .._engines.interface import Subproblem
+from .._engines.warm_start import RandomSource, WarmStart
 from .._linalg.blas import divide, norm
 from .._linalg.checks import entry_point, finite_vector, positive
 from .._linalg.metrics import as_metric
@@ -111,10 +111,10 @@ def solve_trs(
     radius = positive(radius, "radius")
     g = finite_vector(g, "g")
     operator = as_operator(H, "H", g.size, block)
-    problem = Problem(operator, g, as_metric(M, Minv, g.size), bool(equality))
-    noise, observer = Noise(rng), as_observer(callback, operator)
+    problem = Subproblem(operator, g, as_metric(M, Minv, g.size), bool(equality))
+    random, observer = RandomSource(rng), as_observer(callback, operator)
     y = None if warm_start is None else _warm_direction(problem, warm_start)
-    solver = Solver(problem, options, noise, WarmStart(y), observer)
+    solver = Solver(problem, options, random, WarmStart(y), observer)
     step = solver.solve(radius)
     y = solver.hand_on().y
     assert y is not None
@@ -122,7 +122,7 @@ def solve_trs(
     return build_result(problem, step, radius, options.tol, y)
 
 
-def _warm_direction(problem: Problem, earlier: TRSResult) -> Array:
+def _warm_direction(problem: Subproblem, earlier: TRSResult) -> Array:
     if not isinstance(earlier, dict) or "y" not in earlier:
         raise ValueError(
             f"warm_start must be an earlier TRSResult, got {type(earlier).__name__}"

@@ -6,13 +6,13 @@ from typing import TypeVar
 from .._engines.cauchy import at_least_cauchy
 from .._engines.eigendecomposition import Spectral
 from .._engines.factorization import Factored
-from .._engines.interface import Engine, GiveWay, Observer, Problem, Step
+from .._engines.interface import Engine, GiveWay, Observer, Step, Subproblem
 from .._engines.pg2.engine import FirstOrder
 from .._engines.pg2.momentum import Momentum
 from .._engines.pg2.plain import Plain
 from .._engines.subspace.engine import Subspace
 from .._engines.subspace.spaces import Spaces
-from .._engines.warm_start import CERTIFYING, TRACKING, Noise, WarmStart
+from .._engines.warm_start import CERTIFYING, TRACKING, RandomSource, WarmStart
 from .._linalg.operators import passes_stop_iteration
 from .old_factor import recycled_step
 from .options import Options
@@ -30,14 +30,14 @@ class Solver:
     @passes_stop_iteration
     def __init__(
         self,
-        problem: Problem,
+        problem: Subproblem,
         options: Options,
-        noise: Noise,
+        random: RandomSource,
         warm: WarmStart,
         observer: Observer | None = None,
     ) -> None:
         self.problem, self._options, self._observer = problem, options, observer
-        self._noise, self._old_factor = noise, warm.factor
+        self._random, self._old_factor = random, warm.factor
         self._nit = 0  # of the engines that gave way
         self.engine = self._first_engine(warm)
 
@@ -52,7 +52,7 @@ class Solver:
             assert H.matrix is not None
             return Spectral(problem, H.matrix)
         thrifty = options.inexact and options.acceleration == "subspace"
-        spaces = Spaces(problem, self._noise, warm, spare, thrifty)
+        spaces = Spaces(problem, self._random, warm, spare, thrifty)
         if options.acceleration == "subspace":
             due = Budget(H, spare, bool(warm.factor)).due if explicit else None
             return Subspace(spaces, maxiter, warm.credit, due)
@@ -101,7 +101,7 @@ class Solver:
         problem, old = self.problem, self.engine
         H, self._old_factor = problem.H, None
         assert H.matrix is not None
-        y = self._noise.draw(H.n, problem.metric, old.hand_on().y, CERTIFYING)[0]
+        y = self._random.draw(H.n, problem.metric, old.hand_on().y, CERTIFYING)[0]
         self.engine = Factored(problem, H.matrix, old.lowest, guess, y)
         del old  # the factor needs its memory
         return question(self.engine)

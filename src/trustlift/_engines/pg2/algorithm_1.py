@@ -20,7 +20,9 @@ from ..._linalg.operators import Operator
 from ..._linalg.types import EPS, Array
 
 
-def projected_gradient(f: "Quadratic", z: "Point", eta: float) -> Iterator["Point"]:
+def projected_gradient(
+    f: "Quadratic", z: "LiftedPoint", eta: float
+) -> Iterator["LiftedPoint"]:
     """Yield z⁰, z¹, … for the step size `eta`. The caller decides when to stop."""
     while True:
         yield z
@@ -34,7 +36,7 @@ def projected_gradient(f: "Quadratic", z: "Point", eta: float) -> Iterator["Poin
             z = trial
 
 
-class Point(NamedTuple):
+class LiftedPoint(NamedTuple):
     """z in dual and primal form (one array in the Euclidean norm), ∇f(z), f(z), ‖z‖."""
 
     dual: Array
@@ -54,7 +56,7 @@ class Quadratic:
     sphere: bool = False
     tau: float = 0.0
 
-    def project(self, z_bar: Array) -> Point | None:
+    def project(self, z_bar: Array) -> LiftedPoint | None:
         """Evaluate f at the nearest feasible point, overwriting `z_bar`."""
         primal = z_bar
         if not self.metric.euclidean:
@@ -76,15 +78,15 @@ class Quadratic:
         if not math.isfinite(value):
             raise NonFiniteError(f"the product with {self.H.name}")
         gradient[0] += self.g
-        return Point(z_bar, primal, gradient, value, d)
+        return LiftedPoint(z_bar, primal, gradient, value, d)
 
-    def start(self, z: Array) -> Point:
+    def start(self, z: Array) -> LiftedPoint:
         """`project`, for a z that is known not to be zero on the sphere."""
         point = self.project(z)
         assert point is not None
         return point
 
-    def rose(self, z: Point, trial: Point) -> bool:
+    def rose(self, z: LiftedPoint, trial: LiftedPoint) -> bool:
         """Whether f went up by more than rounding explains."""
         rise = trial.value - z.value
         if rise <= 16 * EPS * abs(z.value):

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 from ..._linalg.blas import add_scaled, dot
 from ..._linalg.types import EPS, Array
 from ..certificate import Fit
-from ..interface import Problem, Step
+from ..interface import Step, Subproblem
 from ..recovery import move_to_boundary
 
 
@@ -61,7 +61,7 @@ class Iteration(Protocol):
         """An inexact step that is no worse than the Cauchy point."""
 
 
-def recover(problem: Problem, z: Iterate, radius: float) -> Step:
+def recover(problem: Subproblem, z: Iterate, radius: float) -> Step:
     """The best of x, x + θy and x rescaled. No test for y = 0 is needed."""
     metric, (w, x, gradient, *_) = problem.metric, z
     linear, length = dot(problem.g, x), metric.length(w, x)

@@ -10,8 +10,8 @@ from ..._linalg.lanczos import Lanczos
 from ..._linalg.types import Array, EqualityMethod
 from ..cauchy import at_least_cauchy
 from ..certificate import fit
-from ..interface import Problem, Step
-from .algorithm_1 import Point, Quadratic, projected_gradient
+from ..interface import Step, Subproblem
+from .algorithm_1 import LiftedPoint, Quadratic, projected_gradient
 from .lifted import Estimate, Iterate, recover
 
 # All empirical.
@@ -40,7 +40,7 @@ class Plain:
 
     def __init__(
         self,
-        problem: Problem,
+        problem: Subproblem,
         space: Lanczos,
         equality_method: EqualityMethod,
         maxiter: int,
@@ -120,7 +120,7 @@ class Plain:
         if nit % every:
             yield nit
 
-    def _points(self, radius: float, rows: int) -> Iterator[Point]:
+    def _points(self, radius: float, rows: int) -> Iterator[LiftedPoint]:
         problem = self._problem
         f = Quadratic(
             problem.H, problem.g / radius, problem.metric, self._sphere, self._tau
@@ -134,7 +134,7 @@ class Plain:
                 z[1:] *= 2 * math.sqrt(room) if room > 0.01 else 1.0
         return projected_gradient(f, f.start(z), safe_step(f, self._norm))
 
-    def _at_true_scale(self, z: Point, radius: float) -> Iterate:
+    def _at_true_scale(self, z: LiftedPoint, radius: float) -> Iterate:
         metric, tau = self._problem.metric, self._tau
         y_length = metric.length(z.dual[1], z.primal[1]) if len(z.dual) == 2 else 0.0
         self._y_residual = 0.0

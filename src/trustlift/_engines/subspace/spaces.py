@@ -17,9 +17,9 @@ from ..._linalg.matrices import gershgorin
 from ..._linalg.tridiagonal import Secular, solve_secular
 from ..._linalg.types import EPS, Array
 from ..certificate import Certificate
-from ..interface import Problem, Step
+from ..interface import Step, Subproblem
 from ..recovery import move_to_boundary
-from ..warm_start import CERTIFYING, Noise, WarmStart
+from ..warm_start import CERTIFYING, RandomSource, WarmStart
 
 # Up to this n, reorthogonalising costs no more than the rest of a step. Empirical.
 _ORTHOGONAL_UP_TO = 1024
@@ -36,14 +36,14 @@ class Spaces:
 
     def __init__(
         self,
-        problem: Problem,
-        noise: Noise,
+        problem: Subproblem,
+        random: RandomSource,
         warm: WarmStart,
         spare: int,
         thrifty: bool = False,
     ) -> None:
         self.problem, self._thrifty = problem, thrifty
-        self._noise, self._warm = noise, warm._replace(factor=None)
+        self._random, self._warm = random, warm._replace(factor=None)
         n = problem.g.size
         # Regenerating a vector by a block product takes two more vectors.
         self._paired = problem.H.offers_block and spare >= 2
@@ -78,9 +78,9 @@ class Spaces:
         return space
 
     def draw(self, size: float) -> tuple[Array, float]:
-        """`Noise.draw`, from the y that was handed on."""
+        """`RandomSource.draw`, from the y that was handed on."""
         problem = self.problem
-        return self._noise.draw(problem.H.n, problem.metric, self._warm.y, size)
+        return self._random.draw(problem.H.n, problem.metric, self._warm.y, size)
 
     def start_y(self, size: float = CERTIFYING, salted: bool = True) -> Certificate:
         """Start y, unless it has been started. An inexact step may never need it."""
@@ -89,7 +89,7 @@ class Spaces:
             # A plane is spanned in two steps, and then nothing rests on the noise.
             plane = salted and H.n == 2 and not H.count
             if salted and not plane:
-                self._noise.salt(H)
+                self._random.salt(H)
             start, deviation = self.draw(size)
             y = self._space(start, self._y_keep)
             y.grow(2 * plane)

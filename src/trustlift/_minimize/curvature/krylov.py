@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._derivatives.point import Point
-from ..._engines.interface import Problem
+from ..._engines.interface import Subproblem
 from ..._engines.warm_start import WarmStart
 from ..._linalg.blas import dot, norm
 from ..._linalg.frames import Frame
@@ -106,7 +106,7 @@ class KrylovCurvature(Curvature):
         options = replace(
             subproblems.options_for(frame), acceleration="subspace", inexact=False
         )
-        problem = Problem(H, np.broadcast_to(0.0, frame.size), metric)
+        problem = Subproblem(H, np.broadcast_to(0.0, frame.size), metric)
         return Solver(problem, options, subproblems.noise, WarmStart())
 
     def _softest_axis(self) -> float:

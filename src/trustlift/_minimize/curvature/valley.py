@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from ..._derivatives.noise import MARGIN, irregular
+from ..._derivatives.noise import MARGIN
 from ..._derivatives.point import Point
-from ..._linalg.blas import dot
+from ..._linalg.blas import dot, irregular
 from ..._linalg.checks import NonFiniteError, quiet
 from ..._linalg.types import Array
 from .dense import DIRECTIONS, DenseCurvature, eigh

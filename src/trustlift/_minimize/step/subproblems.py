@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..._derivatives.point import Point
-from ..._engines.interface import Problem
-from ..._engines.warm_start import Noise, WarmStart
+from ..._engines.interface import Subproblem
+from ..._engines.warm_start import RandomSource, WarmStart
 from ..._linalg.blas import norm
 from ..._linalg.frames import Frame
 from ..._linalg.lbfgs import Pairs
@@ -63,7 +63,7 @@ class Subproblems:
         units: Units,
         metric: Callable[[Array], Metric] | None,
         options: Options,
-        noise: Noise,
+        noise: RandomSource,
         warm: bool,
     ) -> None:
         self.units, self.metric = units, metric
@@ -123,7 +123,7 @@ class Subproblems:
         y = start.y if self._warm else None
         self._start = WarmStart(None, start.credit, start.lost_orthogonality)
         start = WarmStart(None if y is None else frame.gradient_in(y), *start[1:])
-        problem = Problem(View(H, frame), g, metric)
+        problem = Subproblem(View(H, frame), g, metric)
         # The rounding of our own preconditioner is not the user's asymmetry.
         problem.H.trusted |= not (metric.euclidean or self.metric)
         self._latest = Solver(problem, options, self.noise, start)

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from ..._derivatives.noise import irregular
 from ..._derivatives.point import Point
+from ..._linalg.blas import irregular
 from ..._linalg.checks import quiet
 from ..curvature.dense import DenseCurvature
 

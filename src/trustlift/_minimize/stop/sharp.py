@@ -9,9 +9,9 @@ from scipy.linalg import null_space
 from scipy.optimize import nnls
 
 from ..._derivatives.intervals import moved
-from ..._derivatives.noise import MARGIN, irregular
+from ..._derivatives.noise import MARGIN
 from ..._derivatives.point import Point
-from ..._linalg.blas import norm
+from ..._linalg.blas import irregular, norm
 from ..._linalg.checks import quiet
 from ..._linalg.types import Array
 

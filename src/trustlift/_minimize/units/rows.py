@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._engines.warm_start import Noise
+from ..._engines.warm_start import RandomSource
 from ..._linalg.blas import median
 from ..._linalg.checks import NonFiniteError
 from ..._linalg.frames import Frame
@@ -29,7 +29,7 @@ def equilibrate(
     g: Array,
     free: Mask | None,
     unit: Array | None,
-    noise: Noise,
+    noise: RandomSource,
     salt: bool,
 ) -> Array | None:
     """Improve `unit` where the rows of H clearly differ; else return it as it is.
@@ -81,7 +81,7 @@ def _centred_logs(rows: Array, frame: Frame, x: Array, g: Array) -> Array:
 
 
 def _row_sizes(
-    H: Operator, frame: Frame, noise: Noise, salt: bool
+    H: Operator, frame: Frame, noise: RandomSource, salt: bool
 ) -> Iterator[tuple[Array, float]]:
     """Ever better sizes of the rows, and the variance of their logarithms' errors.
 

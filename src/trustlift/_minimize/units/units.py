@@ -4,7 +4,7 @@ import numpy as np
 
 from ..._derivatives.point import Point
 from ..._engines.interface import Step
-from ..._engines.warm_start import Noise
+from ..._engines.warm_start import RandomSource
 from ..._linalg.blas import norm
 from ..._linalg.cholesky import factorize
 from ..._linalg.operators import Operator
@@ -37,7 +37,9 @@ class Units:
         The products since the rows were looked at, and how many call for that again.
     """
 
-    def __init__(self, x_scale: Array | None, automatic: bool, noise: Noise) -> None:
+    def __init__(
+        self, x_scale: Array | None, automatic: bool, noise: RandomSource
+    ) -> None:
         self.unit, self.automatic, self.by_size = x_scale, automatic, False
         self.work, self.wait = 0.0, _FIRST_WAIT
         self._noise, self._limited, self._corrected = noise, 0.0, False

@@ -8,9 +8,9 @@ from functools import partial
 
 import numpy as np
 
-from ..._linalg.checks import quiet
-from ..._linalg.lazy import lazy
-from ..._linalg.types import Array, Mask
+from .._linalg.checks import quiet
+from .._linalg.lazy import lazy
+from .._linalg.types import Array, Mask
 from .backend import Audit, Backend, Call, Product, Result
 from .differences import Differences
 from .region import Region
@@ -28,6 +28,12 @@ class History:
         self.differenced = False
         self.stretch: Array | None = None  # see `Differences`
         self._points, self._audited_size = 0, 0.0
+
+    def distrust_autodiff(self) -> None:
+        self.differenced = True
+
+    def keep_stretch(self, stretch: Array) -> None:
+        self.stretch = stretch
 
     def count_point(self, g: Result) -> bool:
         """True at points 1, 2, 4, 8..., and wherever g has changed much in size."""
@@ -55,13 +61,15 @@ class Products:
             return
         due = audit is Audit.ALWAYS or history.count_point(g)
         if due and _loses_curvature(self._exact, self._new_differences()):
-            self._exact, history.differenced = None, True
+            self._exact = None
+            history.distrust_autodiff()
 
     def times(self, p: Array) -> Result:
         if self._exact is not None:
             result = self._exact(p)
             if result is None:
-                self._exact, self._history.differenced = None, True
+                self._exact = None
+                self._history.distrust_autodiff()
             elif np.isfinite(result).all() or not np.isfinite(self._g).all():
                 return result
         return self._differences.product(p)
@@ -70,7 +78,7 @@ class Products:
     def _differences(self) -> Differences:
         differences = self._new_differences()
         differences.tune()
-        self._history.stretch = differences.stretch
+        self._history.keep_stretch(differences.stretch)
         return differences
 
     def _new_differences(self) -> Differences:

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.optimize import NonlinearConstraint
 from scipy.sparse.linalg import LinearOperator
 
-from ..._linalg.checks import MAX_DENSE_ENTRIES, check_dense_size
-from ..._linalg.types import Array
+from .._linalg.checks import MAX_DENSE_ENTRIES, check_dense_size
+from .._linalg.types import Array
 from .adapter import Adapter
 from .backend import Call, Result, RowsBackend
 from .region import Region

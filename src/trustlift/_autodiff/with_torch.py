@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._linalg.checks import numeric
-from ..._linalg.types import Array
-from ..noise import irregular
+from .._linalg.blas import irregular
+from .._linalg.checks import numeric
+from .._linalg.types import Array
 from .backend import Audit, Call, Product, Result
 from .region import Region
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 
 from numpy.typing import NDArray
 
-from ..._linalg.types import Array
+from .._linalg.types import Array
 
 Result: TypeAlias = NDArray[Any]  # in the precision of f
 # H @ p for one x, or None if the library has no such derivative.

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._linalg.types import Array
+from .._linalg.types import Array
 from .backend import Backend, Call, Result
 from .products import History, Products
 from .region import Region

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._linalg.types import Array
+from .._linalg.types import Array
 from .backend import Audit, Call, Product, Result
 from .jax_arguments import Layout, Structure, Traced, choose_traced, flatten
 from .jax_traces import Fingerprint, passes_through_single

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ..._linalg.box import Box
-from ..._linalg.checks import quiet
-from ..._linalg.types import Array
+from .._linalg.box import Box
+from .._linalg.checks import quiet
+from .._linalg.types import Array
 from .backend import Result
 
 

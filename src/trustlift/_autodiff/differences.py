@@ -7,8 +7,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._linalg.checks import precision, quiet
-from ..._linalg.types import Array
+from .._linalg.checks import precision, quiet
+from .._linalg.types import Array
 from .backend import Result
 from .region import Region
 
