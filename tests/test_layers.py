@@ -13,13 +13,12 @@ MAY_IMPORT = {
     "_linalg": set(),
     "_engines": {"_linalg"},
     "_autodiff": {"_linalg"},
-    "_derivatives": {"_linalg"},
-    "_subproblem": {"_derivatives", "_engines", "_linalg"},
-    "_minimize": {"_subproblem", "_derivatives", "_engines", "_linalg"},
-    "_constraints": {"_minimize", "_subproblem", "_derivatives", "_engines", "_linalg"},
+    "_problem": {"_linalg"},
+    "_subproblem": {"_problem", "_engines", "_linalg"},
+    "_minimize": {"_subproblem", "_problem", "_engines", "_linalg"},
     "baselines.py": {"_subproblem", "_engines", "_linalg"},
 }
-MAY_IMPORT["_interface"] = {"_constraints", *MAY_IMPORT["_constraints"]}
+MAY_IMPORT["_interface"] = {"_minimize", *MAY_IMPORT["_minimize"]}
 modules = pytest.mark.parametrize(
     "path",
     [p.relative_to(ROOT) for p in sorted(ROOT.rglob("*.py")) if p.stem != "__init__"],

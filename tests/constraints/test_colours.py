@@ -7,7 +7,7 @@ from problems import run
 from scipy import sparse
 from scipy.optimize import NonlinearConstraint, OptimizeWarning
 
-from trustlift._constraints.colours import Colours
+from trustlift._problem.differences.colouring import Colouring
 
 
 def links(x):
@@ -73,7 +73,7 @@ def test_the_curvature_of_random_sparse_rows(seed):
     A = rng.standard_normal((15, 20)) * (rng.random((15, 20)) < 0.15)
     x, y = rng.standard_normal(20), rng.standard_normal(15)
     here, h = np.sin(A @ x), np.full(20, 1e-4)
-    W = Colours(sparse.csr_array(A)).hessian(
+    W = Colouring(sparse.csr_array(A)).hessian(
         lambda z: np.sin(A @ z), x, here, h, y, np.zeros(15)
     )
     assert_allclose(W.toarray(), -(A.T * y * here) @ A, atol=1e-5)

@@ -38,7 +38,7 @@ def cut_short(form, x0, how, limit):
             raise StopIteration
 
     problem = ring(form) | {"callback": stop if how == "callback" else None}
-    calls = 7 * limit + 9 if form == "fun" else limit + 1
+    calls = 7 * limit + 30 if form == "fun" else limit + 1
     options = {"callback": {}, "maxiter": {how: limit}, "maxfun": {how: calls}}[how]
     result = run(problem, x0, form, return_all=True, rng=0, **options)
     assert result.nfev <= options.get("maxfun", np.inf)

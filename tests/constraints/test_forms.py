@@ -7,8 +7,8 @@ from scipy import sparse
 from scipy.optimize import BFGS, SR1, Bounds, LinearConstraint, NonlinearConstraint
 from scipy.sparse.linalg import aslinearoperator
 
-from trustlift._constraints.forms import as_blocks, restricts
 from trustlift._linalg.checks import NonFiniteError
+from trustlift._problem.constraints import as_constraints, restricts
 
 INF = np.inf
 X0, X = np.array([1.0, 2.0, 3.0]), np.array([-1.0, 0.5, 2.0])
@@ -30,7 +30,7 @@ def never(*args):
 
 
 def block(constraint, x0=X0):
-    (only,) = as_blocks(constraint, x0)
+    (only,) = as_constraints(constraint, x0)
     return only
 
 
@@ -48,7 +48,7 @@ def object_array(items):
 
 @pytest.mark.parametrize("nothing", [None, (), [], {}, np.array([])], ids=repr)
 def test_no_constraints(nothing):
-    assert as_blocks(nothing, X0) == []
+    assert as_constraints(nothing, X0) == []
     assert not restricts(nothing)
 
 
@@ -64,8 +64,8 @@ def test_a_mixed_sequence_keeps_its_order(container):
     )
     assert restricts(given)
     assert [
-        (b.name, b.linear, list(b.lower), list(b.upper), list(b.first))
-        for b in as_blocks(given, X0)
+        (b.name, b.linear, list(b.lower), list(b.upper), list(b.at_start))
+        for b in as_constraints(given, X0)
     ] == [
         ("constraints[0]", False, [0], [INF], [6]),
         ("constraints[1]", True, [0, -INF], [7, 7], [7, 6]),
@@ -167,7 +167,7 @@ def test_precision_is_read_from_the_values(dtype):
 
 def test_values_need_not_be_finite():
     assert_array_equal(
-        block(nonlinear(fun=lambda x: [np.nan, INF])).first, [np.nan, INF]
+        block(nonlinear(fun=lambda x: [np.nan, INF])).at_start, [np.nan, INF]
     )
     assert block(LinearConstraint(A, 0)).value(np.full(3, 1e308))[0] == INF
 
@@ -190,7 +190,7 @@ def test_functions_may_overwrite_their_arguments_and_reuse_their_results(form):
     value, J, H = only.value(x), only.jacobian(x), only.hessian(x, v)
     for buffer in buffers:
         (buffer.data if sparse.issparse(buffer) else buffer)[:] = 7
-    for ones in (only.first, value, v, J @ v, H(v)):
+    for ones in (only.at_start, value, v, J @ v, H(v)):
         assert_array_equal(ones, np.ones(3))
     assert_array_equal(x, X)
 
@@ -198,7 +198,7 @@ def test_functions_may_overwrite_their_arguments_and_reuse_their_results(form):
 def test_the_users_arrays_are_neither_changed_nor_shared():
     unsorted = sparse.csr_array(([1.0, 2.0, 4.0], [2, 0, 2], [0, 3]), shape=(1, 3))
     lb = np.zeros(2)
-    linear, other = as_blocks([LinearConstraint(unsorted, 0), nonlinear(lb)], X0)
+    linear, other = as_constraints([LinearConstraint(unsorted, 0), nonlinear(lb)], X0)
     assert list(unsorted.indices) == [2, 0, 2]
     unsorted.data[:] = lb[:] = -1
     assert list(linear.jacobian(X).data) == [2, 5]
@@ -242,7 +242,7 @@ def test_the_users_arrays_are_neither_changed_nor_shared():
 def test_a_malformed_constraint_is_named(given, cause):
     assert restricts([given])
     with pytest.raises(ValueError, match=cause) as caught:
-        as_blocks([nonlinear(), given], X0)
+        as_constraints([nonlinear(), given], X0)
     assert "constraints[1]" in str(caught.value)
     assert not isinstance(caught.value, NonFiniteError)  # that would become a status
 

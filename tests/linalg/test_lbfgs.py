@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from trustlift._linalg.frames import Frame
-from trustlift._linalg.lbfgs import Pairs
+from trustlift._problem.hessians.limited_bfgs import LimitedBFGS
 
 
 @pytest.mark.parametrize("free", [None, np.arange(12) % 5 > 0])
@@ -13,7 +13,7 @@ from trustlift._linalg.lbfgs import Pairs
 def test_against_the_recursion(unit, free):
     rng = np.random.default_rng(0)
     A = rng.standard_normal((40, 12))
-    pairs, frame, seen = Pairs(12, 4), Frame(12, free, unit), []
+    pairs, frame, seen = LimitedBFGS(12, 4), Frame(12, free, unit), []
     identity = np.eye(frame.size)
     for s in rng.standard_normal((7, 12)):
         pairs.add(s, y := A.T @ (A @ s))

@@ -97,7 +97,7 @@ def test_a_wall_or_a_kink_is_passed_or_named(fun, x0, best):
     assert (
         result.fun == pytest.approx(best)
         if result.success
-        else "kink" in result.message
+        else "fun has a" in result.message
     )
 
 

@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.optimize import BFGS, SR1, rosen, rosen_der, rosen_hess, rosen_hess_prod
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from trustlift._engines.warm_start import Noise
+from trustlift._engines.warm_start import RandomSource
 
 forms = pytest.mark.parametrize("form", ["hess", "hessp"])
 
@@ -109,14 +109,14 @@ def test_rosenbrock_under_every_acceleration(acceleration):
 @pytest.mark.parametrize("warm_start", [True, False])
 def test_y_is_carried_between_subproblems(warm_start, acceleration, monkeypatch):
     d = np.r_[0.1, np.linspace(1, 30, 399)]
-    alignments, draw = [], Noise.draw
+    alignments, draw = [], RandomSource.draw
 
     def spy(*args):
         y, deviation = draw(*args)
         alignments.append(abs(y[0]) / np.linalg.norm(y))
         return y, deviation
 
-    monkeypatch.setattr(Noise, "draw", spy)
+    monkeypatch.setattr(RandomSource, "draw", spy)
     bowl = separable(lambda x: d * x**2 / 2, lambda x: d * x, lambda x: d)
     options = {"acceleration": acceleration, "warm_start": warm_start, "inexact": False}
     options |= {"x_scale": 1.0, "initial_trust_radius": 1, "curvature_tol": np.inf}

@@ -8,8 +8,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from problems import ROSENBROCK, in_units, run
 from scipy.optimize import OptimizeWarning, rosen, rosen_der
 
-from trustlift._derivatives.objective import Objective
-from trustlift._derivatives.point import Point
+from trustlift._problem.objective import Objective
+from trustlift._problem.point import Point
+from trustlift._problem.problem import Problem
+from trustlift._problem.scaling import Scaling
 
 A = np.array([[1.0, 0.5, -0.2], [0.3, -1, 0.4], [0.1, 0.2, 1]])
 SMOOTH = {
@@ -17,6 +19,10 @@ SMOOTH = {
     "jac": lambda x: A.T @ np.exp(A @ x),
     "hess": lambda x: A.T * np.exp(A @ x) @ A,
 }
+
+
+def start(x, fun, jac=None):
+    return Point(Problem(Objective(fun, x.size, jac=jac), Scaling(x)), x)
 
 
 @pytest.mark.parametrize("with_gradient", [False, True])
@@ -30,33 +36,32 @@ def test_against_exact_derivatives(unit, shift, constant, at, with_gradient):
     at = np.where(unit > 1, 0.5, at)  # at 0, nothing shows that a unit is large
     problem, x = in_units(SMOOTH, unit, 1, shift, constant), at * unit + shift
     jac = problem["jac"] if with_gradient else None
-    objective = Objective(problem["fun"], x, (), jac, None, None, False)
-    point, square = Point(objective, x, careful=True), np.outer(unit, unit)
+    point, square = start(x, problem["fun"], jac).refined(), np.outer(unit, unit)
     assert_allclose(point.g * unit, problem["jac"](x) * unit, atol=1e-7)
     assert_allclose(
-        point.formed.matrix * square, problem["hess"](x) * square, atol=1e-4
+        point.dense_hessian.matrix * square, problem["hess"](x) * square, atol=1e-4
     )
 
 
-@pytest.mark.parametrize("start", 1e-9 * np.linspace(1, 2, 12))
-def test_a_tiny_start_under_cancellation_finds_its_ordinary_step(start):
-    x = np.array([0, start, 0])
-    objective = Objective(
-        lambda x: SMOOTH["fun"](x) - 3, x, (), None, None, None, False
-    )
-    assert_allclose(Point(objective, x, careful=True).g, SMOOTH["jac"](x), atol=1e-7)
+@pytest.mark.parametrize("tiny", 1e-9 * np.linspace(1, 2, 12))
+def test_a_tiny_start_under_cancellation_finds_its_ordinary_step(tiny):
+    x = np.array([0, tiny, 0])
+    point = start(x, lambda x: SMOOTH["fun"](x) - 3).refined()
+    assert_allclose(point.g, SMOOTH["jac"](x), atol=1e-7)
 
 
 @pytest.mark.parametrize(("form", "most"), [("jac", 6), ("fun", 6 * 7)])
 def test_a_small_hessian_takes_no_nested_differences(form, most):
     x, problem = np.full(6, 0.9), ROSENBROCK
     jac = problem["jac"] if form == "jac" else None
-    objective = Objective(problem["fun"], x, (), jac, None, None, False)
-    assert Point(objective, x).formed.matrix.shape == (6, 6)
-    point, calls = Point(objective, x + 0.01), objective.calls
+    first = start(x, problem["fun"], jac)
+    assert first.dense_hessian.matrix.shape == (6, 6)
+    point, calls = first.at(x + 0.01), first.objective
     assert point.g.shape == (6,)
     before = calls.nfev + calls.njev
-    assert_allclose(point.formed.matrix, problem["hess"](point.x), rtol=1e-5, atol=1e-4)
+    assert_allclose(
+        point.dense_hessian.matrix, problem["hess"](point.x), rtol=1e-5, atol=1e-4
+    )
     assert calls.nfev + calls.njev - before - (form == "jac") <= most
 
 

@@ -1,21 +1,22 @@
 """The inverse of the true Hessian, for standard errors."""
 
 import math
-from typing import Any
 
 import numpy as np
-from scipy.linalg import null_space
 
-from .._derivatives.point import Point
 from .._linalg.checks import quiet
-from .._linalg.frames import Frame
-from .._linalg.matrices import compressed, scaled, unit_rows
+from .._linalg.matrices import scaled
+from .._linalg.null_space import null_space
 from .._linalg.types import Array
-from .._minimize.curvature.dense import UNSURE, DenseCurvature, eigh
-from .._minimize.stop.looks import within_reach
+from .._minimize.constrained.hessians import measure_hessian
+from .._minimize.iterate import Iterate, MeasuredHessian
+from .._minimize.trust_region.optimality.dense_curvature import UNSURE, DenseCurvature
+from .._minimize.trust_region.probes import within_reach
+from .._problem.differences.intervals import moved
+from .._problem.hessians.dense import DenseHessian
+from .._problem.point import Point
 
 _INVOLVED = 1e-4  # the part in a singular direction that spoils a variable; empirical
-_DEPENDENT = 1e-9  # unit rows count as dependent below this singular value
 _OFF_FLOOR, _MOST_OFF = 8, 1e-5
 # All empirical. An eigenvalue below so many times its error, without a gradient and
 # with one, is measured again: by this multiple of the noise, or share of the reach.
@@ -23,78 +24,110 @@ _ROUGH, _RISE, _NEAR = (1e4, 10.0), 1e7, 1e-2
 
 
 @quiet
-def inverse_hessian(
-    point: Point, checked: DenseCurvature | None, normals: Any = None
-) -> Array:
-    """On the variables that are off their bounds; zero for the others. With
-    the `normals` of active constraints, it is taken along those.
+def inverse_hessian(iterate: Iterate) -> Array:
+    """Along the active bounds and constraints, and zero across them.
 
     A variable that takes part in a direction without positive curvature has no finite
     variance: its diagonal entry is inf, and the rest of its row and column NaN.
-    What the final test `checked` is used again, if it is this Hessian.
+    What the optimality test has measured is used again.
     """
-    box, n = point.objective.box, point.x.size
-    if not (checked and checked.point is point):
-        checked = DenseCurvature(point, box.inside(point.x) if box else None)
-    if normals is None and point.objective.box is None and _is_plain(checked):
-        root = checked.unit[:, None] * checked.vectors / np.sqrt(checked.values)
+    point, known = iterate.point.refined(), iterate.hessian
+    if point.problem.m:
+        measured = (
+            known if isinstance(known, MeasuredHessian) else _measure(point, iterate)
+        )
+        return _along_constraints(point, iterate.y, measured)
+    box = point.problem.box
+    if not (isinstance(known, DenseCurvature) and known.point is point):
+        known = DenseCurvature(point, box.inside(point.x) if box else None)
+    if box is None and _is_plain(known):
+        root = known.unit[:, None] * known.vectors / np.sqrt(known.values)
         return np.asarray(root.dot(root.T))
-    frame, values, vectors = checked.frame, checked.values.copy(), checked.vectors
-    doubts = checked.doubts.copy()
-    if normals is not None and len(rows := _in_frame(normals, frame)):
-        basis = null_space(rows, _DEPENDENT)
-        values, vectors = eigh(basis.T @ checked.scaled @ basis)
-        vectors = basis @ vectors
-        doubts = checked.error @ vectors**2
-    if normals is None and point.objective.differenced and values.size > 1:
-        values[0], doubts[0] = _least_eigenvalue(checked)
+    values, errors = known.values.copy(), known.value_errors.copy()
+    if not point.objective.has_hessian and values.size > 1:
+        values[0], errors[0] = _least_eigenvalue(known)
+    return _inverse(known, values, errors, None)
+
+
+def _measure(point: Point, iterate: Iterate) -> MeasuredHessian:
+    problem, d = point.problem, point.lengths
+    held = (iterate.active != 0) | problem.fixed
+    rows = point.J[np.flatnonzero(held[problem.n :])]
+    free = problem.box.inside(point.x) if problem.box else np.ones(problem.n, bool)
+    space = null_space(scaled(rows, np.ones(rows.shape[0]), d), free)
+    return measure_hessian(point, iterate.y, space, d)
+
+
+def _along_constraints(point: Point, y: Array, measured: MeasuredHessian) -> Array:
+    """The independent variables have the reduced Hessian, and the others follow them."""
+    (basis, index), reduced = measured
+    n, zeros = point.x.size, np.zeros(point.x.size)
+    matrix = np.zeros((n, n))
+    matrix[np.ix_(index, index)] = reduced.matrix
+    g = moved(zeros, index, basis @ point.lagrangian_gradient(y))
+    hessian = DenseHessian(matrix, moved(zeros, index, reduced.error))
+    free = moved(np.zeros(n, bool), index, True)
+    H = DenseCurvature(Point(point.problem, point.x, f=point.f, g=g), free, hessian)
+    return _inverse(H, H.values, H.value_errors, basis)
+
+
+def _inverse(
+    H: DenseCurvature, values: Array, errors: Array, basis: Array | None
+) -> Array:
+    """Each row of `basis` is the step that belongs to one of H's variables."""
+    point, frame, vectors = H.point, H.frame, H.vectors
     assert frame.unit is not None
     # A rounding off a curved valley of minima, the slope gives the floor a curvature.
-    slope = np.abs(point.g) / np.maximum(
-        np.abs(point.x), 1e-3 * point.objective.sizes.lengths(point.x)
-    )
-    off_floor = _OFF_FLOOR * frame.restrict(slope * checked.unit**2) @ vectors**2
-    positive = values > UNSURE * doubts + np.minimum(off_floor, _MOST_OFF)
-    root = frame.unit[:, None] * vectors[:, positive] / np.sqrt(values[positive])
+    slope = np.abs(point.g) / np.maximum(np.abs(point.x), 1e-3 * point.lengths)
+    off_floor = _OFF_FLOOR * frame.restrict(slope * H.unit**2) @ vectors**2
+    positive = values > UNSURE * errors + np.minimum(off_floor, _MOST_OFF)
+    directions, size = frame.unit[:, None] * vectors, frame.unit
+    if basis is not None:
+        directions, size = basis.T @ directions, np.abs(basis.T) @ size
+    root = directions[:, positive] / np.sqrt(values[positive])
     part: Array = root @ root.T
-    lost = np.flatnonzero(np.linalg.norm(vectors[:, ~positive], axis=1) > _INVOLVED)
+    flat = np.linalg.norm(directions[:, ~positive], axis=1)
+    lost = np.flatnonzero(flat > _INVOLVED * size)
     part[lost, :] = part[:, lost] = np.nan
     part[lost, lost] = np.inf
-    if frame.index is None:
+    if frame.index is None or basis is not None:
         return part
-    whole = np.zeros((n, n))
+    whole = np.zeros((frame.n, frame.n))
     whole[np.ix_(frame.index, frame.index)] = part
     return whole
 
 
-def _in_frame(normals: Any, frame: Frame) -> Array:
-    """At most n rows with the same null space."""
-    assert frame.unit is not None
-    free = normals if frame.index is None else normals[:, frame.index]
-    return compressed(unit_rows(scaled(free, np.ones(free.shape[0]), frame.unit)))
-
-
 def _is_plain(H: DenseCurvature) -> bool:
-    """Whether every eigenvalue is positive beyond all of the doubts below."""
-    rough = _ROUGH[H.point.objective.calls.has_gradient]
-    return H.definite and H.values[0] > rough * H.doubts.max() + _MOST_OFF
+    """Whether every eigenvalue is positive beyond all of the errors below."""
+    rough = _ROUGH[H.point.objective.has_gradient]
+    return H.definite and H.values[0] > rough * H.value_errors.max() + _MOST_OFF
 
 
 def _least_eigenvalue(H: DenseCurvature) -> tuple[float, float]:
     """With its error. Where variables are almost collinear, differences along the axes
     lose it by cancellation, and one along its own direction does not.
     """
-    point, value, doubt = H.point, float(H.values[0]), float(H.doubts[0])
+    point, value, known_error = H.point, float(H.values[0]), float(H.value_errors[0])
     objective, gap = point.objective, H.values[1] - value
-    if not (0 < value < _ROUGH[objective.calls.has_gradient] * doubt and doubt < gap):
-        return value, doubt
+    if not (
+        0 < value < _ROUGH[objective.has_gradient] * known_error and known_error < gap
+    ):
+        return value, known_error
     v, noise = H.frame.step_out(H.vectors[:, 0]), point.noise
     h = min(math.sqrt(_RISE * noise / value), _NEAR * within_reach(point, v))
-    if box := objective.box:
+    if box := point.problem.box:
         h = min(h, *(float(box.room(point.x, way).min()) / 2 for way in (v, -v)))
     near, far = (
         np.sum([point.at(point.x + way * v).f - point.f for way in (t, -t)]) / t**2
         for t in (h, 2 * h)
     )
-    error = 4 * np.divide(noise, h * h) + abs(far - near) / 3 + doubt * doubt / gap
-    return (near + (near - far) / 3, error) if error < doubt else (value, doubt)
+    error = (
+        4 * np.divide(noise, h * h)
+        + abs(far - near) / 3
+        + known_error * known_error / gap
+    )
+    return (
+        (near + (near - far) / 3, error)
+        if error < known_error
+        else (value, known_error)
+    )

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import OptimizeWarning
 
-from .._constraints.forms import Block
-from .._derivatives.calls import ANY_STEP, LeastStep
 from .._linalg.checks import finite_vector, flat, non_negative, positive, scalar
 from .._linalg.types import Array
+from .._problem.constraints import Constraint
+from .._problem.differences.intervals import MinimumStep
 
 _MEANT = "ftol xtol eps finite_diff_rel_step initial_tr_radius verbose iprint"
 # These tune parts of `trust-constr` that have no counterpart.
@@ -55,19 +55,26 @@ class Habits:
             return Display(disp, disp, True)
         return Display(level >= 2, level >= 1, False)
 
-    def least_step(self, blocks: Sequence[Block], has_gradient: bool) -> LeastStep:
+    def minimum_step(
+        self, constraints: Sequence[Constraint], has_gradient: bool
+    ) -> MinimumStep | None:
         """All functions are differenced at the same points, so the longest wins."""
         # SciPy looks at its steps only if a first derivative is missing.
-        strict = not (has_gradient and all(block.has_jacobian for block in blocks))
+        strict = not (
+            has_gradient and all(constraint.has_jacobian for constraint in constraints)
+        )
         absolute = self._steps(self._options.get("eps"), "eps", strict)
         key = "finite_diff_rel_step"
         given = [(self._options.get(key), key)]
-        given += [(block.relative_step, f"{key} of {block.name}") for block in blocks]
+        given += [
+            (constraint.relative_step, f"{key} of {constraint.name}")
+            for constraint in constraints
+        ]
         each = [self._steps(value, name, strict) for value, name in given]
         relative = [steps for steps in each if steps is not None]
         if absolute is None and not relative:
-            return ANY_STEP
-        return LeastStep(
+            return None
+        return MinimumStep(
             0.0 if absolute is None else absolute,
             np.max(relative, axis=0) if relative else 0.0,
         )

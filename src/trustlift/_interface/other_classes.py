@@ -11,8 +11,8 @@ from .._linalg.blas import norm
 from .._linalg.checks import NonFiniteError, check_dense_size, finite_vector, scalar
 from .._linalg.matrices import as_dense
 from .._linalg.types import Array
-from .._minimize.step.bounds import Move
-from .._minimize.step.model import Model
+from .._minimize.trust_region.bounds import Move
+from .._minimize.trust_region.model import Model
 
 # SciPy's classes that factorise. They are private, so they are known by name.
 _NEED_MATRIX = ("IterativeSubproblem", "DoglegSubproblem")
@@ -47,7 +47,7 @@ class ForeignSteps:
 
     def _at(self, model: Model) -> Any:
         name = self._name
-        has_hess = model.point.objective.calls.has_hess
+        has_hess = model.point.objective.has_hess
         if name in _NEED_MATRIX and not (has_hess and model.point.hessian.storage):
             raise ValueError(
                 f"subproblem {name} needs hess to return an array or a sparse matrix"

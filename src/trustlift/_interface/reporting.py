@@ -14,22 +14,24 @@ from typing import Any, cast
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from .._derivatives.calls import OutOfCalls
-from .._derivatives.intervals import movable, moved
-from .._derivatives.noise import MARGIN
-from .._derivatives.objective import Objective
-from .._derivatives.point import Point
+from .._linalg.blas import norm
 from .._linalg.checks import NonFiniteError, entry_point
 from .._linalg.operators import is_matrix_free
 from .._linalg.types import Array
-from .._minimize.stop.outcomes import CUT_SHORT, Stop
-from .account import Account
+from .._minimize.iterate import Iterate
+from .._minimize.stop import CUT_SHORT, Stop
+from .._problem.differences.intervals import moved
+from .._problem.noise import NOISE_MARGIN
+from .._problem.objective import OutOfCalls
+from .._problem.point import Point
+from .._problem.problem import Problem
+from .covariance import inverse_hessian
 from .habits import Display
-from .messages import describe
+from .layouts import first_order_fields, projected
 from .results import CutShortResult, InverseHessian
 
 
-class _Form(Enum):
+class _CallbackForm(Enum):
     """What a callback takes. Only the last may stop the run by what it returns."""
 
     X = auto()
@@ -40,85 +42,89 @@ class _Form(Enum):
 class Reporter:
     def __init__(
         self,
-        objective: Objective,
+        problem: Problem,
         callback: Callable[..., object] | None,
         display: Display,
         return_all: bool,
         with_bounds: bool,
+        max_radius: float,
     ) -> None:
         if not (callback is None or callable(callback)):
             raise ValueError(f"callback must be callable, got {callback!r}")
-        self._objective, self._callback, self._display = objective, callback, display
+        self._problem, self._callback, self._display = problem, callback, display
         self._form = None if callback is None else _form_of(callback)
         self._path: list[Any] | None = [] if return_all else None
-        self._with_bounds, self._began = with_bounds, time.perf_counter()
+        self._with_bounds, self._max_radius = with_bounds, max_radius
+        self._began, self._errors = time.perf_counter(), np.geterr()
 
-    def begin(self, account: Account) -> None:
-        self._account = account
+    def watch(self, iterate: Iterate) -> bool:
+        """Report an iterate; return whether the callback asks to stop."""
         if self._path is not None:
-            self._path.append(account.x.copy())
+            self._path.append(iterate.point.x.copy())
+        if not iterate.nit:
+            if self._display.table:
+                print(
+                    f"{'iter':>5} {'f':>16} {'|g|':>10} {'radius':>10} {'ratio':>10} "
+                    f"{'nhev':>8}  step{'      violation' * bool(self._problem.m)}"
+                )
+            return False
         if self._display.table:
-            print(
-                f"{'iter':>5} {'f':>16} {'|g|':>10} {'radius':>10} {'ratio':>10} "
-                f"{'nhev':>8}  step{account.more_columns}"
-            )
-
-    def watch(self) -> bool:
-        """Report one iteration; return whether the callback asks to stop."""
-        account = self._account
-        if self._path is not None:
-            self._path.append(account.x.copy())
-        if self._display.table:
-            state, (ratio, accepted) = account.fields(), account.latest_step
+            state = self._state(iterate)
             violation = state.get("constr_violation")
             print(
-                f"{state['nit']:5d} {state['fun']:16.8e} {account.optimality:10.2e} "
-                f"{state['trust_radius']:10.2e} {ratio:10.3g} "
-                f"{self._objective.calls.nhev:8d}  "
-                f"{'accepted' if accepted else 'rejected'}"
+                f"{iterate.nit:5d} {state['fun']:16.8e} {_optimality(iterate):10.2e} "
+                f"{state['trust_radius']:10.2e} {iterate.ratio:10.3g} "
+                f"{state['nhev']:8d}  {'accepted' if iterate.accepted else 'rejected'}"
                 + ("" if violation is None else f" {violation:10.2e}"),
                 flush=True,
             )
         if self._callback is None:
             return False
         try:
-            if self._form is _Form.X:
-                self._callback(account.x.copy())
-                return False
-            result: Any = self._completed(OptimizeResult(**self._state()))
-            if self._form is _Form.X_AND_STATE:
-                return bool(self._callback(account.x.copy(), result))
-            vars(result).pop("optimality", None)
-            result["optimality"] = account.optimality  # in the norm of gtol
-            self._callback(intermediate_result=result)
+            with np.errstate(**self._errors):
+                return self._call_back(self._callback, iterate)
         except StopIteration:
             return True
+
+    def _call_back(self, callback: Callable[..., object], iterate: Iterate) -> bool:
+        if self._form is _CallbackForm.X:
+            callback(iterate.point.x.copy())
+            return False
+        result: Any = self._completed(
+            OptimizeResult(**self._with_hess(iterate)), iterate
+        )
+        if self._form is _CallbackForm.X_AND_STATE:
+            return bool(callback(iterate.point.x.copy(), result))
+        vars(result).pop("optimality", None)
+        result["optimality"] = _optimality(iterate)  # in the norm of gtol
+        callback(intermediate_result=result)
         return False
 
     def result(
-        self, stop: Stop, hess_inv: bool, insisted: bool, waived: str
+        self,
+        iterate: Iterate,
+        status: int,
+        message: str,
+        hess_inv: bool,
+        insisted: bool,
     ) -> OptimizeResult:
-        """Only a user who `insisted` pays for `hess_inv` after a run was cut short.
-
-        The option that is `waived`, if any, could not be met.
-        """
-        account, calls = self._account, self._objective.calls
-        status, message = describe(stop, account, calls, waived)
-        inverse = None
-        if hess_inv and (stop not in CUT_SHORT or insisted or account.knows_hessian):
+        """Only a user who `insisted` pays for `hess_inv` after a run was cut short."""
+        objective, point, inverse = self._problem.objective, iterate.point, None
+        free = iterate.hessian or (point.problem.is_exact and objective.has_hess)
+        if hess_inv and (iterate.stop not in CUT_SHORT or insisted or free):
             with suppress(OutOfCalls):
-                inverse = _inverse(account, stop is not Stop.NON_FINITE)
-        result, x = self._state(), account.x
-        gave_entries = calls.has_hess and not is_matrix_free(account.point.raw_hessian)
+                inverse = _inverse(iterate, iterate.stop is not Stop.NON_FINITE)
+        result, x = self._with_hess(iterate), point.x
+        gave_entries = objective.has_hess and not is_matrix_free(point.raw_hessian)
         result.update(
             success=status == 0,
             status=status,
             message=message,
-            min_curvature=account.lowest,
-            factorized=account.factorized and gave_entries,
+            min_curvature=iterate.min_curvature,
+            factorized=iterate.factorized and gave_entries,
             active_mask=np.zeros(x.size, int),
         )
-        if box := self._objective.box:
+        if box := self._problem.box:
             result["active_mask"][x >= box.upper] = 1
             result["active_mask"][x <= box.lower] = -1
         if inverse is not None:
@@ -128,64 +134,100 @@ class Reporter:
         if self._display.summary:
             _summarize(result, self._display.warns)
         if hess_inv and inverse is None:
-            buy = partial(_inverse_later, self._objective, account, result["fun"])
-            return self._completed(CutShortResult(result, buy, calls.maxfun < math.inf))
-        return self._completed(OptimizeResult(**result))
+            buy = partial(_inverse_later, iterate, result["fun"])
+            later = CutShortResult(result, buy, objective.maxfun < math.inf)
+            return self._completed(later, iterate)
+        return self._completed(OptimizeResult(**result), iterate)
 
-    def _state(self) -> dict[str, Any]:
-        calls, account = self._objective.calls, self._account
-        state = {"x": account.x.copy(), **account.fields()}
-        if calls.has_hess:
-            state["hess"] = account.point.raw_hessian
-        return state | {"nfev": calls.nfev, "njev": calls.njev, "nhev": calls.nhev}
+    def _state(self, iterate: Iterate) -> dict[str, Any]:
+        """What the budget had no room for is NaN."""
+        point, objective = iterate.point, self._problem.objective
+        state = {"x": point.x.copy(), "fun": point.known("f", math.nan)}
+        state["jac"] = _gradient(point).copy()
+        if self._problem.m:
+            violation = point.with_constraints().violation
+            state["constr_violation"] = float(np.abs(violation).max())
+        radius = min(iterate.radius, self._max_radius)
+        counts = {
+            "nfev": objective.nfev,
+            "njev": objective.njev,
+            "nhev": objective.nhev,
+        }
+        return state | {"nit": iterate.nit, "trust_radius": radius} | counts
 
-    def _completed(self, result: OptimizeResult) -> OptimizeResult:
+    def _with_hess(self, iterate: Iterate) -> dict[str, Any]:
+        given = self._problem.objective.has_hess
+        hess = {"hess": iterate.point.raw_hessian} if given else {}
+        return self._state(iterate) | hess
+
+    def _completed(self, result: OptimizeResult, iterate: Iterate) -> OptimizeResult:
         """Add what programs for `trust-constr` and SLSQP read.
 
         Without bounds or constraints these say nothing new, so they are attributes and
         no keys, and are not printed. Nor is the time, which differs between equal runs.
         """
-        account, fields = self._account, cast(Any, result)
-        x, g, objective = result.x, result.jac, self._objective
-        if (box := objective.box) and not objective.calls.has_gradient:
-            free = movable(box, x)  # no difference is taken along the others
-            fields.jac = moved(np.full(x.size, math.nan), free, g[free])
+        problem, fields = self._problem, cast(Any, result)
+        gradient = _lagrangian_gradient(iterate) if problem.m else fields["jac"]
+        if problem.box and not problem.objective.has_gradient:
+            free = problem.movable  # no difference is taken along the others
+            fields["jac"] = moved(
+                np.full(problem.n, math.nan), free, fields["jac"][free]
+            )
         more = {
-            "grad": fields.jac,
-            "niter": fields.nit,
-            "tr_radius": fields.trust_radius,
+            "grad": fields["jac"],
+            "niter": fields["nit"],
+            "tr_radius": fields["trust_radius"],
+            "constr_violation": fields.get("constr_violation", 0.0),
         }
-        more |= account.first_order(x, g, self._with_bounds)
-        listed = more["v"] or self._form is _Form.X_AND_STATE
+        more |= first_order_fields(problem, iterate, gradient, self._with_bounds)
+        listed = more["v"] or self._form is _CallbackForm.X_AND_STATE
         (fields if listed else vars(result)).update(more)
         vars(result)["execution_time"] = time.perf_counter() - self._began
         return result
 
 
-def _inverse(account: Account, sound: bool = True) -> Array:
+def _gradient(point: Point) -> Array:
+    g: Array = point.known("g", np.broadcast_to(math.nan, point.x.size))
+    return g
+
+
+def _lagrangian_gradient(iterate: Iterate) -> Array:
+    point = iterate.point
+    if point.problem.m and point.known("derivatives") is not None:
+        return point.lagrangian_gradient(iterate.y)
+    saved = iterate.lagrangian_gradient
+    return (_gradient(point) if saved is None else saved).copy()
+
+
+def _optimality(iterate: Iterate) -> float:
+    point = iterate.point
+    return norm(projected(point.x, _lagrangian_gradient(iterate), point.problem.box))
+
+
+def _inverse(iterate: Iterate, sound: bool = True) -> Array:
     """`hess_inv`, which is NaN throughout if the Hessian is not finite."""
     with suppress(NonFiniteError):
         if sound:
-            return account.inverse_hessian().view(InverseHessian)
-    return np.full((account.x.size, account.x.size), math.nan).view(InverseHessian)
+            return inverse_hessian(iterate).view(InverseHessian)
+    return np.full((iterate.point.x.size,) * 2, math.nan).view(InverseHessian)
 
 
 @entry_point
-def _inverse_later(objective: Objective, account: Account, f: float) -> Array:
-    objective.calls.maxfun = math.inf
-    now = Point(objective, account.x)
-    if not (math.isnan(f) or now.f == f or abs(now.f - f) <= MARGIN * now.noise):
+def _inverse_later(iterate: Iterate, f: float) -> Array:
+    iterate.point.objective.lift_maxfun()
+    now = Point(iterate.point.problem, iterate.point.x)
+    if not (math.isnan(f) or now.f == f or abs(now.f - f) <= NOISE_MARGIN * now.noise):
         warnings.warn(
             "hess_inv is NaN, because fun has changed since the run was cut short. "
             "Read it sooner, or pass hess_inv=True.",
             RuntimeWarning,
             stacklevel=4,
         )
-        return _inverse(account, sound=False)
-    return _inverse(account)
+        return _inverse(iterate, sound=False)
+    return _inverse(iterate)
 
 
-def _form_of(callback: Callable[..., object]) -> _Form:
+def _form_of(callback: Callable[..., object]) -> _CallbackForm:
     options: dict[str, Any] = {}
     if sys.version_info >= (3, 14):  # else it evaluates lazy annotations, and may raise
         import annotationlib
@@ -194,14 +236,14 @@ def _form_of(callback: Callable[..., object]) -> _Form:
     try:
         parameters = inspect.signature(callback, **options).parameters
     except (TypeError, ValueError):  # some builtins have no signature
-        return _Form.X
+        return _CallbackForm.X
     if set(parameters) == {"intermediate_result"}:
-        return _Form.RESULT
+        return _CallbackForm.RESULT
     required = [
         each.default is each.empty and each.kind <= each.POSITIONAL_OR_KEYWORD
         for each in parameters.values()
     ]
-    return _Form.X_AND_STATE if sum(required) == 2 else _Form.X
+    return _CallbackForm.X_AND_STATE if sum(required) == 2 else _CallbackForm.X
 
 
 def _summarize(result: dict[str, Any], warns: bool) -> None:

@@ -19,6 +19,8 @@ def check_settings(
     initial_radius: Any,
     max_radius: Any,
     eta: Any,
+    ftol: float,
+    xtol: float,
 ) -> Settings:
     def optional(value: Any, name: str) -> float | None:
         return None if value is None else non_negative(value, name)
@@ -40,6 +42,9 @@ def check_settings(
         initial_radius,
         max_radius,
         eta,
+        ftol,
+        xtol,
+        strict=gtol is not None and not (ftol or xtol),
     )
 
 

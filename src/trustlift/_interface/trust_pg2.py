@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
@@ -9,33 +10,26 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._constraints.fence import fence_of
-from .._constraints.fenced import FencedCalls
-from .._constraints.forms import as_blocks, restricts
-from .._constraints.hessians import Hessians
-from .._constraints.problem import Problem
-from .._constraints.run import Run
-from .._constraints.scale import Scale
-from .._constraints.state import State
-from .._constraints.tangent import Tangent
-from .._derivatives.calls import Calls
-from .._derivatives.objective import Objective
-from .._derivatives.point import Point
-from .._derivatives.secant import check_strategy_size
 from .._engines.warm_start import RandomSource
 from .._linalg.box import as_box
 from .._linalg.checks import check_dense_size, entry_point, finite_vector, non_negative
 from .._linalg.metrics import metric_source
 from .._linalg.types import Acceleration, Array, MatrixLike, Seed
-from .._minimize.loop import Loop
-from .._minimize.step.subproblems import Subproblems
-from .._minimize.stop.outcomes import Stop
-from .._minimize.units.units import Units
+from .._minimize.driver import minimize
+from .._minimize.selector import Selector
+from .._minimize.settings import StepOptions
+from .._minimize.stop import Stop
+from .._minimize.trust_region.subproblems import is_small
+from .._problem.constraints import as_constraints, restricts
+from .._problem.extrapolation import RestrictedObjective
+from .._problem.feasible_region import keep_feasible_region
+from .._problem.objective import Objective, is_strategy
+from .._problem.problem import Problem
+from .._problem.scaling import Scaling
 from .._subproblem.options import DEFAULT_TOL, check_options
 from .._subproblem.pg2_subproblem import PG2Subproblem, TRSSubproblem
-from .account import Account, LoopAccount
-from .constrained import ConstrainedAccount
 from .habits import Habits
+from .messages import describe
 from .other_classes import ForeignSteps
 from .reporting import Reporter
 from .settings import check_settings, check_x_scale
@@ -44,7 +38,6 @@ from .settings import check_settings, check_x_scale
 _LOOP_VECTORS = 6
 # Those that differences add, and that checking all of their steps at once adds.
 _DIFFERENCE_VECTORS, _CHECKING_VECTORS = 4, 20
-_SHORT_OF_GTOL = Stop.TOO_FINE, Stop.STALLED, Stop.UNRESOLVED
 
 
 @entry_point
@@ -196,18 +189,10 @@ def trust_pg2(
     habits = Habits(unknown_options, n)
     if initial_trust_radius is None:
         initial_trust_radius = habits.initial_radius
+    radii = initial_trust_radius, max_trust_radius
     settings = check_settings(
-        n,
-        gtol,
-        tol,
-        curvature_tol,
-        maxiter,
-        initial_trust_radius,
-        max_trust_radius,
-        eta,
+        n, gtol, tol, curvature_tol, maxiter, *radii, eta, habits.ftol, habits.xtol
     )
-    if habits.ftol or habits.xtol:
-        settings = replace(settings, ftol=habits.ftol, xtol=habits.xtol)
     unit, automatic = check_x_scale(x_scale, n)
     metric = None if M is None and Minv is None else metric_source(M, Minv, n)
     if metric and unit is not None:
@@ -223,73 +208,66 @@ def trust_pg2(
         raise ValueError(f"hess_inv must be True, False or None, got {hess_inv!r}")
     if hess_inv:
         check_dense_size(n, n, "hess_inv=True", "Leave that option out.")
-    if not constrained:
-        check_strategy_size(hess, hessp, n)
     x = box.clip(x) if box else x
-    args = args if isinstance(args, tuple) else (args,)
     options = check_options(
         acceleration, DEFAULT_TOL, None, max_vectors, "shift", _LOOP_VECTORS, inexact
     )
     most_calls = math.inf if maxfun is None else non_negative(maxfun, "maxfun")
-    lean = options.spare_vectors(n, True) < _CHECKING_VECTORS
-    blocks = as_blocks(constraints, x, box) if constrained else []
-    fence = fence_of(blocks, box, x)
-    kind: Any = partial(FencedCalls, fence=fence) if fence else Calls
-    calls = partial(kind, least=habits.least_step(blocks, jac is True or callable(jac)))
+    low_memory = options.spare_vectors(n, True) < _CHECKING_VECTORS
+
+    rows = as_constraints(constraints, x, box) if constrained else []
+    rows = rows if any(each.lower.size for each in rows) else []
+    scaling = Scaling(x)
+    region = keep_feasible_region(rows, box, scaling)
+    objective = (partial(RestrictedObjective, region) if region else Objective)(
+        fun,
+        n,
+        args if isinstance(args, tuple) else (args,),
+        jac,
+        None if rows and is_strategy(hess) else hess,
+        hessp,
+        box=box,
+        block=bool(block),
+        workers=workers,
+        maxfun=most_calls,
+    )
+    least = habits.minimum_step(rows, objective.has_gradient)
+    problem = Problem(objective, scaling, box, rows, region, least, low_memory)
     display = habits.display(bool(disp))
     habits.warn()
-    functions = fun, x, args, jac, hess, hessp
-    objective = Objective(
-        *functions, bool(block), box, workers, lean, most_calls, calls
-    )
-    if objective.differenced:
+
+    if not objective.has_hessian:
         options = replace(options, reserved=options.reserved + _DIFFERENCE_VECTORS)
     automatic = automatic and not (metric or other_steps)
-    noise = RandomSource(rng)
-    reporter = Reporter(
-        objective, callback, display, bool(return_all), bounds is not None
+    steps = StepOptions(
+        options, RandomSource(rng), bool(warm_start), unit, automatic, metric
     )
-    account: Account
-    with objective.calls.workers:
-        if any(block.lower.size for block in blocks):
-            unit = None if automatic or metric else np.ones(n) if unit is None else unit
-            problem = Problem(objective, blocks, fence)
-            hessians = Hessians(
-                problem,
-                Scale(problem, x, unit),
-                noise,
-                metric,
-                acceleration is not None,
-            )
-            tangent = Tangent(options, noise, bool(warm_start))
-            state = State(problem.start(x), hessians, tangent, settings, reporter.watch)
-            account = ConstrainedAccount(Run(state))
-        else:
-            units = Units(unit, automatic, noise)
-            subproblems = Subproblems(
-                n, units, metric, options, noise, bool(warm_start)
-            )
-            loop = Loop(
-                Point(objective, x), subproblems, settings, other_steps, reporter.watch
-            )
-            account = LoopAccount(loop, settings)
-        reporter.begin(account)
-        strict = gtol is not None and not (habits.ftol or habits.xtol)
-        stop, waived = _run(account, strict, "tol" if gtol is None else "gtol")
+    selector = Selector(problem, settings, steps, other_steps)
+    reporter = Reporter(
+        problem,
+        callback,
+        display,
+        bool(return_all),
+        bounds is not None,
+        settings.max_radius,
+    )
+    # With constraints, trial points are often where the user's functions are undefined.
+    with objective.workers, np.errstate(all="ignore") if rows else nullcontext():
+        last = minimize(selector, reporter.watch)
+        has_gtol = selector.settings.gtol is not None
+        waived = (
+            ""
+            if has_gtol or settings.gtol is None
+            else "tol"
+            if gtol is None
+            else "gtol"
+        )
+        status, message = describe(last, problem, has_gtol, waived)
         insisted = bool(hess_inv)
         if hess_inv is None:
             # A user who turns the check off is not made to pay for its Hessian.
-            wanted = curvature_tol != math.inf or objective.calls.has_hess
-            sound = stop is not Stop.NON_FINITE
-            hess_inv = wanted and sound and account.is_small
-        return reporter.result(stop, bool(hess_inv), insisted, waived)
-
-
-def _run(account: Account, strict: bool, name: str) -> tuple[Stop, str]:
-    """The ending; and the `name` of a bound on the gradient, if that was waived."""
-    stop, settings = account.run(), account.settings
-    if strict and stop is Stop.ON_KINK:
-        return Stop.ROUGH, ""
-    if strict or settings.gtol is None or stop not in _SHORT_OF_GTOL:
-        return stop, ""
-    return account.run(replace(settings, gtol=None)), name
+            wanted = curvature_tol != math.inf or objective.has_hess
+            fits = bool(rows) or n <= options.spare_vectors(n, True)
+            sound = last.stop is not Stop.NON_FINITE
+            hess_inv = wanted and sound and fits and is_small(last.point)
+        return reporter.result(last, status, message, bool(hess_inv), insisted)

@@ -26,7 +26,7 @@ _PIECE, _THREADED_ENTRIES, THREADED_ORDER = 10_000, 9000, 128
 
 
 def dot(a: Array, b: Array) -> float:
-    if (n := a.size) <= _PIECE:
+    if 0 < (n := a.size) <= _PIECE:
         return _dot(a, b)
     total = 0.0
     for i in range(0, n, _PIECE):
@@ -36,8 +36,8 @@ def dot(a: Array, b: Array) -> float:
 
 def norm(a: Array) -> float:
     """The Euclidean norm, by the slower scaled sum only if squares leave the range."""
-    square = _dot(a, a) if a.size <= _PIECE else dot(a, a)
-    return math.sqrt(square) if 1e-280 < square < 1e280 else dnrm2(a)
+    square = _dot(a, a) if 0 < a.size <= _PIECE else dot(a, a)
+    return math.sqrt(square) if 1e-280 < square < 1e280 or not a.size else dnrm2(a)
 
 
 def add_scaled(target: Array, factor: float, a: Array) -> None:

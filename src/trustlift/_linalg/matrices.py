@@ -207,3 +207,17 @@ def or_zero_matrix(value: Any, n: int) -> Any:
         if array.shape in ((), (1,), (n,), (1, n)) and not array.any():
             return sparse.csr_array((n, n))
     return value
+
+
+def largest_entries(magnitudes: Any, weights: Array, axis: int) -> Array:
+    """The largest entry along an axis, with `weights` along that axis."""
+    if isinstance(magnitudes, np.ndarray):
+        weighted = magnitudes * (weights if axis else weights[:, None])
+        largest: Array = weighted.max(axis=axis, initial=0.0)
+        return largest
+    m, columns = magnitudes.shape[0], magnitudes.indices
+    rows = np.arange(m).repeat(np.diff(magnitudes.indptr))
+    along, across = (columns, rows) if axis else (rows, columns)
+    largest = np.zeros(magnitudes.shape[1 - axis])
+    np.maximum.at(largest, across, magnitudes.data * weights[along])
+    return largest

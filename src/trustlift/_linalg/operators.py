@@ -153,10 +153,16 @@ class UserOperator(Operator):
 class View(Operator):
     """H + diag(`shift`) in the coordinates of a frame, with its own count and norm."""
 
-    def __init__(self, H: Operator, frame: Frame, shift: Array | None = None) -> None:
+    def __init__(
+        self,
+        H: Operator,
+        frame: Frame,
+        shift: Array | None = None,
+        trusted: bool = False,
+    ) -> None:
         super().__init__(H, frame.size, H.name, H.eps)
         self._H, self._frame, self._shift = H, frame, shift
-        self.offers_block, self.trusted = H.offers_block, H.trusted
+        self.offers_block, self.trusted = H.offers_block, H.trusted or trusted
         self.storage, self.at_fault = H.storage, H.at_fault
 
     @lazy

@@ -1,1 +1,1 @@
-"""The trust-region method behind `trust_pg2`."""
+"""One driver, and the three ways of stepping that it runs."""

@@ -7,9 +7,6 @@ from typing import Any, Protocol, Self, runtime_checkable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._derivatives.objective import Objective
-from .._derivatives.point import Point
-from .._derivatives.secant import check_strategy_size
 from .._engines.interface import Step
 from .._engines.warm_start import RandomSource
 from .._linalg.blas import dot, norm
@@ -17,6 +14,11 @@ from .._linalg.checks import finite_vector, positive
 from .._linalg.metrics import metric_source
 from .._linalg.operators import Operator, lifted
 from .._linalg.types import Acceleration, Array, MatrixLike, Seed
+from .._problem.hessians.strategy import UpdateStrategy
+from .._problem.objective import Objective
+from .._problem.point import Point
+from .._problem.problem import Problem
+from .._problem.scaling import Scaling
 from .chain import Chain
 from .options import DEFAULT_TOL, check_options
 from .runs import Runs
@@ -44,8 +46,8 @@ def _checked_point(
     x: ArrayLike, fun: Any, jac: Any, hess: Any, hessp: Any, block: bool
 ) -> Point:
     x = finite_vector(x, "x").copy()
-    check_strategy_size(hess, hessp, x.size)
-    return Point(Objective(fun, x, (), jac, hess, hessp, block), x)
+    objective = Objective(fun, x.size, (), jac, hess, hessp, block=block)
+    return Point(Problem(objective, Scaling(x)), x)
 
 
 class PG2Subproblem:
@@ -105,7 +107,14 @@ class PG2Subproblem:
             acceleration, tol, maxiter, max_vectors, inexact=inexact
         )
         metric = metric_source(M, Minv, point.x.size)
-        self._stand_at(point, Chain(metric, options, RandomSource(rng)))
+        self._begin(point, Chain(metric, options, RandomSource(rng)))
+
+    def _begin(self, point: Point, chain: Chain) -> None:
+        objective = point.objective
+        self._strategy = (
+            None if objective.strategy is None else UpdateStrategy(objective)
+        )
+        self._stand_at(point, chain)
 
     def _stand_at(self, point: Point, chain: Chain) -> None:
         self._point, self._chain = point, chain
@@ -115,7 +124,7 @@ class PG2Subproblem:
 
     def _hessian(self) -> Operator:
         if self._H is None:
-            point, strategy = self._point, self._point.objective.strategy
+            point, strategy = self._point, self._strategy
             self._H = (
                 strategy.at(point.x, point.g) if strategy else lifted(point.hessian)
             )
@@ -125,7 +134,7 @@ class PG2Subproblem:
         """The model at another point, with these options and a warm-started y."""
         other = copy.copy(self)
         point = finite_vector(x, "x", self.x.size).copy()
-        other._stand_at(Point(self._point.objective, point), self._chain)
+        other._stand_at(Point(self._point.problem, point), self._chain)
         return other
 
     @staticmethod
@@ -186,7 +195,7 @@ class PG2Subproblem:
                 hessp: Callable[..., Any] | None = None,
             ) -> None:
                 point = _checked_point(x, fun, jac, hess, hessp, block)
-                self._stand_at(point, runs.chain(point.x, fun))
+                self._begin(point, runs.chain(point.x, fun))
 
         return WarmPG2Subproblem
 

@@ -1,1 +1,0 @@
-"""General constraints, beyond the bounds on the variables."""

@@ -1,1 +1,0 @@
-"""The user's function, and its derivatives however they are obtained."""

@@ -1,0 +1,431 @@
+"""SQP steps on the active set where that is known, and a barrier where it is not."""
+
+import math
+
+import numpy as np
+
+from ..._linalg.blas import dot, norm
+from ..._linalg.checks import NonFiniteError, quiet
+from ..._problem.feasible_region import FeasibleRegion
+from ..._problem.point import Accuracy, Point
+from ..._problem.problem import Problem
+from ..iterate import Iterate
+from ..settings import Settings, StepOptions
+from ..stop import Stop
+from .active_set import Solvers, active_set_step, projection, touching
+from .barrier import FIRST, LAST, Barrier, heaviest
+from .feasibility import RestorationPhase, infeasible, random_neighbour
+from .hessians import ModelBuilder, measured_diagonal
+from .kkt import KKTSolver
+from .line_search import LineSearch, SearchResult, TrialPoint, landing
+from .model import ModelHessian, ScaledModel
+from .optimality.first_order import FirstOrder
+from .optimality.verdict import (
+    Failure,
+    OptimalityTest,
+    Plan,
+    Verdict,
+    has_accurate_gradients,
+)
+from .quadratic_program import solve_qp
+from .restoration import is_feasible
+from .step import ActiveSetStep, KKTStep
+from .tangential import TangentialSolver
+
+_SMALL = 100  # with fewer variables and rows, a round of the active set costs nothing
+# The active set is tried once μ is this share of f's unit; later if each try takes
+# products. Where no try settles, x is projected on its limits from the last share on.
+_TRY, _TRY_BY_PRODUCTS, _PROJECT = 1e-3, 1e-5, 1e-11
+_CRAWL, _CRAWLS = 0.01, 5  # so many steps in a row, each cut to this share, are a jam
+_MOST_IDLE = 600  # calls in a row that leave x where it is, before they are a cycle
+_LAST_STEPS = 10  # those that a barrier takes at its last μ
+_WILD = 1e3  # larger first multipliers are dropped, as by Wächter and Biegler (2006)
+_ENDLESS = 1e30  # x has left for infinity once it has grown so many times
+_RESTARTS = 2
+_DEPTH = 0.01  # how far inside, as a share of each variable's size
+
+
+class ConstrainedMethod:
+    """A `Method` for m > 0.
+
+    On the active set, the optimality test reads each step before it is taken. It leaves
+    a plan: that step, a better point, or the finding that no step makes progress.
+    """
+
+    def __init__(self, problem: Problem, options: StepOptions) -> None:
+        self._problem, self._builder = problem, ModelBuilder(problem, options)
+        self._units, self._search = self._builder.units, LineSearch()
+        tangential = TangentialSolver(
+            options.solver, options.random, options.warm_start
+        )
+        self._solvers = Solvers(KKTSolver(), tangential)
+        self._test = OptimalityTest(self._builder, self._solvers, options.random)
+        self._restoration = RestorationPhase(self._builder, options.random)
+        self._barrier: Barrier | None = None
+        self._share = FIRST  # μ over f's unit, for the next barrier
+        self._mu = math.inf  # at which the last one ended
+        self._multipliers = np.zeros(problem.n + problem.m)  # of the latest active set
+        self._plan: Plan | None = None
+        self._failed: ActiveSetStep | Failure | None = None  # which awaits its test
+        self._x, self._first_f = np.zeros(0), math.nan
+        self._damping, self._short_steps, self._last_steps, self._idle = 0.0, 0, 0, 0
+        self._tamed, self._random = False, options.random
+        self._saddles: list[Iterate] = []
+
+    @quiet
+    def start(self, iterate: Iterate, settings: Settings) -> Iterate:
+        self._settings, self._plan, self._failed = settings, None, None
+        if iterate.point.x is self._x:
+            return iterate
+        if not self._x.size:
+            point = _finite_start(iterate.point)
+            self._builder.start_at(point)
+            self._first_f, iterate = point.f, iterate._replace(point=point)
+        self._x = iterate.point.x
+        self._restoration.end()
+        return self._start_again(iterate._replace(factorized=True))
+
+    def should_test(self, iterate: Iterate) -> bool:
+        on_active_set = not (self._barrier or self._restoration.is_running)
+        return on_active_set and self._plan is None
+
+    @quiet
+    def test(self, iterate: Iterate) -> Iterate:
+        failed, self._failed = self._failed, None
+        if isinstance(failed, ActiveSetStep):
+            verdict = self._test.after_rejection(iterate, failed, self._settings)
+        elif failed:
+            verdict = self._test_projection(iterate) or Verdict(iterate, failed)
+        else:
+            verdict = self._test_newton_step(self._with_model(iterate))
+        iterate, self._plan = verdict
+        return self._after(iterate.nit, iterate)
+
+    @quiet
+    def step(self, iterate: Iterate) -> Iterate:
+        plan, self._plan, nit = self._plan, None, iterate.nit
+        if self._restoration.is_running:
+            iterate = self._restoration.step(iterate, self._radius(iterate))
+            if not self._restoration.is_running:
+                iterate = self._start_again(iterate)
+        elif isinstance(plan, Iterate):
+            iterate = plan
+        elif isinstance(plan, ActiveSetStep):
+            iterate = self._step_on_active_set(iterate, plan)
+        elif plan is Failure.SADDLE:
+            iterate = self._leave_saddle(iterate)
+        elif plan is Failure.NO_REMEDY:
+            iterate = self._last_resort(iterate)
+        elif plan is Failure.NO_PROGRESS:
+            iterate = self._recover(iterate)
+        else:
+            iterate = self._step_in_interior(self._with_model(iterate))
+        return self._after(nit, iterate)
+
+    def _after(self, nit: int, iterate: Iterate) -> Iterate:
+        """Follow a move; and stop a run that has left for infinity, or goes round."""
+        point, self._x = iterate.point, iterate.point.x
+        self._idle = self._idle + 1 if iterate.nit == nit else 0
+        if self._idle > _MOST_IDLE:
+            stalled = point.is_feasible(1e-6)
+            return (
+                iterate.stopped(Stop.STALLED)
+                if stalled
+                else infeasible(iterate, self._units)
+            )
+        if iterate.nit == nit:
+            return iterate
+        self._units.arrive(point.x)
+        length = min(norm(self._units.unit[: point.x.size]), self._settings.max_radius)
+        return iterate._replace(radius=length, stop=self._at_infinity(point, _ENDLESS))
+
+    def _with_model(self, iterate: Iterate) -> Iterate:
+        if self._builder.accuracy is Accuracy.CHECKED and not iterate.point.accurate:
+            iterate = iterate._replace(point=iterate.point.refined())
+        self._model = self._builder.model(iterate.point, iterate.y)
+        return iterate
+
+    def _radius(self, iterate: Iterate) -> float:
+        first = None if iterate.nit else self._settings.initial_radius
+        return first or self._settings.max_radius
+
+    def _search_along(
+        self, iterate: Iterate, step: KKTStep, whole: bool = False
+    ) -> SearchResult:
+        barrier = None if isinstance(step, ActiveSetStep) else self._barrier
+        accuracy = Accuracy.CHECKED if self._test.is_ending else self._builder.accuracy
+        return self._search.along(step, barrier, self._radius(iterate), accuracy, whole)
+
+    # The active set
+
+    @property
+    def _prefers_barrier(self) -> bool:
+        """With true Hessians, a long step that fails in part is left to the barrier."""
+        either = self._problem.inequalities and not self._units.is_tall
+        return bool(either) and not self._builder.is_quasi_newton
+
+    def _test_newton_step(self, iterate: Iterate) -> Verdict:
+        test, quasi_newton = self._test, self._builder.is_quasi_newton
+        # After a projection no active set would settle, and x may well be the answer.
+        known = has_accurate_gradients(iterate.point) and not quasi_newton
+        if not test.length and known and (verdict := self._test_projection(iterate)):
+            return verdict
+        precise, active = test.is_precise, iterate.active
+        patient = not self._prefers_barrier or precise or active.size < _SMALL
+        options = patient or self._share < 1e-6, precise, quasi_newton, self._damping
+        if step := solve_qp(self._solvers, self._model, iterate.y, active, *options):
+            return test.review(iterate, step, self._settings)
+        return Verdict(iterate, Failure.NO_PROGRESS)
+
+    def _test_projection(self, iterate: Iterate) -> Verdict | None:
+        model, active = self._model, iterate.active
+        y = model.multipliers_in(iterate.y)
+        step = projection(self._solvers.kkt, model, 0 * active, y, active)
+        return self._test.at_best(iterate, step, self._settings) if step else None
+
+    def _step_on_active_set(self, iterate: Iterate, step: ActiveSetStep) -> Iterate:
+        whole = self._prefers_barrier and step.length > 1e-3 and self._share > 1e-9
+        found = self._search_along(iterate, step, whole)
+        short = found.cut < _CRAWL and step.length < _CRAWL and not whole
+        if short and self._problem.noise.exceeds_expectation(iterate.point):
+            return iterate
+        if found.trial:
+            return self._accept(iterate, step, found)
+        if whole:
+            return self._recover(iterate)
+        self._failed = step
+        return iterate._replace(cut=(found.span, 0.0))
+
+    # The barrier
+
+    def _step_in_interior(self, iterate: Iterate) -> Iterate:
+        model, barrier = self._model, self._barrier
+        assert barrier is not None
+        before = barrier.share
+        barrier.tighten(model)
+        iterate, last = (
+            iterate._replace(active=barrier.active_set(model)),
+            before <= 2 * LAST,
+        )
+        due = barrier.fell and barrier.share < (
+            _TRY_BY_PRODUCTS if model.W.product else _TRY
+        )
+        if (last or due) and (crossed := self._cross_over(iterate, before)):
+            return crossed
+        self._last_steps += last
+        if self._last_steps > _LAST_STEPS:
+            return self._recover(iterate)
+        step = barrier.step(*self._solvers, model, self._damping)
+        if not (trial := (found := self._search_along(iterate, step)).trial):
+            self._plan = Failure.NO_PROGRESS
+            return iterate._replace(cut=(found.span, 0.0))
+        barrier.advance(step, trial.share, trial.w)
+        return self._accept(iterate, step, found)
+
+    def _cross_over(self, iterate: Iterate, share: float) -> Iterate | None:
+        """Leave the barrier, if a whole step on the active set that it shows is good."""
+        model, solvers, active = self._model, self._solvers, iterate.active
+        y = model.multipliers_in(iterate.y)
+        patient = active.size < _SMALL or self._builder.is_quasi_newton
+        if step := active_set_step(
+            solvers, model, y, active, patient, False, self._damping
+        ):
+            if (found := self._search_along(iterate, step, whole=True)).trial:
+                self._leave_barrier(step.length)
+                return self._accept(iterate, step, found)
+        elif share < _PROJECT:
+            step = projection(solvers.kkt, model, np.zeros(active.size), y, active)
+            if step and FirstOrder(step).is_level:
+                other = model.point.at(landing(model, step.p, step.active))
+                if other.is_differentiable:
+                    self._leave_barrier(0.0)
+                    self._multipliers = step.multipliers
+                    return step.adopted_by(iterate).moved_to(other)
+        return None
+
+    def _enter_barrier(self, iterate: Iterate) -> Iterate:
+        """Each barrier starts lower than the last, and lower still near a solution."""
+        model, share, guess = self._model, self._share, self._multipliers
+        if known := guess.any():
+            share = min(share, max(self._test.length, 1e-9))
+        self._share, point = 0.2 * share, iterate.point
+        guess = guess * (np.abs(guess).max() < 1e4)  # or they mean nothing
+        if not known:
+            guess = (
+                np.append(0 * point.x, model.multipliers_in(iterate.y))
+                * self._problem.fixed
+            )
+        barrier = Barrier(model, guess, share, min(self._mu, heaviest(model)))
+        if ((x := barrier.w[: model.n].copy()) != point.x).any():
+            if not (other := point.at(x, self._builder.accuracy)).is_differentiable:
+                return iterate
+            self._builder.update(point, point := other, iterate.y)
+            self._units.arrive(x)
+            barrier.place(point)
+        self._barrier, self._last_steps = barrier, 0
+        self._search.open(model, point.c - barrier.w[model.n :])
+        return iterate._replace(point=point, y=barrier.y)
+
+    def _leave_barrier(self, length: float) -> None:
+        assert self._barrier is not None
+        self._share = min(self._share, self._barrier.share)
+        self._mu, self._barrier = self._barrier.mu, None
+        self._test.reset(length)
+
+    # After a step
+
+    def _accept(self, iterate: Iterate, step: KKTStep, found: SearchResult) -> Iterate:
+        model, trial, problem = step.model, found.trial, self._problem
+        assert trial is not None
+        self._adapt(step, found, trial)
+        y, share, active = step.y, trial.share, iterate.active
+        if isinstance(step, ActiveSetStep):
+            active, self._multipliers = step.active, step.multipliers
+            if step.system.shift or not step.is_newton or share < 3 * _CRAWL:
+                y, share = step.first_order_multipliers(), 1.0
+        y = iterate.y + share * (model.multipliers_out(y) - iterate.y)
+        if not problem.has_gradients:
+            gain = step.decrement * model.f_unit
+            move = step.p[: model.n] * model.d
+            problem.differences.choose_order(model.point, y, move, gain)
+            if found.cut < _CRAWL:
+                problem.differences.refresh_curvature()
+        self._builder.update(model.point, trial.point, y)
+        ratio = trial.rise / (trial.share * found.slope or math.nan)
+        cut = found.span, found.cut
+        return iterate.moved_to(trial.point, y=y, active=active, ratio=ratio, cut=cut)
+
+    def _adapt(self, step: KKTStep, found: SearchResult, trial: TrialPoint) -> None:
+        """Learn from how far the search had to cut a step."""
+        model, share = step.model, trial.share
+        self._solvers.tangential.follow(share, found.cut < 1)
+        if found.kept < 0.1 and not (self._builder.is_quasi_newton or model.W.product):
+            # As Levenberg and Marquardt would, ask for a step about as long as this.
+            p = step.p[: model.n]
+            wanted = -0.3 * found.slope / (share * dot(p, p) or math.inf)
+            self._damping = max(self._damping, wanted)
+        else:
+            self._damping *= 0.1 * (self._damping > 1e-6)
+        jammed = share < min(_CRAWL, found.capped) or self._has_left(
+            model.point, _ENDLESS
+        )
+        jammed = jammed and trial.violation > 1e-6
+        jammed |= bool(self._barrier) and found.cut < _CRAWL
+        self._short_steps = (self._short_steps + 1 + 2 * (share < 1e-6)) * jammed
+        if self._short_steps >= _CRAWLS:
+            self._plan = Failure.NO_PROGRESS
+
+    def _has_left(self, point: Point, growth: float) -> bool:
+        """Whether x has grown so many times while f fell."""
+        fall = (self._first_f - point.f) / max(abs(self._first_f), 1.0)
+        far = self._problem.scaling.growth(point.x) > growth
+        return (far and fall > 0) or fall > growth**3
+
+    def _at_infinity(self, point: Point, growth: float) -> Stop | None:
+        if not (self._has_left(point, growth) and point.is_feasible(1e-6)):
+            return None
+        fell = self._first_f - point.f > 10 * max(abs(self._first_f), 1.0)
+        return Stop.UNBOUNDED if fell else Stop.DRIFT
+
+    # Where no step makes progress
+
+    def _recover(self, iterate: Iterate) -> Iterate:
+        """Try the first remedy that is left."""
+        if self._model.point.x is not iterate.point.x:
+            iterate = self._with_model(iterate)
+        point, barrier, self._short_steps = iterate.point, self._barrier, 0
+        if not barrier and self._problem.inequalities and self._share > LAST:
+            return self._enter_barrier(iterate)
+        if not is_feasible(point, self._model.r, 1e-8):
+            self._restoration.begin()
+        elif self._builder.improve() or self._problem.noise.exceeds_expectation(point):
+            pass
+        elif barrier and barrier.share > 2 * LAST:
+            barrier.hasten()
+        elif barrier:
+            self._leave_barrier(math.inf)
+            self._share, active = 0.0, iterate.active
+            other = point.at(landing(self._model, 0 * active, active))
+            return iterate.moved_to(other) if other.is_differentiable else iterate
+        else:
+            self._failed = Failure.NO_REMEDY
+        return iterate
+
+    def _leave_saddle(self, iterate: Iterate) -> Iterate:
+        """Start again at random nearby. In the end, return the lowest such point."""
+        point = iterate.point
+        self._saddles.append(iterate)
+        if len(self._saddles) <= _RESTARTS and (
+            other := random_neighbour(point, point.x, 0.1, self._random)
+        ):
+            self._units.start_again(other)
+            return self._start_again(iterate.moved_to(other))
+        lowest = min(self._saddles, key=lambda each: each.point.f)
+        return lowest._replace(nit=iterate.nit, stop=Stop.UNCERTIFIED)
+
+    def _last_resort(self, iterate: Iterate) -> Iterate:
+        if stop := self._at_infinity(iterate.point, 1e10):
+            return iterate.stopped(stop)
+        # Multipliers that dwarf the gradient of f may be what keeps the steps short.
+        model = self._model
+        huge = np.abs(model.multipliers_in(iterate.y)).max() > 1e6 * norm(model.g)
+        if not (self._units.start_again(iterate.point) or (huge and not self._tamed)):
+            return iterate.stopped(Stop.STALLED)
+        self._tamed |= bool(huge)
+        return self._start_again(iterate)
+
+    def _start_again(self, iterate: Iterate) -> Iterate:
+        """Take the units, the active set and the multipliers from this point alone."""
+        point, units, fixed, n = (
+            iterate.point,
+            self._units,
+            self._problem.fixed,
+            self._problem.n,
+        )
+        self._builder.forget()
+        self._test.reset(math.inf)
+        self._share, self._multipliers = (
+            max(self._share, 0.1 * FIRST),
+            0 * self._multipliers,
+        )
+        self._damping, self._mu, self._barrier, self._short_steps = (
+            0.0,
+            math.inf,
+            None,
+            0,
+        )
+        y = np.zeros(self._problem.m)
+        units.measure(point, measured_diagonal(point, y))
+        W = ModelHessian.of_diagonal(units.f_unit / units.unit[:n] ** 2)
+        self._model = model = ScaledModel(point, units, W)
+        active = touching(model)
+        self._search.open(model, point.violation)
+        if not self._builder.is_quasi_newton:  # least squares
+            held = fixed | np.append(np.zeros(n, bool), active[n:] != 0)
+            system = self._solvers.kkt.convex(model, np.zeros(held.size), held)
+            fitted = system.solve(model.gradient(y), 0.0)[1]
+            fitted[~fixed[n:] & (fitted * active[n:] < 0)] = 0.0
+            if np.abs(fitted).max() < _WILD:
+                y = model.multipliers_out(fitted)
+        return iterate._replace(y=y, active=active)
+
+
+def _finite_start(point: Point) -> Point:
+    """A start on or beyond a limit moves inside, if nothing is finite there."""
+    problem = point.problem
+    if (
+        point.is_finite and problem.has_values_only
+    ):  # which shows the diagonal of W as well
+        point = point.refined()
+    if problem.inequalities and not point.is_differentiable:
+        rows = [each.is_inequality for each in problem.constraints]
+        region = FeasibleRegion(problem.constraints, rows, problem.box, problem.scaling)
+        if (x := region.interior_point(point.x, _DEPTH)) is not None:
+            if (other := point.at(x, point.accuracy)).is_differentiable:
+                problem.scaling.restart(other.x)
+                return other
+    if not math.isfinite(point.f):
+        raise NonFiniteError("the value of fun")
+    if (bad := np.flatnonzero(~np.isfinite(point.c))).size:
+        raise NonFiniteError(f"the value of {problem.row_name(int(bad[0]))}")
+    return point

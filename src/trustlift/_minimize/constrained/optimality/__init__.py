@@ -1,0 +1,1 @@
+"""The optimality test with constraints. `verdict.py` is its one entry."""

@@ -1,0 +1,80 @@
+"""A damped BFGS model of W, whose first matrix is learnt along with it."""
+
+import math
+
+import numpy as np
+
+from ..._linalg.blas import dot
+from ..._linalg.types import Array
+from ..._problem.hessians.bfgs import DAMPING, damped
+from ..._problem.hessians.limited_bfgs import LimitedBFGS
+from .model import ModelHessian
+
+_ENTRIES = 20_000  # the steps that are kept have about so many in all
+_FADE = 0.8  # each pair weighs this share of the next in D
+_PRIOR = 0.1  # the weight of the mean of all the variables
+_COSINE = 0.01  # the least between a step and its change of gradient, in D's norm
+_STRAIGHT = 1e-3  # the share of D that is left where no curvature was measured
+
+
+class QuasiNewtonModel:
+    """The `LimitedBFGS` matrix from a diagonal D that suits its pairs.
+
+    D is the ratio of the changes of gradient to the steps, variable by variable. So it
+    has the right units, and is exact for a separable function. Where differences have
+    measured the diagonal of W, that is D.
+    """
+
+    def __init__(self, n: int) -> None:
+        self.pairs = LimitedBFGS(n, min(max(_ENTRIES // n, 10), 50))
+        self._latest: ModelHessian | None = None
+
+    def clear(self) -> None:
+        self.pairs.clear()
+        self._latest = None
+
+    def update(self, s: Array, y: Array) -> None:
+        if self._latest is None:
+            return
+        image = self._latest.times(s)
+        # Powell's damping; but the first pair is what tells how stiff B should be.
+        if dot(s, y) < (DAMPING if self.pairs.count else 1e-4) * dot(s, image):
+            y = damped(s, y, image)
+        if (curvature := dot(s, y)) > 0:
+            D = self._latest.matrix
+            run, lift = dot(s, D * s), dot(y, y / D)
+            if (lack := _COSINE * math.sqrt(run * lift) - curvature) > 0:
+                y = y + lack / run * D * s
+        if 1e-290 < (curvature := dot(s, y)) < np.inf:
+            root = math.sqrt(curvature)
+            self.pairs.add(s / root, y / root)
+
+    def hessian(
+        self, unit: Array, f_unit: float, measured: Array | None = None
+    ) -> ModelHessian:
+        """Before any pair, a step of one `unit` is worth one `f_unit`."""
+        found = self._from_pairs(unit, measured) if self.pairs.count else None
+        self._latest = found or ModelHessian.of_diagonal(
+            _informed(measured, f_unit / unit / unit, 1.0)
+        )
+        return self._latest
+
+    def _from_pairs(self, unit: Array, measured: Array | None) -> ModelHessian | None:
+        S, Y = self.pairs.pairs()  # each has sᵀy = 1
+        weights = _FADE ** np.arange(len(S) - 1.0, -1, -1)
+        rises, runs = weights @ (Y * unit) ** 2, weights @ (S / unit) ** 2
+        ratio = (rises + _PRIOR * rises.mean()) / (runs + _PRIOR * runs.mean())
+        D = _informed(measured, np.sqrt(ratio) / unit / unit, _STRAIGHT)
+        if not (matrix := self.pairs.matrix_from(D)):
+            return None
+        U, A = matrix.factors()
+        diagonal = D + (U * U).sum(axis=0) - (A * A).sum(axis=0)
+        signs = np.repeat([1.0, -1.0], [len(U), len(A)])
+        return ModelHessian(np.abs(diagonal), D, np.concatenate([U, A]), signs)
+
+
+def _informed(measured: Array | None, guess: Array, share: float) -> Array:
+    """The measured diagonal, and a `share` of the guess where that is 0."""
+    if measured is None:
+        return guess
+    return np.where(measured > 0, measured, share * guess)

@@ -1,1 +1,0 @@
-"""The Hessian as the verdict sees it: formed, or known by its products."""

@@ -1,0 +1,1 @@
+"""Kinks and jumps: how they are found, followed, and tested for optimality."""

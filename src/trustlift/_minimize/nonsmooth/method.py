@@ -1,0 +1,142 @@
+"""Descents across kinks, until one gains nothing or ends where all is smooth."""
+
+import math
+
+import numpy as np
+
+from ..._linalg.checks import quiet
+from ..._problem.problem import Problem
+from ..constrained.active_set import Solvers
+from ..constrained.kkt import KKTSolver
+from ..constrained.optimality.first_order import NEARLY_ON_LIMITS
+from ..constrained.tangential import TangentialSolver
+from ..constrained.units import ModelUnits
+from ..iterate import Iterate
+from ..settings import Settings, StepOptions
+from ..stop import Stop
+from .descent import PenaltyDescent
+from .detector import AROUND, LARGEST
+from .kinks import Kink, kink_along, kink_near, sampling_radius
+from .stationarity import is_stationary
+
+_MAX_FAILURES = 3  # descents that gain nothing; empirical
+
+
+class NonsmoothMethod:
+    """A `Method` for any m. The iterate moves only to points with a lower penalty."""
+
+    def __init__(self, problem: Problem, options: StepOptions) -> None:
+        self._problem, self._random = problem, options.random
+        self._units = ModelUnits(problem, options)
+        tangential = TangentialSolver(
+            options.solver, options.random, options.warm_start
+        )
+        self._solvers = Solvers(KKTSolver(), tangential)
+        self._descent: PenaltyDescent | None = None
+        self._best: Iterate | None = None  # of those that meet the constraints
+        self._failures, self._finished = 0, False
+
+    def follow(self, kink: Kink) -> None:
+        """Name the kink that the next start is for."""
+        self._kink = kink
+
+    @quiet
+    def start(self, iterate: Iterate, settings: Settings) -> Iterate:
+        self._settings, point = settings, iterate.point
+        if self._problem.n > LARGEST:
+            return self._stop(iterate, Stop.NONSMOOTH)
+        self._units.start_at(point)
+        if not iterate.active.any():
+            iterate = iterate._replace(active=np.where(self._problem.fixed, -1.0, 0.0))
+        if self._failures >= _MAX_FAILURES and self._descent and self._best:
+            iterate, gained = self._keep_best(iterate, self._descent)
+            if not gained:
+                return self._end_at(iterate, self._kink, tested=False)
+        elif (
+            point.is_feasible(self._problem.eps**NEARLY_ON_LIMITS)
+            and not self._problem.m
+        ):
+            self._best = iterate
+        return self._begin_descent(iterate)
+
+    def should_test(self, iterate: Iterate) -> bool:
+        return self._finished
+
+    @quiet
+    def test(self, iterate: Iterate) -> Iterate:
+        """At the end of a descent."""
+        descent, self._finished = self._descent, False
+        assert descent is not None
+        iterate, gained = self._keep_best(_moved(iterate, descent.result()), descent)
+        point, y, feasible = iterate.point, iterate.y, self._best is not None
+        if (
+            kink := kink_near(point, y, 10 * sampling_radius(point))
+            if feasible
+            else None
+        ):
+            self._kink = kink
+            if not kink.is_jump and is_stationary(point, self._random):
+                return self._stop(iterate, Stop.ON_KINK)
+        self._failures += not gained
+        if feasible and not gained:
+            # A kink on the way is no reason to end a run that has left it behind.
+            near = (
+                kink
+                or kink_near(point, y, AROUND * sampling_radius(point))
+                or kink_along(point, y, descent.hop)
+            )
+            if near:
+                return self._end_at(iterate, near, tested=bool(kink))
+        # Newton's steps would only creep up to the next jump.
+        creeps = feasible and gained and self._kink.is_jump and descent.whole_steps <= 2
+        return (
+            self._begin_descent(iterate)
+            if kink or creeps
+            else self._stop(iterate, Stop.SMOOTH)
+        )
+
+    @quiet
+    def step(self, iterate: Iterate) -> Iterate:
+        descent = self._descent
+        assert descent is not None
+        if not descent.step():
+            self._finished = True
+            return iterate
+        best, nit = descent.best, iterate.nit + 1
+        self._finished = nit >= self._settings.maxiter
+        if lower := descent.penalty(best.point) < descent.penalty(iterate.point):
+            iterate = _moved(iterate, best)
+        return iterate._replace(nit=nit, ratio=math.nan, accepted=lower)
+
+    def _begin_descent(self, iterate: Iterate) -> Iterate:
+        tools = self._units, self._solvers, self._random
+        self._descent, self._finished = (
+            PenaltyDescent(iterate, self._kink, *tools),
+            False,
+        )
+        return self._stop(iterate, None)
+
+    def _keep_best(
+        self, iterate: Iterate, descent: PenaltyDescent
+    ) -> tuple[Iterate, bool]:
+        """The best feasible iterate, if any; and whether this one is clearly that."""
+        point, before = iterate.point, self._best
+        gain = before.point.f - point.f if before else math.inf
+        if gain > 0 and point.is_feasible(self._problem.eps**NEARLY_ON_LIMITS):
+            self._best = iterate
+            return iterate, gain > 100 * descent.least_gain(point)
+        return _moved(iterate, before) if before else iterate, False
+
+    def _end_at(self, iterate: Iterate, kink: Kink, tested: bool) -> Iterate:
+        self._kink = kink
+        solved = not (tested or kink.is_jump) and is_stationary(
+            iterate.point, self._random
+        )
+        return self._stop(iterate, Stop.ON_KINK if solved else Stop.NONSMOOTH)
+
+    def _stop(self, iterate: Iterate, stop: Stop | None) -> Iterate:
+        return iterate._replace(stop=stop, kink=self._kink.describe(self._problem))
+
+
+def _moved(iterate: Iterate, to: Iterate) -> Iterate:
+    return iterate.moved_to(to.point, y=to.y, active=to.active, nit=iterate.nit)

@@ -1,0 +1,154 @@
+"""Whether a point on a kink is stationary, by gradient sampling."""
+
+import math
+
+import numpy as np
+from scipy.optimize import nnls
+
+from ..._engines.warm_start import RandomSource
+from ..._linalg.blas import irregular, norm
+from ..._linalg.matrices import as_dense, unit_rows
+from ..._linalg.types import Array
+from ..._problem.differences.jacobian import LOCAL_STEP
+from ..._problem.noise import NOISE_MARGIN
+from ..._problem.point import Accuracy, Point
+from .kinks import SAMPLING_RADIUS, sampling_radius
+
+_CANCELLED = 0.25  # a power of the precision: gradients must cancel to 1e-4
+# All empirical.
+_ONE_PIECE = 2e-3  # the relative error of differences that have crossed no kink
+_SHARP = 1e-2  # gradients surround 0 if they leave this share of their size around it
+_SAMPLES = 6  # for each variable
+_ALONG_RIDGE = 1e-4  # the slope that passes there, as a share of f over the sizes
+_VANISHED = 0.75  # f counts as 0 below this power of the precision, times its terms
+
+
+def is_stationary(point: Point, random: RandomSource) -> bool:
+    """Whether gradients from around x can cancel, with multipliers (Goldstein, 1977).
+
+    Steep sides may hide a slope along a ridge, or fake its cancellation as they turn.
+    So what is left must be small beside f itself, unless the gradients surround 0.
+    """
+    samples, eps, n = _Samples(point, random), point.problem.eps, point.x.size
+    beside = point.at(point.x + sampling_radius(point) * irregular(n), Accuracy.LOCAL)
+    g = beside.g if beside.is_differentiable else point.g
+    steepness = float(np.abs(g * point.local_lengths).max())
+    vanished = abs(point.f) <= eps**_VANISHED * steepness
+    allowed = math.inf if vanished else _ALONG_RIDGE * abs(point.f)
+    radius = eps**SAMPLING_RADIUS
+    if point.problem.has_gradients and radius * steepness > 0.1 * allowed:
+        radius = 0.1 * allowed / steepness
+    if (left := samples.nearest(np.zeros(n), radius)) is None:
+        return False
+    if max(left, radius * steepness) <= allowed:
+        return True
+    corners = _SHARP * samples.sizes * np.vstack([np.eye(n), -np.ones(n) / n])
+    return all(samples.nearest(corner, radius) is not None for corner in corners)
+
+
+class _Samples:
+    """Gradients of f, and normals of the limits, from around a point, in its lengths."""
+
+    def __init__(self, point: Point, random: RandomSource) -> None:
+        self._point, self._random, n = point, random, point.x.size
+        self._of_f, self._normals = np.zeros((0, n)), np.zeros((0, n))
+        radius = sampling_radius(point)
+        reach = np.append(radius, point.J_magnitudes @ radius)
+        self._lower, self._upper = (
+            np.abs(point.w - e) <= reach for e in point.problem.limits
+        )
+        self._budget = _SAMPLES * (n + 2)
+
+    @property
+    def sizes(self) -> Array:
+        sizes: Array = np.abs(self._of_f).max(axis=0)
+        return sizes
+
+    def nearest(self, target: Array, radius: float) -> float | None:
+        """How closely a combination meets the target; None unless it all but does.
+
+        What it misses by points to where the next sample is taken.
+        """
+        heading, share = np.zeros(target.size), self._point.problem.eps**_CANCELLED
+        while True:
+            if len(self._of_f):
+                if not (largest := self.sizes.max()):
+                    return 0.0
+                # Around 0, each variable has to be surrounded in its own measure.
+                scale = np.where(target.any() & (self.sizes > 0), self.sizes, largest)
+                normals = unit_rows(self._normals * (largest / scale))
+                terms = _shortest_combination((self._of_f - target) / scale, normals)
+                if terms is None:
+                    return None
+                left, sizes = terms.sum(axis=0), np.abs(terms).sum(axis=0)
+                if (np.abs(left) <= share * (sizes + 0.1 * sizes.max())).all():
+                    return float(np.abs(left).max() * largest)
+                heading = -left / scale / norm(left / scale)
+            if not self._budget:
+                return None
+            self._budget -= 1
+            self._add(
+                radius
+                * (heading + 0.1 * self._random.generator.standard_normal(heading.size))
+            )
+
+    def _add(self, move: Array) -> None:
+        point, d = self._point, self._point.local_lengths
+        other = point.at(point.x + d * move, Accuracy.LOCAL)
+        if other.is_differentiable and _is_on_one_piece(other, self._random):
+            normals = np.vstack([np.eye(d.size), as_dense(other.J) * d])
+            normals /= np.abs(normals).max(axis=1, keepdims=True) + 1e-300
+            new = [normals[self._upper], -normals[self._lower]]
+            self._normals = np.unique(np.vstack([self._normals, *new]), axis=0)
+            self._of_f = np.vstack([self._of_f, other.g * d])
+
+
+def _shortest_combination(of_f: Array, normals: Array) -> Array | None:
+    """The terms of a mean of the first rows, plus multiples of the others."""
+    rows = np.vstack([of_f, normals])
+    matrix = np.vstack([np.arange(len(rows)) < len(of_f), rows.T])
+    try:
+        weights = nnls(matrix, np.eye(1, len(matrix))[0])[0]
+    except RuntimeError:  # out of iterations
+        return None
+    terms: Array = weights[:, None] * rows
+    return terms
+
+
+def with_true_gradients(point: Point, random: RandomSource) -> Point:
+    """If its differences have crossed a kink, take those of a point beside it."""
+    other = point
+    for times in (3, 10, 30):
+        if other.is_differentiable and _is_on_one_piece(other, random):
+            known = {
+                "f": point.f,
+                "c": point.c,
+                "g": other.g,
+                "derivatives": other.derivatives,
+            }
+            return Point(point.problem, point.x, point.accuracy, **known)
+        other = _neighbour(point, times, random)
+    return point
+
+
+def _is_on_one_piece(point: Point, random: RandomSource) -> bool:
+    """Whether its first derivatives are those of one smooth piece of each function."""
+    if point.problem.has_gradients:
+        return True
+    other, slopes = (
+        _neighbour(point, 2, random),
+        np.vstack([point.g, as_dense(point.J)]),
+    )
+    step = other.x - point.x
+    miss = np.append(other.f - point.f, other.c - point.c) - slopes @ step
+    allowed = _ONE_PIECE * np.abs(slopes) @ np.abs(step)
+    allowed += NOISE_MARGIN * step.size * point.expected_error
+    return bool((np.abs(miss) <= allowed).all())
+
+
+def _neighbour(point: Point, times: float, random: RandomSource) -> Point:
+    """At random, about so many forward steps away."""
+    step = times * point.problem.eps**LOCAL_STEP * point.local_lengths
+    return point.at(
+        point.x + step * random.generator.standard_normal(step.size), Accuracy.LOCAL
+    )

@@ -1,1 +1,0 @@
-"""When to look, what to ask of f, and the verdict."""

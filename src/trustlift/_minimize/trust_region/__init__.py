@@ -1,0 +1,1 @@
+"""The trust-region method, for a problem with bounds alone."""

@@ -1,0 +1,122 @@
+"""Accept or reject a trial point. No other code lets f rise, or sees a stall."""
+
+import math
+
+import numpy as np
+
+from ..._engines.interface import Step
+from ..._linalg.blas import dot
+from ..._linalg.checks import NonFiniteError
+from ..._problem.noise import NOISE_MARGIN
+from ..._problem.point import Point
+from ..settings import Settings
+from .region import POOR, REJECTIONS
+from .units import Units
+
+# Both empirical.
+_MAX_REJECTIONS = 60  # rejections in a row; at x = 0 no step is ever lost in rounding
+_MAX_IDLE_STEPS = 15  # steps below the noise of f that may fail to lower ‖g‖
+
+
+def reduction_ratio(actual: float, predicted: float) -> float:
+    """Actual over predicted decrease; −inf for anything that must not be accepted."""
+    if not (math.isfinite(actual) and predicted > 0):
+        return -math.inf
+    return actual / predicted
+
+
+class AcceptanceTest:
+    """f never rises by more than its noise, nor ever above its start.
+
+    Below the noise, a step is judged by the gradients at its two ends. The noise is
+    taken to be the rounding of f, and is measured once it has refused several steps.
+
+    Attributes
+    ----------
+    gain
+        The decrease by the latest trial: that of f, or else by the gradients.
+    rejections, stalled
+        How many steps in a row were refused, and whether more would be in vain.
+    """
+
+    def __init__(self, point: Point, settings: Settings, units: Units) -> None:
+        self._eta, self._units = settings.eta, units
+        self._has_gradient, self._size = point.objective.has_gradient, abs(point.f)
+        # To meet the user's own gtol, f may have to end a rounding above its start.
+        self._ceiling = point.f if settings.gtol is None else math.inf
+        self.restart(point.f)
+
+    def restart(self, f: float) -> None:
+        """Forget the failures so far, because the point or its model has changed."""
+        self._lowest_f, self._lowest_slope, self._noise = f, math.inf, 0.0
+        self.rejections, self._idle, self.stalled = 0, 0, False
+
+    def allows(self, here: Point, there: Point, noise: float) -> bool:
+        """Whether f is no higher `there`, but for this noise."""
+        most = min(self._lowest_f, here.f) + NOISE_MARGIN * max(noise, here.rounding)
+        return -math.inf < there.f <= min(most, self._ceiling)
+
+    def confirms(self, here: Point, there: Point, predicted: float) -> bool:
+        """Whether the gradients bear out a decrease that f is too coarse to show."""
+        if not self.allows(here, there, here.noise) or fails_on_a_bound(there):
+            return False
+        return reduction_ratio(_by_gradients(here, there), predicted) > POOR
+
+    def judge(self, here: Point, there: Point, step: Step) -> tuple[float, bool]:
+        """The reduction ratio, and whether it accepts the trial point."""
+        actual, predicted = here.f - there.f, -step.value
+        ratio, below_noise, self.gain = (
+            reduction_ratio(actual, predicted),
+            False,
+            actual,
+        )
+        if not 0.5 < ratio < 1.5:
+            if self.rejections == REJECTIONS - 1:
+                self._noise = here.noise
+            noise = max(self._noise, here.rounding)
+            # A value that is rounded for print stays level far beyond its noise.
+            size = abs(here.f) or self._size
+            level = self._has_gradient and not actual and predicted < size
+            below_noise = level or max(predicted, actual) <= NOISE_MARGIN * noise
+            if below_noise and self.allows(here, there, noise):
+                self.gain = _by_gradients(here, there)
+                ratio = reduction_ratio(self.gain, predicted)
+        if ratio > self._eta and fails_on_a_bound(there):
+            ratio = -math.inf
+        if (accepted := ratio > self._eta) and not below_noise:
+            self.restart(there.f if there.f < self._lowest_f else self._lowest_f)
+            return ratio, True
+        self.rejections = 0 if accepted else self.rejections + 1
+        if below_noise and accepted and self._flattens(there):
+            self._idle = 0
+        elif below_noise:  # differences of f see little more than f does
+            self._idle += 1 if self._has_gradient else _MAX_IDLE_STEPS // 3
+        lost = not accepted and there.f == here.f and np.array_equal(there.x, here.x)
+        self.stalled = (
+            lost or self._idle > _MAX_IDLE_STEPS or self.rejections > _MAX_REJECTIONS
+        )
+        return ratio, accepted
+
+    def _flattens(self, point: Point) -> bool:
+        """Whether the gradient shows the history that f cannot."""
+        slope = self._units.slope_of(point.projected_gradient)
+        if lower := slope < 0.99 * self._lowest_slope:
+            self._lowest_slope = slope
+        return lower
+
+
+def _by_gradients(here: Point, there: Point) -> float:
+    """The decrease by the trapezoid rule, which is exact for a quadratic."""
+    return -0.5 * dot(here.g + there.g, there.x - here.x)
+
+
+def fails_on_a_bound(point: Point) -> bool:
+    """Whether the gradient is not finite on a bound, as that of x·log x is at 0."""
+    box = point.problem.box
+    if box is None or box.inside(point.x)[box.lower < box.upper].all():
+        return False
+    try:
+        _ = point.g
+    except NonFiniteError:
+        return True
+    return False

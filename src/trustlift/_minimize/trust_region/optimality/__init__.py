@@ -1,0 +1,1 @@
+"""The optimality test without constraints. `verdict.py` is its one entry."""

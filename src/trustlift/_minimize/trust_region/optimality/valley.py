@@ -1,0 +1,89 @@
+"""The flat directions of a formed Hessian, and the way back to their floor."""
+
+import math
+
+import numpy as np
+
+from ...._linalg.blas import dot, irregular
+from ...._linalg.checks import NonFiniteError, quiet
+from ...._linalg.types import Array
+from ...._problem.noise import NOISE_MARGIN
+from ...._problem.point import Point
+from .dense_curvature import DIRECTIONS, DenseCurvature, eigh
+
+_CORRECTIONS = 5  # the most Newton steps back to the floor; empirical
+
+
+class Valley:
+    """A variable is *idle* if f cannot show its own curvature, as on a plateau. The
+    eigenvectors of the others span the *floor* if they are flat, or else the *walls*.
+    """
+
+    @quiet
+    def __init__(self, H: DenseCurvature) -> None:
+        self.point, self._frame = H.point, H.frame
+        self._reach = H.frame.step_in(H.point.reach)
+        diagonal = np.abs(H.scaled.diagonal())
+        idle = diagonal * self._reach**2 < NOISE_MARGIN * H.point.rounding
+        idle |= diagonal <= H.error
+        axes, values, vectors = np.eye(idle.size), H.values, H.vectors
+        if idle.any():
+            values, part = eigh(H.scaled[np.ix_(~idle, ~idle)])
+            vectors = axes[:, ~idle] @ part
+        flat = np.abs(values) <= H.margin(H.error @ vectors**2)
+        self.idle = H.frame.extend(idle.astype(np.float64)) > 0
+        self._idle, self._floor = axes[:, idle], vectors[:, flat]
+        self._walls, self._curvatures = vectors[:, ~flat], np.abs(values[~flat])
+        self._lowest = H.vectors[:, : int(idle.any() and H.values[0] < 0)]
+
+    @quiet
+    def directions(self) -> list[Array]:
+        """Mixtures come first: a product of three variables falls along no axis."""
+        found: list[Array] = []
+        every = np.column_stack([self._floor, self._idle])
+        for parts in (self._floor, every)[: 1 + bool(self._idle.size)]:
+            if parts.size:
+                shares = np.abs(parts.T / self._reach).max(axis=1)
+                found.append(parts @ (irregular(shares.size) / shares))
+        if every.shape[1] > 1:
+            found += [
+                *self._lowest.T,
+                *self._floor.T[:DIRECTIONS],
+                *self._idle.T[:DIRECTIONS],
+            ]
+        return [self._frame.step_out(each) for each in found]
+
+    @quiet
+    def parts(self, v: Array) -> list[Array]:
+        """v without its parts along the walls; and each idle variable's part of it."""
+        z, frame = self._frame.step_in(v), self._frame
+        flat = self._floor @ (z @ self._floor) if self._walls.size else z
+        idle = z * self._idle.T[:DIRECTIONS]
+        flat = flat + idle.sum(axis=0) * bool(self._walls.size)
+        return [frame.step_out(each) for each in (flat, *idle)]
+
+    @quiet
+    def newton_step(self) -> Array:
+        """Along the walls alone. A step along a floor that curves would leave it."""
+        slopes = self._frame.gradient_in(self.point.g) @ self._walls
+        return -self._frame.step_out(self._walls @ (slopes / self._curvatures))
+
+    @quiet
+    def to_floor(self, other: Point, level: float) -> Point:
+        """Newton steps along the walls, as in a profile likelihood. They go on while f
+        is above `level`, and they promise half of the way to it.
+        """
+        for _ in range(_CORRECTIONS * bool(self._walls.size)):
+            if not level < other.f < math.inf:
+                break
+            try:
+                slopes = self._frame.gradient_in(other.refined().g) @ self._walls
+            except NonFiniteError:
+                break
+            if not dot(slopes, z := slopes / self._curvatures) > other.f - level:
+                break
+            lower = other.at(other.x - self._frame.step_out(self._walls @ z))
+            if not lower.f < other.f:
+                break
+            other = lower
+        return other

@@ -1,0 +1,162 @@
+"""The first steps of a run without a Hessian: BFGS, which has seen no curvature."""
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from ..._engines.interface import Step
+from ..._linalg.blas import dot, norm
+from ..._linalg.operators import Operator
+from ..._linalg.types import Array
+from ..._problem.hessians.bfgs import DenseBFGS
+from ..._problem.hessians.from_gradients import GradientDifferences
+from ..._problem.point import Point
+from .model import LimitedMemoryModel, Model
+from .region import FIRST_CHANGE, TrustRegion
+from .subproblems import Subproblems
+
+# All empirical.
+_STEPS, _STEPS_A_VARIABLE = 30, 10  # BFGS has had its chance after these
+_LIMITED_STEPS = 500  # or after these, if its memory is limited
+_RESERVED = 100  # iterations of `maxiter` that it leaves, with half of the others
+_QUADRATIC = 1e-4  # the error of the trapezoid rule along a step
+# f is taken for a quadratic after so many such steps. Any f is one near its minimum,
+# so later it takes more, and one for each variable.
+_AT_FIRST, _LATER = 3, 11
+_WORK = 0.3  # a step counts as so many products towards new units
+
+
+def quasi_newton_descent(
+    point: Point, subproblems: Subproblems, region: TrustRegion, maxiter: float
+) -> "QuasiNewton | None":
+    """None if the user has chosen a model, or iterations count more than calls."""
+    objective = point.objective
+    steps = min(_STEPS + _STEPS_A_VARIABLE * point.x.size, (maxiter - _RESERVED) / 2)
+    chosen = objective.scheme or objective.strategy is not None or subproblems.metric
+    if chosen or objective.has_hessian or steps <= 0:
+        return None
+    if subproblems.is_small(point):
+        return DenseQuasiNewton(subproblems, region, steps)
+    if subproblems.start_model():
+        return LimitedQuasiNewton(subproblems, region, min(steps, _LIMITED_STEPS))
+    return None
+
+
+class QuasiNewton(ABC):
+    """A `Descent` that serves for at most so many `steps`."""
+
+    def __init__(
+        self, subproblems: Subproblems, region: TrustRegion, steps: float
+    ) -> None:
+        self._subproblems, self._units = subproblems, subproblems.units
+        self._region, self._steps = region, steps
+        self._model: Model | None = None
+
+    @abstractmethod
+    def _hessian(self, point: Point) -> Operator: ...
+
+    @abstractmethod
+    def _learn(self, here: Point, there: Point, step: Array, change: Array) -> bool: ...
+
+    @abstractmethod
+    def leave(self) -> None: ...
+
+    def propose(self, here: Point) -> tuple[Point, Step]:
+        if self._model is None:
+            self._model = Model(here, self._hessian(here), self._subproblems)
+        return self._model.trial(self._region)
+
+    def accept(self, here: Point, there: Point, step: Step, ratio: float) -> bool:
+        self._resize(here, step, ratio)
+        return self.arrive(here, there)
+
+    def reject(self, here: Point, step: Step, ratio: float, rejections: int) -> bool:
+        self._resize(here, step, ratio)
+        return not self._region.fails(rejections)
+
+    def arrive(self, here: Point, there: Point) -> bool:
+        self._model, self._steps = None, self._steps - 1
+        self._subproblems.release()
+        self._region.follow(step := there.x - here.x)
+        return self._learn(here, there, step, there.g - here.g) and self._steps > 0
+
+    def _resize(self, here: Point, step: Step, ratio: float) -> None:
+        self._units.note(step, ratio)
+        self._region.update_for_secant(step, ratio, dot(here.g, step.x))
+
+    def _typical_length(self, point: Point) -> float:
+        lengths = point.lengths
+        return self._units.length_of(lengths) / math.sqrt(point.x.size)
+
+
+class DenseQuasiNewton(QuasiNewton):
+    _H: DenseBFGS | None = None
+    _patience = _AT_FIRST  # the steps along which f may yet prove quadratic
+
+    def _hessian(self, point: Point) -> Operator:
+        units, by_size = self._units, self._units.from_sizes(point)
+        if self._H is None:
+            unit = np.ones(point.x.size) if units.unit is None else units.unit
+            length = FIRST_CHANGE if by_size else self._typical_length(point)
+            # The first step goes down the gradient, as far as that length.
+            curvature = norm(point.projected_gradient * unit) / length
+            unit = np.maximum(unit, math.sqrt(curvature) * 1e-145)  # or it overflows
+            first = np.diag(curvature / unit / unit).T
+            self._problem, self._H = (
+                point.problem,
+                DenseBFGS(first, point.objective.g_eps),
+            )
+        if by_size:
+            self._region.adopt_units()
+        else:
+            units.renew(point, None)
+        return self._H
+
+    def _learn(self, here: Point, there: Point, step: Array, change: Array) -> bool:
+        """On a quadratic, one Hessian ends what may take BFGS many times n steps."""
+        assert self._H is not None
+        fall, rise = here.f - there.f, dot(change, step)
+        miss = fall + dot(here.g, step) + 0.5 * rise
+        quadratic = abs(miss) <= _QUADRATIC * fall
+        self._patience = self._patience - 1 if quadratic else _LATER + step.size
+        return self._patience > 0 and self._H.update(step, change, rescale=True)
+
+    def reject(self, here: Point, step: Step, ratio: float, rejections: int) -> bool:
+        """f has shown the curvature along the step."""
+        assert self._H is not None
+        if self._H.stiffen(step.x, 2 * (ratio * step.value - dot(here.g, step.x))):
+            self._model = None
+        return super().reject(here, step, ratio, rejections)
+
+    def leave(self) -> None:
+        if self._H and self._H.updated:
+            source = self._problem.hessian_sources[0]
+            if isinstance(source, GradientDifferences):
+                source.expect(self._H.matrix)
+
+
+class LimitedQuasiNewton(QuasiNewton):
+    """Its pairs are the model, and also precondition the subproblem."""
+
+    _H: LimitedMemoryModel | None = None
+
+    def _hessian(self, point: Point) -> Operator:
+        units, pairs = self._units, self._subproblems.pairs
+        assert pairs is not None
+        units.count_work(_WORK)
+        units.renew(point, None)
+        slope = units.slope_of(point.projected_gradient)
+        self._H = LimitedMemoryModel(
+            pairs, point.x.size, units.unit, lambda: slope / self._typical_length(point)
+        )
+        return self._H
+
+    def _learn(self, here: Point, there: Point, step: Array, change: Array) -> bool:
+        assert self._H is not None
+        self._H.update(step, change)
+        return True
+
+    def leave(self) -> None:
+        self._H = None
+        self._subproblems.end_model()

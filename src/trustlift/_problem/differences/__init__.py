@@ -1,0 +1,1 @@
+"""First derivatives by finite differences, and the choice of their intervals."""

@@ -1,0 +1,1 @@
+"""The Hessian of the Lagrangian: given, by differences, or quasi-Newton."""
