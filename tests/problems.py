@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import minimize, rosen, rosen_der, rosen_hess
 from scipy.sparse.linalg import aslinearoperator
+from workload.constraints import constrained
 
 from trustlift import trust_pg2
 
@@ -58,9 +59,11 @@ def in_form(problem, form):
     }.get(form, {})
 
 
-def run(problem, x0, form="hess", tol=None, **options):
+def run(problem, x0, form="hess", tol=None, constraint="none", slope=1, **options):
+    """An added `constraint` leaves the answer as it is. `slope` is its multiplier."""
+    method = constrained(trust_pg2, constraint, slope)
     return minimize(
-        x0=x0, method=trust_pg2, tol=tol, options=options, **in_form(problem, form)
+        x0=x0, method=method, tol=tol, options=options, **in_form(problem, form)
     )
 
 

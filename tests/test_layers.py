@@ -35,7 +35,7 @@ def test_imports_go_one_way(path):
     own, package = path.parts[0], ".".join(["trustlift", *path.parts[:-1]])
     for node in nodes(path):
         if isinstance(node, ast.ImportFrom) and node.level:
-            target = resolve_name("." * node.level + node.module, package)
+            target = resolve_name("." * node.level + (node.module or ""), package)
             assert target.split(".")[1] in MAY_IMPORT[own] | {own}
         elif isinstance(node, ast.ImportFrom):
             assert "._" not in node.module
@@ -47,3 +47,16 @@ def test_shared_figures_have_one_writer(path):
     for node in nodes(path):
         if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store):
             assert owners.get(node.attr, path.name) == path.name
+
+
+@pytest.mark.parametrize("package", ["_problem", "_minimize"])
+def test_an_object_assigns_its_own_fields(package):
+    """`workers.py` alone fills in fields of others: those of a worker's exception."""
+    owners = {
+        ast.unparse(node.value)
+        for path in (ROOT / package).rglob("*.py")
+        for node in nodes(path)
+        if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store)
+        if path.name != "workers.py"
+    }
+    assert owners == {"self"}

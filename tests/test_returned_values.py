@@ -66,7 +66,7 @@ def ball(n, matrix):
 @forms
 @pytest.mark.parametrize("kind", ["free", "bounds", "constraints", "M"])
 def test_a_sparse_matrix_in_any_order(kind, form):
-    def solve(matrix, n=400):
+    def solve(matrix, n=210):
         problem, options = smoother(n, matrix), {"rng": 0}
         if kind == "bounds":
             problem["bounds"] = Bounds(-3, 3)

@@ -8,7 +8,7 @@ from ._subproblem.pg2_subproblem import PG2Subproblem, TRSSubproblem
 from ._subproblem.result import TRSResult
 from ._subproblem.solve_trs import solve_trs
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 
 __all__ = [
     "PG2Subproblem",

@@ -172,7 +172,7 @@ def test_the_least_move_against_non_negative_least_squares(seed):
     assert least_move(np.vstack([G, -G]), np.ones(10), np.zeros(10, bool)) is None
 
 
-@pytest.mark.parametrize("seed", [5, 9, 11])
+@pytest.mark.parametrize("seed", range(5))
 def test_the_smallest_circle_around_many_points(seed):
     points = np.random.default_rng(seed).normal(size=(25, 2))
 

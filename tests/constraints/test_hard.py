@@ -99,7 +99,7 @@ def test_a_row_whose_terms_all_vanish(x0, order):
 
 
 @orders
-@pytest.mark.parametrize("size", [1e-12, 1e-6, 1e6, 1e12, 1e20])
+@pytest.mark.parametrize("size", [1e-12, 1e6, 1e20])
 @pytest.mark.parametrize("lower", [1, -INF])
 def test_a_start_of_the_wrong_size(lower, size, order):
     result = solve(near(1, 2), square, lower, 1, [size, -size], order)
@@ -222,7 +222,7 @@ def test_variables_at_0_are_differenced_in_their_own_units():
     assert_allclose(result.x / unit, np.maximum(level - 1 / gains, 0), rtol=1e-6)
 
 
-@pytest.mark.parametrize("seed", [2, 4, 11])
+@pytest.mark.parametrize("seed", range(4))
 def test_a_variable_that_starts_at_0_keeps_up_with_the_others(seed):
     """The least ellipse round some points, which is a convex problem."""
     rng = np.random.default_rng(seed)

@@ -54,13 +54,13 @@ def test_a_sparse_solution_is_that_of_soft_thresholds(order):
     assert_best(result, np.sum(np.minimum(np.abs(aim), 1.3 / 3) ** 2))
 
 
-def test_newton_is_not_left_to_creep_once_descents_gain_nothing():
-    aim = np.random.default_rng([30, 1]).normal(size=30)
+def test_many_kinks_without_derivatives():
+    aim = np.random.default_rng(0).normal(size=12)
     problem = in_diamond(aim, 0)
     problem["constraints"] = problem["constraints"][1]
-    result = run(problem, np.zeros(30), rng=0, maxfun=400_000)
+    result = run(problem, np.zeros(12), rng=0)
     sums = np.cumsum(np.sort(np.abs(aim))[::-1])
-    threshold = np.max((sums - 1) / np.arange(1, 31))
+    threshold = np.max((sums - 1) / np.arange(1, 13))
     assert_best(result, np.sum(np.minimum(np.abs(aim), threshold) ** 2))
 
 

@@ -80,7 +80,7 @@ def test_constraints_that_conflict():
 
 @pytest.mark.parametrize("form", ["hess", "hessp", "jac"])
 def test_a_sparse_basis(form):
-    t, knots = np.linspace(0, 1, 5000), np.r_[0, 0, 0, np.linspace(0, 1, 58), 1, 1, 1]
+    t, knots = np.linspace(0, 1, 1500), np.r_[0, 0, 0, np.linspace(0, 1, 58), 1, 1, 1]
     A, values = sparse.csr_array(BSpline.design_matrix(t, knots, 3)), np.sin(15 * t)
     result = run(lowest_above(A, np.abs(values)), np.zeros(60), form)
     reference = linprog(A.mean(axis=0), -A, -np.abs(values), bounds=(None, None))

@@ -181,7 +181,7 @@ def test_the_rate_is_linear_except_in_the_ill_case(g, case):
     lifted = np.kron(np.eye(2), H), np.r_[g, 0, 0]
     assert classify_trs(H, g) == classify_trs(*lifted) == case
     run = iterates(H, g, next(uniform(1, (2, 2))), 0.5, 2000)
-    errors = [z.value - optimum(H, g, 1.0) for z in run]
+    errors = np.array([z.value for z in run]) - optimum(H, g, 1.0)
     if case == "ill":
         assert errors[2000] / errors[1000] == pytest.approx(0.25, rel=0.05)
     else:

@@ -1,4 +1,4 @@
-"""The preconditioner against the textbook BFGS recursion."""
+"""The L-BFGS matrix and its inverse, against the textbook BFGS recursion."""
 
 import numpy as np
 import pytest
@@ -24,3 +24,14 @@ def test_against_the_recursion(unit, free):
             inverse = V.T @ inverse @ V + np.outer(s, s) / (s @ y)
         apply = pairs.inverse(frame)
         assert_allclose([apply(each) for each in identity], inverse, atol=1e-10)
+
+
+def test_the_matrix_from_a_diagonal():
+    rng = np.random.default_rng(0)
+    A, diagonal = rng.standard_normal((40, 12)), rng.uniform(1, 50, 12)
+    pairs, B = LimitedBFGS(12, 4), np.diag(diagonal)
+    for s in rng.standard_normal((4, 12)):
+        pairs.add(s, y := A.T @ (A @ s))
+        B = B - np.outer(B @ s, B @ s) / (s @ B @ s) + np.outer(y, y) / (s @ y)
+    matrix = pairs.matrix_from(diagonal)
+    assert_allclose([matrix.times(each) for each in np.eye(12)], B, atol=1e-10)

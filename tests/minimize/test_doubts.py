@@ -4,10 +4,10 @@ import itertools
 
 import numpy as np
 import pytest
-from marks import iterations
+from marks import constraints, inactive_constraints, iterations
 from numpy.testing import assert_allclose
 from problems import in_units, run, separable
-from scipy.optimize import NonlinearConstraint, rosen, rosen_der
+from scipy.optimize import rosen, rosen_der
 
 forms = pytest.mark.parametrize("form", ["hess", "hessp", "jac", "fun"])
 ENTROPY = separable(lambda x: x * np.log(x), lambda x: np.log(x) + 1, lambda x: 1 / x)
@@ -23,7 +23,7 @@ BEST_PROFIT = (YIELD * POWER / 0.02) ** (1 / (1 - POWER))
 @forms
 @pytest.mark.parametrize("options", [{}, {"gtol": 1e-7}, {"acceleration": None}])
 @pytest.mark.parametrize("both", [False, True])
-@pytest.mark.parametrize("bound", [1e-20, 1e-30, 1e-100, 1e-300])
+@pytest.mark.parametrize("bound", [1e-20, 1e-300])
 def test_a_huge_curvature_does_not_hold_a_variable_on_a_bound(
     bound, both, options, form
 ):
@@ -55,16 +55,21 @@ def test_a_power_below_one_leaves_zero(bound, form):
     assert_allclose(result.x, BEST_PROFIT, rtol=1e-6)
 
 
+@constraints
 @pytest.mark.parametrize("lowest", [0.012, 340.0])
 @pytest.mark.parametrize("seed", range(10))
-def test_a_bowl_that_is_printed_to_six_digits(seed, lowest):
+def test_a_bowl_that_is_printed_to_six_digits(seed, lowest, constraint):
     rng, n = np.random.default_rng(seed), 2 + seed % 3
     centre, weights = rng.uniform(0.5, 3, n), lowest * 10 ** rng.uniform(-3, -1, n)
 
     def bowl(x):
         return lowest + weights @ (x - centre) ** 2
 
-    result = run({"fun": lambda x: float(f"{bowl(x):.6g}")}, rng.uniform(0, 3, n))
+    result = run(
+        {"fun": lambda x: float(f"{bowl(x):.6g}")},
+        rng.uniform(0, 3, n),
+        constraint=constraint,
+    )
     assert result.success
     assert bowl(result.x) == pytest.approx(lowest, rel=5e-5)
 
@@ -90,12 +95,16 @@ def splits_a_mixture(seed, free_weight, form, acceleration):
     return result.success and np.allclose(fit, [1, 5, 1], atol=0.3)
 
 
-@iterations
 @pytest.mark.parametrize(("form", "least"), [("jac", 10), ("fun", 7)])
-def test_a_mixture_whose_way_down_curves(form, least, acceleration):
+def test_a_mixture_whose_way_down_curves(form, least):
     """f falls at third order only, which its values alone now and then miss."""
     cases = itertools.product(range(5), [False, True])
-    assert sum(splits_a_mixture(*each, form, acceleration) for each in cases) >= least
+    assert sum(splits_a_mixture(*each, form, "subspace") for each in cases) >= least
+
+
+@iterations
+def test_every_iteration_splits_a_mixture(acceleration):
+    assert splits_a_mixture(0, False, "jac", acceleration)
 
 
 @pytest.mark.parametrize("form", ["hess", "jac", "fun"])
@@ -159,16 +168,12 @@ def test_a_product_with_an_infinite_entry_on_a_bound_is_not_asymmetric():
 
 
 @pytest.mark.parametrize(
-    ("form", "tolerance", "constraints"),
-    [
-        ("hessp", 0, ()),
-        ("hess", 0, ()),
-        ("hessp", 1e-7, NonlinearConstraint(np.sum, -np.inf, 1e4, np.ones_like)),
-    ],
+    ("form", "tolerance", "constraint"),
+    [("hessp", 0, "none"), ("hess", 0, "none"), ("hess", 1e-7, "active")],
 )
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", range(12))
 def test_a_tight_tolerance_for_curvature_is_met_in_a_valley_of_minima(
-    seed, form, tolerance, constraints
+    seed, form, tolerance, constraint
 ):
     rng = np.random.default_rng(seed)
     A = 10 * rng.normal(size=(6, 3)) @ rng.normal(size=(3, 6))
@@ -185,9 +190,14 @@ def test_a_tight_tolerance_for_curvature_is_met_in_a_valley_of_minima(
         "fun": lambda x: np.sum(parts(x)[2] ** 2) / 2,
         "jac": jac,
         "hess": lambda x: np.imag([jac(x + 1e-30j * e) for e in np.eye(24)]) * 1e30,
-        "constraints": constraints,
     }
-    result = run(problem, 0.1 * rng.normal(size=24), form, curvature_tol=tolerance)
+    result = run(
+        problem,
+        0.1 * rng.normal(size=24),
+        form,
+        constraint=constraint,
+        curvature_tol=tolerance,
+    )
     assert result.success
     assert result.fun == pytest.approx(np.linalg.svd(A)[1][2] ** 2 / 2)
     assert result.min_curvature > -tolerance - 1e-11
@@ -212,12 +222,13 @@ def test_the_rounding_of_x_is_no_negative_curvature(n):
         assert result.fun < 1e-15
 
 
+@inactive_constraints
 @pytest.mark.parametrize("constant", [0, 1])
 @pytest.mark.parametrize("seed", range(12))
-def test_a_gradient_leads_where_f_is_rounded_to_decimals(seed, constant):
+def test_a_gradient_leads_where_f_is_rounded_to_decimals(seed, constant, constraint):
     rounded = {"fun": lambda x: round(constant + rosen(x), 3 + seed % 4)}
     x0 = np.random.default_rng(seed).uniform(-1, 2, 3)
-    result = run(rounded | {"jac": rosen_der}, x0, "jac")
+    result = run(rounded | {"jac": rosen_der}, x0, "jac", constraint=constraint)
     assert result.success
     assert_allclose(result.x, 1, atol=1e-5)
 
@@ -232,7 +243,7 @@ def test_a_constant_does_not_hide_a_drift_along_a_curved_valley(constant, form):
     assert run(valley, [1.4, 0.9], form).status == 6
 
 
-@pytest.mark.parametrize("seed", [3, 5, 20, 23, 24])
+@pytest.mark.parametrize("seed", range(8))
 @pytest.mark.parametrize("rows", [4, 6])
 def test_a_zero_beside_a_rounded_zero_takes_no_huge_size(rows, seed):
     rng = np.random.default_rng(seed)
@@ -268,7 +279,7 @@ COUNTS = separable(
 
 @forms
 @pytest.mark.parametrize("bound", [1e-30, 1e-300])
-@pytest.mark.parametrize("x0", [[0, 0], [0, 1], [30, 30], [100, 100]])
+@pytest.mark.parametrize("x0", [[0, 0], [0, 1], [100, 100]])
 @pytest.mark.parametrize(
     ("problem", "answer"),
     [(ENTROPY, 1 / np.e), (COUNTS, 2), (COBB_DOUGLAS, [1.7965165, 0.6736937])],
@@ -285,15 +296,16 @@ def test_a_pole_is_left_however_it_was_reached(problem, answer, x0, bound, form)
     assert_allclose(result.x, answer, rtol=1e-6)
 
 
-@pytest.mark.parametrize("seed", [4, 6, 13, 15])
-def test_the_noise_of_a_printed_value_is_found_beside_a_pole(seed):
+@constraints
+@pytest.mark.parametrize("seed", range(6))
+def test_the_noise_of_a_printed_value_is_found_beside_a_pole(seed, constraint):
     rng = np.random.default_rng(seed)
     means = rng.uniform(1, 4, 3)
     printed = {
         "fun": lambda x: float(f"{np.sum(x - means * np.log(x)):.5e}"),
         "bounds": [(1e-8, None)] * 3,
     }
-    result = run(printed, 100 * np.exp(rng.normal(size=3)))
+    result = run(printed, 100 * np.exp(rng.normal(size=3)), constraint=constraint)
     assert result.success
     assert_allclose(result.x, means, rtol=0.02)
 

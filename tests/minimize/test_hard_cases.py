@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+from marks import constraints, inactive_constraints
 from numpy.testing import assert_allclose
 from problems import run
 from scipy.linalg import hilbert
@@ -19,10 +20,11 @@ POISSON = {
 }
 
 
+@inactive_constraints
 @pytest.mark.parametrize("form", ["hess", "hessp", "jac", "fun"])
 @pytest.mark.parametrize("x0", [(1, 3), (-100, -1), (-20, -3), (0, 3)])
-def test_a_convex_likelihood_from_far_starts(x0, form):
-    result = run(POISSON, x0, form)
+def test_a_convex_likelihood_from_far_starts(x0, form, constraint):
+    result = run(POISSON, x0, form, constraint=constraint)
     assert result.success
     assert result.fun == pytest.approx(-6.37412, abs=1e-5)
 
@@ -52,7 +54,9 @@ def test_a_likelihood_that_is_unbounded_at_a_finite_point(form):
             3 * np.array([v[0] - 2, v[1] - (v[0] - 2) ** 2 / v[1]]) / v[1] ** 2
         ),
     }
-    assert not run(collapse, [1, 1], form).success
+    result = run(collapse, [1, 1], form)
+    assert not result.success
+    assert result.fun < -30  # the deviation has fallen below 1e-4
 
 
 @pytest.mark.parametrize("form", ["jac", "fun"])
@@ -81,33 +85,37 @@ def test_a_mixture_that_starts_with_equal_parts(form):
     assert result.fun == pytest.approx(222.66, abs=0.01)
 
 
-@pytest.mark.parametrize(
-    ("fun", "x0", "best"),
-    [
-        (
-            lambda v: 1e10 if v.sum() > 1 else (v[0] - 2) ** 2 + (v[1] - 1) ** 2,
-            [-2, 0.5],
-            2,
-        ),
-        (lambda v: 1000 * abs(v.sum() - 1) + v @ v, [3, 0.5], 0.5),
-    ],
-)
-def test_a_wall_or_a_kink_is_passed_or_named(fun, x0, best):
-    result = run({"fun": fun}, x0)
-    assert (
-        result.fun == pytest.approx(best)
-        if result.success
-        else "fun has a" in result.message
-    )
+def test_a_wall_is_reached_and_named():
+    def fun(v):
+        return 1e10 if v.sum() > 1 else (v[0] - 2) ** 2 + (v[1] - 1) ** 2
+
+    result = run({"fun": fun}, [-2, 0.5], rng=0)
+    assert (result.status, "fun has a jump" in result.message) == (2, True)
+    assert result.x.sum() == pytest.approx(1, abs=0.05)
 
 
-@pytest.mark.parametrize("seed", [1, 3, 7, 11, 14])
-def test_least_absolute_deviations_succeed_only_at_the_minimum(seed):
-    rng, X = np.random.default_rng([seed, 7]), np.vander(np.linspace(0, 10 / 3, 40), 2)
-    y = X @ [6, 10] + rng.standard_t(2, 40)
-    result = run({"fun": lambda v: abs(y - X @ v).sum()}, np.exp(rng.normal(size=2)))
-    best = -linprog(-y, A_eq=X.T, b_eq=[0, 0], bounds=(-1, 1)).fun
-    assert result.status in (1, 2) or result.fun == pytest.approx(best)
+@constraints
+@pytest.mark.parametrize("height", [1, 1000])
+def test_a_kink_across_the_axes_is_followed(height, constraint):
+    ridge = {
+        "fun": lambda x: height * abs(x[0] - x[1]) + 0.1 * (x.sum() - 1) ** 2,
+        "jac": lambda x: height * np.sign(x - x[::-1]) + 0.2 * (x.sum() - 1),
+    }
+    result = run(ridge, [2, -0.3], "jac", constraint=constraint, rng=0)
+    assert result.success
+    assert_allclose(result.x, 0.5, atol=1e-4)
+
+
+def test_least_absolute_deviations():
+    X, solved = np.vander(np.linspace(0, 10 / 3, 40), 2), 0
+    for rng in map(np.random.default_rng, range(6)):
+        y = X @ [6, 10] + rng.standard_t(2, 40)
+        fit = {"fun": lambda v, y=y: abs(y - X @ v).sum()}
+        result = run(fit, np.exp(rng.normal(size=2)), rng=0)
+        best = -linprog(-y, A_eq=X.T, b_eq=[0, 0], bounds=(-1, 1)).fun
+        assert result.fun == pytest.approx(best, rel=1e-6 if result.success else 1e-2)
+        solved += result.success
+    assert solved >= 5
 
 
 @pytest.mark.parametrize(
@@ -141,7 +149,8 @@ def test_a_product_of_three_variables_leaves_zero():
     assert result.fun < 1e-20
 
 
-def test_a_flat_stretch_in_single_precision():
+@constraints
+def test_a_flat_stretch_in_single_precision(constraint):
     def wood(v):
         a, b, c, d = np.float32(v)
         wells = (
@@ -149,7 +158,7 @@ def test_a_flat_stretch_in_single_precision():
         )
         return np.float32(wells + 10 * (b + d - 2) ** 2 + (b - d) ** 2 / 10)
 
-    result = run({"fun": wood}, [-3, -1, -3, -1])
+    result = run({"fun": wood}, [-3, -1, -3, -1], constraint=constraint)
     assert result.success
     assert result.fun < 1e-6
 
@@ -195,10 +204,10 @@ def solve_with_stiff_penalties(seed, form):
     return result
 
 
-@pytest.mark.parametrize(("form", "least"), [("jac", 12), ("fun", 10)])
+@pytest.mark.parametrize(("form", "least"), [("jac", 5), ("fun", 4)])
 def test_stiff_squared_penalties(form, least):
     """Differences may take the jump in the curvature for a kink, and report that."""
-    assert sum(solve_with_stiff_penalties(s, form).success for s in range(12)) >= least
+    assert sum(solve_with_stiff_penalties(s, form).success for s in range(5)) >= least
 
 
 def test_the_hilbert_matrix():

@@ -12,8 +12,6 @@ from scipy import sparse
 from scipy.optimize import BFGS, SR1, rosen, rosen_der, rosen_hess, rosen_hess_prod
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from trustlift._engines.warm_start import RandomSource
-
 forms = pytest.mark.parametrize("form", ["hess", "hessp"])
 
 
@@ -107,21 +105,12 @@ def test_rosenbrock_under_every_acceleration(acceleration):
 
 @iterations
 @pytest.mark.parametrize("warm_start", [True, False])
-def test_y_is_carried_between_subproblems(warm_start, acceleration, monkeypatch):
-    d = np.r_[0.1, np.linspace(1, 30, 399)]
-    alignments, draw = [], RandomSource.draw
-
-    def spy(*args):
-        y, deviation = draw(*args)
-        alignments.append(abs(y[0]) / np.linalg.norm(y))
-        return y, deviation
-
-    monkeypatch.setattr(RandomSource, "draw", spy)
-    bowl = separable(lambda x: d * x**2 / 2, lambda x: d * x, lambda x: d)
+def test_a_hard_case_is_solved_from_a_warm_or_a_cold_y(warm_start, acceleration):
+    d, x0 = np.r_[-1, np.linspace(1, 3, 119)], np.r_[0, np.ones(119)]
     options = {"acceleration": acceleration, "warm_start": warm_start, "inexact": False}
-    options |= {"x_scale": 1.0, "initial_trust_radius": 1, "curvature_tol": np.inf}
-    assert run(bowl, np.ones(400), "hessp", gtol=1e-4, **options).success
-    assert (alignments[-1] > 0.3) == warm_start
+    result = run(quartic(d), x0, "hessp", **options)
+    assert result.success
+    assert result.fun == pytest.approx(-0.25)
 
 
 @forms

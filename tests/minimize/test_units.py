@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from marks import iterations
+from marks import constraints, inactive_constraints, iterations
 from numpy.testing import assert_allclose
 from problems import ROSENBROCK, SADDLE, in_form, in_units, quartic, run, separable
 from scipy import sparse
@@ -61,16 +61,22 @@ CASES = {
 }
 
 
+@constraints
 @forms
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.parametrize("seed", range(6))
-def test_the_answer_and_the_verdict_do_not_depend_on_units(seed, name, form):
+def test_the_answer_and_the_verdict_do_not_depend_on_units(
+    seed, name, form, constraint
+):
     problem, x0, best = CASES[name]
     rng = np.random.default_rng(seed)
     unit = 10.0 ** rng.choice([-6, 0, 6], len(x0))
     factor = 10.0 ** (12 * (seed % 3 - 1))
+    if constraint == "active" and name in ("saddle", "at the saddle", "cosh"):
+        pytest.xfail("with active constraints, the test of an answer at 0 needs units")
+    problem = in_units(problem, unit, factor)
     with np.errstate(all="ignore"):
-        result = run(in_units(problem, unit, factor), x0 * unit, form)
+        result = run(problem, x0 * unit, form, constraint=constraint, slope=factor)
     assert result.success, result.message
     assert_allclose(np.abs(result.x / unit), best, rtol=1e-6, atol=1e-6)
 
@@ -93,6 +99,7 @@ def test_a_large_problem_in_random_units(form, acceleration):
     assert result.njev + result.nhev < (500 if acceleration == "subspace" else 8000)
 
 
+@constraints
 @forms
 @pytest.mark.parametrize(
     ("shift", "constant", "factor"),
@@ -105,22 +112,36 @@ def test_a_large_problem_in_random_units(form, acceleration):
     ],
 )
 @pytest.mark.parametrize("options", [{}, {"curvature_tol": 1e-10}])
-def test_no_success_at_a_saddle(options, shift, constant, factor, form):
-    result = run(in_units(SADDLE, 1, factor, shift, constant), shift, form, **options)
+def test_no_success_at_a_saddle(options, shift, constant, factor, form, constraint):
+    if constraint == "active" and shift[1]:
+        pytest.xfail("with active constraints, the tolerances grow with |x|")
+    result = run(
+        in_units(SADDLE, 1, factor, shift, constant),
+        shift,
+        form,
+        constraint=constraint,
+        **options,
+    )
     assert result.success
     assert_allclose(np.abs(result.x - shift), [0, 0.5**0.5], atol=1e-4)
     assert result.min_curvature == pytest.approx(2 * factor, rel=1e-2)
 
 
+@inactive_constraints
 @pytest.mark.parametrize("constant", 10.0 ** np.arange(8, 24))
-def test_a_saddle_under_the_rounding_of_f_is_left_or_reported(constant):
-    result = run(in_units(SADDLE, 1, 1, 0, constant), [0, 0], "fun")
+def test_a_saddle_under_the_rounding_of_f_is_left_or_reported(constant, constraint):
+    result = run(
+        in_units(SADDLE, 1, 1, 0, constant), [0, 0], "fun", constraint=constraint
+    )
     assert abs(result.x[1]) > 0.3 if result.success else "rounding" in result.message
-    with_gradient = run(in_units(SADDLE, 1, 1, 0, constant), [0, 0], "jac")
+    with_gradient = run(
+        in_units(SADDLE, 1, 1, 0, constant), [0, 0], "jac", constraint=constraint
+    )
     assert with_gradient.success
     assert abs(with_gradient.x[1]) == pytest.approx(0.5**0.5)
 
 
+@constraints
 @pytest.mark.parametrize(
     ("fun", "x0", "best"),
     [
@@ -130,13 +151,14 @@ def test_a_saddle_under_the_rounding_of_f_is_left_or_reported(constant):
         (lambda v: 5 + (v[0] - 1) ** 2 + np.cosh(v[1] + 2), [1e-9, 1], [1, -2]),
     ],
 )
-def test_variables_of_unlike_sizes_without_derivatives(fun, x0, best):
-    result = run({"fun": fun}, x0)
+def test_variables_of_unlike_sizes_without_derivatives(fun, x0, best, constraint):
+    result = run({"fun": fun}, x0, constraint=constraint)
     assert result.success
     assert result.nit < 40
     assert_allclose(result.x, best, rtol=1e-7, atol=1e-7 * (0 in best))
 
 
+@inactive_constraints
 @forms
 @pytest.mark.parametrize(
     ("problem", "x0", "best"),
@@ -149,38 +171,44 @@ def test_variables_of_unlike_sizes_without_derivatives(fun, x0, best):
     ],
 )
 def test_a_far_start_or_a_large_constant_does_not_loosen_the_stop(
-    problem, x0, best, form
+    problem, x0, best, form, constraint
 ):
     with np.errstate(over="ignore"):
-        result = run(problem, x0, form)
+        result = run(problem, x0, form, constraint=constraint)
     assert result.success
     assert_allclose(np.abs(result.x), best, atol=1e-4)
 
 
+@inactive_constraints
 @forms
 @pytest.mark.parametrize("k", [4, 6, 10])
 @pytest.mark.parametrize(("shift", "constant"), [(0, 0), (0, 1), (1, 0), (1, 1)])
-def test_singular_minima(shift, constant, k, form):
-    result = run(in_units(power(k), 1, 1, shift, constant), [3.0], form)
+def test_singular_minima(shift, constant, k, form, constraint):
+    result = run(
+        in_units(power(k), 1, 1, shift, constant), [3.0], form, constraint=constraint
+    )
     assert result.success
     assert result.fun - constant < 1e-13
 
 
+@constraints
 @forms
 @pytest.mark.parametrize("constant", [0, 7])
 @pytest.mark.parametrize("n", [3, 120])
-def test_flat_directions_and_a_constant_function(n, constant, form):
+def test_flat_directions_and_a_constant_function(n, constant, form, constraint):
     a = np.linspace(0, 1, n)
     plane = {
         "fun": lambda x: (a @ x - 1) ** 2 + constant,
         "jac": lambda x: 2 * (a @ x - 1) * a,
         "hess": lambda x: 2 * np.outer(a, a),
     }
-    result = run(plane, np.ones(n), form)
+    result = run(plane, np.ones(n), form, constraint=constraint)
     assert result.success
     assert a @ result.x == pytest.approx(1)
     assert np.abs(result.x).max() < 100
-    level = run(in_units(plane, 1, 0, 0, constant), np.ones(n), form)
+    level = run(
+        in_units(plane, 1, 0, 0, constant), np.ones(n), form, constraint=constraint
+    )
     assert (level.success, level.nit) == (True, 0)
 
 
@@ -192,20 +220,22 @@ def logit(X, y):
     }
 
 
+@inactive_constraints
 @forms
 @pytest.mark.parametrize("separation", ["none", "complete", "in one group"])
 @pytest.mark.parametrize("seed", range(3))
-def test_a_separated_logit_is_said_to_drift(seed, separation, form):
+def test_a_separated_logit_is_said_to_drift(seed, separation, form, constraint):
     rng = np.random.default_rng(seed)
     X = np.column_stack([np.ones(60), rng.standard_normal(60), np.arange(60) < 20])
     y = np.sign(X[:, 1] + (separation != "complete") * 2 * rng.standard_normal(60))
     if separation == "in one group":
         y[:20] = 1
-    result = run(logit(X, y), np.zeros(3), form)
+    result = run(logit(X, y), np.zeros(3), form, constraint=constraint)
     assert result.status == (0 if separation == "none" else 6)
     assert ("infimum" in result.message) == (separation != "none")
 
 
+@inactive_constraints
 @forms
 @pytest.mark.parametrize(
     "problem",
@@ -215,18 +245,19 @@ def test_a_separated_logit_is_said_to_drift(seed, separation, form):
         separable(lambda x: 1 / x, lambda x: -(x**-2), lambda x: 2 * x**-3),
     ],
 )
-def test_a_tail_is_said_to_drift_unless_gtol_is_given(problem, form):
-    assert run(problem, [1.0], form).status == 6
-    assert run(problem, [1.0], form, gtol=1e-4).success
+def test_a_tail_is_said_to_drift_unless_gtol_is_given(problem, form, constraint):
+    assert run(problem, [1.0], form, constraint=constraint).status == 6
+    assert run(problem, [1.0], form, gtol=1e-4, constraint=constraint).success
 
 
+@constraints
 @pytest.mark.parametrize("noise", [1e-12, 1e-8])
-def test_a_noisy_function(noise):
+def test_a_noisy_function(noise, constraint):
     def fun(x):
         jitter = np.random.default_rng(np.frombuffer(x.tobytes(), np.uint32)).normal()
         return 1 + ROSENBROCK["fun"](x) + noise * jitter
 
-    result = run({"fun": fun}, [-1.2, 1])
+    result = run({"fun": fun}, [-1.2, 1], constraint=constraint)
     assert result.success
     assert_allclose(result.x, 1, atol=30 * noise**0.5)
 
@@ -279,9 +310,10 @@ def test_messages_fit_what_was_given():
     assert "gtol" in unreachable.message
 
 
+@constraints
 @forms
 @pytest.mark.parametrize("seed", range(4))
-def test_a_hinge_has_a_minimum_and_does_not_drift(seed, form):
+def test_a_hinge_has_a_minimum_and_does_not_drift(seed, form, constraint):
     rng = np.random.default_rng(seed)
     A = rng.standard_normal((12, 3))
     A *= np.sign(A[:, :1])
@@ -290,13 +322,13 @@ def test_a_hinge_has_a_minimum_and_does_not_drift(seed, form):
         "jac": lambda x: -2 * A.T @ np.maximum(1 - A @ x, 0),
         "hess": lambda x: 2 * A.T * (A @ x < 1) @ A,
     }
-    result = run(hinge, np.zeros(3), form)
+    result = run(hinge, np.zeros(3), form, constraint=constraint)
     assert result.success
     assert result.fun < 1e-7
 
 
 @pytest.mark.parametrize("form", ["hess", "hessp", "jac"])
-@pytest.mark.parametrize("n", [3, 120])
+@pytest.mark.parametrize("n", [3, 55])
 def test_a_slope_along_a_flat_direction_is_no_minimum(n, form):
     rng = np.random.default_rng(0)
     A, c = rng.standard_normal((n - 1, n)), rng.standard_normal(n)
@@ -305,11 +337,10 @@ def test_a_slope_along_a_flat_direction_is_no_minimum(n, form):
         "jac": lambda x: A.T @ (A @ x) + c,
         "hess": lambda x: A.T @ A,
     }
-    assert not run(trough, 100 * rng.standard_normal(n), form, maxiter=300).success
+    assert not run(trough, 100 * rng.standard_normal(n), form, maxiter=150).success
 
 
-@pytest.mark.parametrize("form", ["jac", "fun"])
-@pytest.mark.parametrize("x0", [[1, 1], [2, 0.8]])
+@pytest.mark.parametrize(("x0", "form"), [([1, 1], "jac"), ([2, 0.8], "fun")])
 def test_a_drift_along_a_curved_valley_is_no_success(x0, form):
     valley = {
         "fun": lambda v: (v[0] * v[1] - 1) ** 2 + v[1] ** 2,
@@ -322,8 +353,11 @@ def test_a_drift_along_a_curved_valley_is_no_success(x0, form):
         assert (closed.success, closed.x[0]) == (True, 2e5)
 
 
+@constraints
 @forms
-def test_a_variable_that_belongs_far_below_its_start_holds_no_other_back(form):
+def test_a_variable_that_belongs_far_below_its_start_holds_no_other_back(
+    form, constraint
+):
     energies = np.array([0, 5, 20])
     entropy = {
         "fun": lambda p: xlogy(p, p).sum() + energies @ p,
@@ -332,13 +366,14 @@ def test_a_variable_that_belongs_far_below_its_start_holds_no_other_back(form):
         "bounds": [(0, 1)] * 3,
     }
     with np.errstate(divide="ignore", invalid="ignore"):
-        result = run(entropy, [0.3] * 3, form)
+        result = run(entropy, [0.3] * 3, form, constraint=constraint)
     assert result.success
     assert result.nit < 200
     assert_allclose(result.x, np.exp(-1.0 - energies), atol=1e-8)
 
 
-def test_a_fit_that_starts_at_one_and_ends_near_its_bounds():
+@inactive_constraints
+def test_a_fit_that_starts_at_one_and_ends_near_its_bounds(constraint):
     substrate = np.logspace(-7, -3, 15)
 
     def rate(v):
@@ -348,13 +383,13 @@ def test_a_fit_that_starts_at_one_and_ends_near_its_bounds():
         "fun": lambda v: np.sum((rate(v) - rate([2e-8, 3e-5])) ** 2),
         "bounds": [(0, None)] * 2,
     }
-    result = run(fit, [1, 1])
+    result = run(fit, [1, 1], constraint=constraint)
     assert result.success
     assert_allclose(result.x, [2e-8, 3e-5], rtol=1e-5)
 
 
 @pytest.mark.parametrize("form", ["jac", "fun"])
-@pytest.mark.parametrize("seed", range(6, 14))
+@pytest.mark.parametrize("seed", range(8))
 def test_separation_is_seen_through_the_cancellation_in_f(seed, form):
     rng = np.random.default_rng(seed)
     X = np.column_stack([np.ones(300), rng.standard_normal((300, 2))])
@@ -366,19 +401,25 @@ def test_separation_is_seen_through_the_cancellation_in_f(seed, form):
     assert run(logit, [0] * 3, form).status == 6
 
 
+@inactive_constraints
 @pytest.mark.parametrize("start", [50, 200])
-def test_a_great_fall_does_not_make_a_drift_of_a_far_minimum(start):
+def test_a_great_fall_does_not_make_a_drift_of_a_far_minimum(start, constraint):
     def fun(v):
         return np.exp(start - v[0]) + 1e-30 * (v[0] - 5e3) ** 2 + v[1] ** 2
 
-    result = run({"fun": fun}, [0, 0])
+    result = run({"fun": fun}, [0, 0], constraint=constraint)
     assert result.success
     assert result.x[0] == pytest.approx(5e3)
 
 
+@constraints
 @pytest.mark.parametrize("constant", [1, 1e4])
-def test_a_start_at_a_quartic_minimum_above_a_constant(constant):
-    assert run({"fun": lambda v: constant + (0.4 * v[0] + v[1]) ** 4}, [0, 0]).success
+def test_a_start_at_a_quartic_minimum_above_a_constant(constant, constraint):
+    assert run(
+        {"fun": lambda v: constant + (0.4 * v[0] + v[1]) ** 4},
+        [0, 0],
+        constraint=constraint,
+    ).success
 
 
 @pytest.mark.parametrize("seed", range(4))

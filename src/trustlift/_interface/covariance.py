@@ -5,19 +5,24 @@ import math
 import numpy as np
 
 from .._linalg.checks import quiet
+from .._linalg.cholesky import is_definite
 from .._linalg.matrices import scaled
 from .._linalg.null_space import null_space
 from .._linalg.types import Array
 from .._minimize.constrained.hessians import measure_hessian
 from .._minimize.iterate import Iterate, MeasuredHessian
+from .._minimize.trust_region.constants import DENSE_ORDER
 from .._minimize.trust_region.optimality.dense_curvature import UNSURE, DenseCurvature
 from .._minimize.trust_region.probes import within_reach
-from .._problem.differences.intervals import moved
 from .._problem.hessians.dense import DenseHessian
 from .._problem.point import Point
+from .._problem.reduced import reduced_point
 
 _INVOLVED = 1e-4  # the part in a singular direction that spoils a variable; empirical
 _OFF_FLOOR, _MOST_OFF = 8, 1e-5
+# Along constraints, a Hessian serves if its inverse has this estimated error, and if
+# it was measured within this share of each variable's length.
+_ACCURACY, _NEARBY = 1e-3, 1e-6
 # All empirical. An eigenvalue below so many times its error, without a gradient and
 # with one, is measured again: by this multiple of the noise, or share of the reach.
 _ROUGH, _RISE, _NEAR = (1e4, 10.0), 1e7, 1e-2
@@ -33,20 +38,14 @@ def inverse_hessian(iterate: Iterate) -> Array:
     """
     point, known = iterate.point.refined(), iterate.hessian
     if point.problem.m:
-        measured = (
-            known if isinstance(known, MeasuredHessian) else _measure(point, iterate)
-        )
-        return _along_constraints(point, iterate.y, measured)
+        return _along_constraints(point, iterate)
     box = point.problem.box
     if not (isinstance(known, DenseCurvature) and known.point is point):
         known = DenseCurvature(point, box.inside(point.x) if box else None)
     if box is None and _is_plain(known):
         root = known.unit[:, None] * known.vectors / np.sqrt(known.values)
         return np.asarray(root.dot(root.T))
-    values, errors = known.values.copy(), known.value_errors.copy()
-    if not point.objective.has_hessian and values.size > 1:
-        values[0], errors[0] = _least_eigenvalue(known)
-    return _inverse(known, values, errors, None)
+    return _inverse(known, None, not point.objective.has_hessian)
 
 
 def _measure(point: Point, iterate: Iterate) -> MeasuredHessian:
@@ -58,25 +57,44 @@ def _measure(point: Point, iterate: Iterate) -> MeasuredHessian:
     return measure_hessian(point, iterate.y, space, d)
 
 
-def _along_constraints(point: Point, y: Array, measured: MeasuredHessian) -> Array:
-    """The independent variables have the reduced Hessian, and the others follow them."""
-    (basis, index), reduced = measured
-    n, zeros = point.x.size, np.zeros(point.x.size)
-    matrix = np.zeros((n, n))
-    matrix[np.ix_(index, index)] = reduced.matrix
-    g = moved(zeros, index, basis @ point.lagrangian_gradient(y))
-    hessian = DenseHessian(matrix, moved(zeros, index, reduced.error))
-    free = moved(np.zeros(n, bool), index, True)
-    H = DenseCurvature(Point(point.problem, point.x, f=point.f, g=g), free, hessian)
-    return _inverse(H, H.values, H.value_errors, basis)
+def _along_constraints(point: Point, iterate: Iterate) -> Array:
+    """The independent variables have the reduced Hessian, and the others follow.
+
+    If its quick differences are too rough, it gets those of an unconstrained problem.
+    """
+    known, problem = iterate.hessian, point.problem
+    if not (isinstance(known, MeasuredHessian) and _is_near(point, known.x)):
+        known = _measure(point, iterate)
+    (basis, index), (matrix, error, _) = known.space, known.reduced
+    if not index.size:
+        return np.zeros((problem.n, problem.n))
+    reduced = reduced_point(point, iterate.y, known.space)
+    if not problem.has_hessians and index.size <= DENSE_ORDER:
+        rough = not is_definite(matrix - np.diag(error / _ACCURACY))
+        if rough:
+            return _inverse(DenseCurvature(reduced, None), basis, True)
+    g = basis @ point.lagrangian_gradient(iterate.y)
+    reduced = Point(reduced.problem, reduced.x, f=point.f, g=g)
+    return _inverse(DenseCurvature(reduced, None, DenseHessian(matrix, error)), basis)
 
 
-def _inverse(
-    H: DenseCurvature, values: Array, errors: Array, basis: Array | None
-) -> Array:
-    """Each row of `basis` is the step that belongs to one of H's variables."""
+def _is_near(point: Point, x: Array) -> bool:
+    """Whether a Hessian from x serves. Beside a bound it may change fast."""
+    scale = point.lengths
+    if box := point.problem.box:
+        scale = np.minimum(scale, np.abs(point.x - box).min(axis=0))
+    return bool((np.abs(point.x - x) <= _NEARBY * scale).all())
+
+
+def _inverse(H: DenseCurvature, basis: Array | None, again: bool = False) -> Array:
+    """Each row of `basis` is the step that belongs to one of H's variables. The least
+    eigenvalue may be measured `again`.
+    """
     point, frame, vectors = H.point, H.frame, H.vectors
     assert frame.unit is not None
+    values, errors = H.values.copy(), H.value_errors.copy()
+    if again and values.size > 1:
+        values[0], errors[0] = _least_eigenvalue(H)
     # A rounding off a curved valley of minima, the slope gives the floor a curvature.
     slope = np.abs(point.g) / np.maximum(np.abs(point.x), 1e-3 * point.lengths)
     off_floor = _OFF_FLOOR * frame.restrict(slope * H.unit**2) @ vectors**2
@@ -90,7 +108,7 @@ def _inverse(
     lost = np.flatnonzero(flat > _INVOLVED * size)
     part[lost, :] = part[:, lost] = np.nan
     part[lost, lost] = np.inf
-    if frame.index is None or basis is not None:
+    if frame.index is None:
         return part
     whole = np.zeros((frame.n, frame.n))
     whole[np.ix_(frame.index, frame.index)] = part

@@ -12,8 +12,9 @@ from .trust_region.optimality.dense_curvature import DenseCurvature
 
 
 class MeasuredHessian(NamedTuple):
-    """The Hessian of the Lagrangian along the active constraints."""
+    """The Hessian of the Lagrangian at x, along the active constraints."""
 
+    x: Array
     space: NullSpace
     reduced: ReducedHessian
 

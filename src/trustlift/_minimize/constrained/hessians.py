@@ -156,9 +156,8 @@ def measure_hessian(
 ) -> MeasuredHessian:
     """W along a `space` that is in the units d. The result is in the user's."""
     basis = space.basis * d / d[space.independent, None]
-    return MeasuredHessian(
-        space._replace(basis=basis), reduced_hessian(point, y, basis)
-    )
+    reduced = reduced_hessian(point, y, basis)
+    return MeasuredHessian(point.x, space._replace(basis=basis), reduced)
 
 
 def extended(
@@ -167,7 +166,7 @@ def extended(
     """A whole W with that reduced Hessian, and the error of its eigenvalues in the
     units d. Across the measured directions it is as stiff, or at least `least`.
     """
-    (basis, independent), (matrix, errors, images) = measured
+    _, (basis, independent), (matrix, errors, images) = measured
     own = d[independent]
     Z, matrix = basis * own[:, None] / d, matrix * own * own[:, None]
     gram = Z @ Z.T

@@ -22,13 +22,9 @@ from ..constrained.quadratic_program import by_barrier
 from ..constrained.step import ActiveSetStep
 from ..constrained.units import ModelUnits
 from ..iterate import Iterate
-from .detector import NUDGE
+from . import constants as const
 from .kinks import Kink
 from .stationarity import with_true_gradients
-
-# All empirical.
-_SLIGHT, _AMONG_JUMPS = 1e-10, 1e-3  # a gain below this share of f is no progress
-_TRIALS = 12
 
 
 class PenaltyDescent:
@@ -52,14 +48,14 @@ class PenaltyDescent:
         solvers: Solvers,
         random: RandomSource,
     ) -> None:
-        self._kink, self._units, self._solvers, self._random = (
-            kink,
-            units,
-            solvers,
-            random,
-        )
+        self._kink, self._units = kink, units
+        self._solvers, self._random = solvers, random
         point, n = iterate.point, iterate.point.x.size
-        offset = NUDGE * point.local_lengths * random.generator.standard_normal(n)
+        offset = (
+            const.PERTURBATION
+            * point.local_lengths
+            * random.generator.standard_normal(n)
+        )
         other = point.at(point.x + offset, Accuracy.LOCAL)
         point = other if other.is_differentiable else point
         units.measure(point, None)
@@ -71,7 +67,9 @@ class PenaltyDescent:
     def step(self) -> bool:
         """Say whether there was one."""
         kink, best = self._kink, self.best
-        if self._idle >= (10 + self.hop.size if self._hops == kink.is_jump else 2):
+        if self._idle >= (
+            const.MAX_IDLE_STEPS + self.hop.size if self._hops == kink.is_jump else 2
+        ):
             if not self._hops or self._here is best:
                 return False
             # The hops have not paid, so go up to the jump that the best point met.
@@ -103,7 +101,7 @@ class PenaltyDescent:
         self._units.measure(there, None)
         if (gain := self.penalty(best.point) - self.penalty(there)) > 0:
             self.best = self._here
-        self._idle += 1 + 3 * (_length(step) < 1e-7) + 2 * (not share)
+        self._idle += 1 + 3 * (_length(step) < const.SHORT_STEP) + 2 * (not share)
         if gain > self.least_gain(there):
             self._idle, self.hop = 0, 0 * self.hop
         return True
@@ -113,7 +111,7 @@ class PenaltyDescent:
         norm of B, which keep to the kinks.
         """
         iterate, eps = self.best, self.best.point.problem.eps
-        for _ in range(10):
+        for _ in range(const.MAX_PROJECTIONS):
             if iterate.point.is_feasible(eps**ON_LIMITS):
                 break
             if not (step := self._solve(iterate, objective=False)):
@@ -133,7 +131,7 @@ class PenaltyDescent:
 
     def least_gain(self, point: Point) -> float:
         terms = np.abs(point.g) @ np.abs(point.x) + self._weights @ point.terms
-        share = _AMONG_JUMPS if self._kink.is_jump else _SLIGHT
+        share = const.MIN_GAIN_AMONG_JUMPS if self._kink.is_jump else const.MIN_GAIN
         return share * min(terms, abs(point.f)) + 10 * point.lagrangian_error(
             self._weights
         )
@@ -163,25 +161,29 @@ class PenaltyDescent:
         first = 1 / max(length, 1.0)
         start, share, rejected = self.penalty(here), first, None
         slope = dot(model.g, step.p[: model.n]) * model.f_unit - (start - here.f)
-        for _ in range(_TRIALS):
+        for _ in range(const.MAX_BACKTRACKS):
             x = landing(model, share * step.p, step.active * (share == 1))
             there, predicted = here.at(x, Accuracy.LOCAL), -share * slope
             rise = self.penalty(there) - start
-            blocked = rise <= -0.9 * predicted and share < 0.05 * first
+            straight = rise <= -const.STRAIGHT * predicted
+            blocked = straight and share < const.BLOCKED_SHARE * first
             if self._hops and blocked and rejected and rejected.is_differentiable:
                 return rejected, 0.0, None
-            if rise <= -0.1 * predicted and there.is_differentiable:
-                return there, share, rejected if rise <= -0.9 * predicted else None
+            if (
+                rise <= -const.SUFFICIENT_DECREASE * predicted
+                and there.is_differentiable
+            ):
+                return there, share, rejected if straight else None
             cut = 0.5 * predicted / (rise + predicted) if rise > -predicted else 0.0
             rejected, share = there, share * min(max(cut, 0.1), 0.5)
-            if share * length < 1e-13:
+            if share * length < const.MIN_STEP:
                 break
         return there if there.is_differentiable else None, share, None
 
     def _with_zeros(self, here: Point) -> Point:
         """Steps only approach a kink at 0, where no function has digits of its own."""
         eps = here.problem.eps
-        if not (tiny := np.abs(here.x) < eps**0.6 * here.reach).any():
+        if not (tiny := np.abs(here.x) < eps**const.ZERO * here.reach).any():
             return here
         other = here.at(np.where(tiny, 0.0, here.x), Accuracy.LOCAL)
         level = self.penalty(other) <= self.penalty(here) + self.least_gain(here)

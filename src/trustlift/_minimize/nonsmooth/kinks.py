@@ -10,11 +10,7 @@ from ..._linalg.types import EPS, Array
 from ..._problem.noise import NOISE_MARGIN
 from ..._problem.point import Point
 from ..._problem.problem import Problem
-
-# A fourth difference falls 16 times with each halving where its function is smooth, 2
-# times on average across a kink, and not at all across a jump.
-_FEWEST, _HALVINGS, _SMOOTH = 5, 14, 10.0
-SAMPLING_RADIUS = 0.38  # a power of the precision: 1e-6 in double precision
+from . import constants as const
 
 
 class Kink(NamedTuple):
@@ -40,7 +36,7 @@ def kink_along(point: Point, y: Array, step: Array) -> Kink | None:
     if box := problem.box:
         first = max(first, -np.nanmin(box.room(x, -step) / np.abs(step)))
         last = min(last, np.nanmin(box.room(x, step) / np.abs(step)))
-    near = point.slack < 10 * (point.J_magnitudes @ np.abs(step))
+    near = point.slack < const.NEAR_LIMIT * (point.J_magnitudes @ np.abs(step))
     suspect = np.append(True, near | (point.violation != 0) | (y != 0))
 
     def at(t: float) -> Array:
@@ -50,7 +46,7 @@ def kink_along(point: Point, y: Array, step: Array) -> Kink | None:
     nodes = np.linspace(first, last, 5)
     values = np.array([at(t) for t in nodes])
     sizes: list[Array] = []
-    for count in range(_HALVINGS):
+    for count in range(const.MAX_HALVINGS):
         middles = 0.5 * (nodes[:-1] + nodes[1:])
         nodes = np.insert(nodes, [1, 2, 3, 4], middles)
         values = np.insert(values, [1, 2, 3, 4], [at(t) for t in middles], axis=0)
@@ -60,23 +56,26 @@ def kink_along(point: Point, y: Array, step: Array) -> Kink | None:
             coarse * (np.fmax.reduce(values) - np.fmin.reduce(values)) / np.ptp(nodes)
         )
         sizes.append(each.max(axis=0))
-        suspect &= sizes[-1] > 16 * NOISE_MARGIN * noise
+        suspect &= sizes[-1] > const.ROUGH * NOISE_MARGIN * noise
         if count > 1:  # one halving may by chance put the kink where it cancels
-            suspect &= sizes[-1] * _SMOOTH**2 > sizes[-3]
+            suspect &= sizes[-1] * const.SMOOTH_DECAY**2 > sizes[-3]
         if count == 2 and suspect.any() and problem.noise.exceeds_expectation(point):
-            suspect &= sizes[-1] > 16 * NOISE_MARGIN * point.expected_error
+            suspect &= sizes[-1] > const.ROUGH * NOISE_MARGIN * point.expected_error
         if not suspect.any():
             return None
         # The function whose roughness is most confined to one place leads the way.
         spread = np.where(suspect, each.min(axis=0) / sizes[-1], math.inf)
         start = 2 * int(each[:, k := int(spread.argmin())].argmax())
         nodes, values = nodes[start : start + 5], values[start : start + 5]
-        if count >= _FEWEST and sizes[-1][k] < 1e3 * NOISE_MARGIN * noise[k]:
+        if (
+            count >= const.MIN_HALVINGS
+            and sizes[-1][k] < const.BARELY_ROUGH * NOISE_MARGIN * noise[k]
+        ):
             break
     # Noise is everywhere, and a singularity on a bound is at the end.
-    if spread[k] > 1e-3 or nodes[0] == first or nodes[-1] == last:
+    if spread[k] > const.CONFINED or nodes[0] == first or nodes[-1] == last:
         return None
-    return Kink(k - 1, bool(sizes[-1][k] > 0.3 * sizes[-6][k]))
+    return Kink(k - 1, bool(sizes[-1][k] > const.JUMP_DECAY * sizes[-6][k]))
 
 
 def kink_near(point: Point, y: Array, distance: Array) -> Kink | None:
@@ -89,5 +88,5 @@ def kink_near(point: Point, y: Array, distance: Array) -> Kink | None:
 
 def sampling_radius(point: Point) -> Array:
     """The distance within which a kink counts as being at x."""
-    radius: Array = point.problem.eps**SAMPLING_RADIUS * point.local_lengths
+    radius: Array = point.problem.eps**const.SAMPLING_RADIUS * point.local_lengths
     return radius

@@ -14,12 +14,10 @@ from ..constrained.units import ModelUnits
 from ..iterate import Iterate
 from ..settings import Settings, StepOptions
 from ..stop import Stop
+from . import constants as const
 from .descent import PenaltyDescent
-from .detector import AROUND, LARGEST
 from .kinks import Kink, kink_along, kink_near, sampling_radius
 from .stationarity import is_stationary
-
-_MAX_FAILURES = 3  # descents that gain nothing; empirical
 
 
 class NonsmoothMethod:
@@ -43,19 +41,16 @@ class NonsmoothMethod:
     @quiet
     def start(self, iterate: Iterate, settings: Settings) -> Iterate:
         self._settings, point = settings, iterate.point
-        if self._problem.n > LARGEST:
+        if self._problem.n > const.MAX_ORDER:
             return self._stop(iterate, Stop.NONSMOOTH)
         self._units.start_at(point)
         if not iterate.active.any():
             iterate = iterate._replace(active=np.where(self._problem.fixed, -1.0, 0.0))
-        if self._failures >= _MAX_FAILURES and self._descent and self._best:
+        if self._failures >= const.MAX_FAILURES and self._descent and self._best:
             iterate, gained = self._keep_best(iterate, self._descent)
             if not gained:
                 return self._end_at(iterate, self._kink, tested=False)
-        elif (
-            point.is_feasible(self._problem.eps**NEARLY_ON_LIMITS)
-            and not self._problem.m
-        ):
+        elif not self._problem.m:
             self._best = iterate
         return self._begin_descent(iterate)
 
@@ -69,11 +64,9 @@ class NonsmoothMethod:
         assert descent is not None
         iterate, gained = self._keep_best(_moved(iterate, descent.result()), descent)
         point, y, feasible = iterate.point, iterate.y, self._best is not None
-        if (
-            kink := kink_near(point, y, 10 * sampling_radius(point))
-            if feasible
-            else None
-        ):
+        radius = sampling_radius(point)
+        kink = kink_near(point, y, const.AT_KINK * radius) if feasible else None
+        if kink:
             self._kink = kink
             if not kink.is_jump and is_stationary(point, self._random):
                 return self._stop(iterate, Stop.ON_KINK)
@@ -82,18 +75,16 @@ class NonsmoothMethod:
             # A kink on the way is no reason to end a run that has left it behind.
             near = (
                 kink
-                or kink_near(point, y, AROUND * sampling_radius(point))
+                or kink_near(point, y, const.NEAR_KINK * radius)
                 or kink_along(point, y, descent.hop)
             )
             if near:
                 return self._end_at(iterate, near, tested=bool(kink))
         # Newton's steps would only creep up to the next jump.
         creeps = feasible and gained and self._kink.is_jump and descent.whole_steps <= 2
-        return (
-            self._begin_descent(iterate)
-            if kink or creeps
-            else self._stop(iterate, Stop.SMOOTH)
-        )
+        if kink or creeps:
+            return self._begin_descent(iterate)
+        return self._stop(iterate, Stop.SMOOTH)
 
     @quiet
     def step(self, iterate: Iterate) -> Iterate:
@@ -110,10 +101,8 @@ class NonsmoothMethod:
 
     def _begin_descent(self, iterate: Iterate) -> Iterate:
         tools = self._units, self._solvers, self._random
-        self._descent, self._finished = (
-            PenaltyDescent(iterate, self._kink, *tools),
-            False,
-        )
+        self._descent = PenaltyDescent(iterate, self._kink, *tools)
+        self._finished = False
         return self._stop(iterate, None)
 
     def _keep_best(
@@ -124,7 +113,7 @@ class NonsmoothMethod:
         gain = before.point.f - point.f if before else math.inf
         if gain > 0 and point.is_feasible(self._problem.eps**NEARLY_ON_LIMITS):
             self._best = iterate
-            return iterate, gain > 100 * descent.least_gain(point)
+            return iterate, gain > const.CLEAR_GAIN * descent.least_gain(point)
         return _moved(iterate, before) if before else iterate, False
 
     def _end_at(self, iterate: Iterate, kink: Kink, tested: bool) -> Iterate:

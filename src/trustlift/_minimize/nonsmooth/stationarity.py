@@ -12,15 +12,8 @@ from ..._linalg.types import Array
 from ..._problem.differences.jacobian import LOCAL_STEP
 from ..._problem.noise import NOISE_MARGIN
 from ..._problem.point import Accuracy, Point
-from .kinks import SAMPLING_RADIUS, sampling_radius
-
-_CANCELLED = 0.25  # a power of the precision: gradients must cancel to 1e-4
-# All empirical.
-_ONE_PIECE = 2e-3  # the relative error of differences that have crossed no kink
-_SHARP = 1e-2  # gradients surround 0 if they leave this share of their size around it
-_SAMPLES = 6  # for each variable
-_ALONG_RIDGE = 1e-4  # the slope that passes there, as a share of f over the sizes
-_VANISHED = 0.75  # f counts as 0 below this power of the precision, times its terms
+from . import constants as const
+from .kinks import sampling_radius
 
 
 def is_stationary(point: Point, random: RandomSource) -> bool:
@@ -33,21 +26,21 @@ def is_stationary(point: Point, random: RandomSource) -> bool:
     beside = point.at(point.x + sampling_radius(point) * irregular(n), Accuracy.LOCAL)
     g = beside.g if beside.is_differentiable else point.g
     steepness = float(np.abs(g * point.local_lengths).max())
-    vanished = abs(point.f) <= eps**_VANISHED * steepness
-    allowed = math.inf if vanished else _ALONG_RIDGE * abs(point.f)
-    radius = eps**SAMPLING_RADIUS
-    if point.problem.has_gradients and radius * steepness > 0.1 * allowed:
+    vanished = abs(point.f) <= eps**const.VANISHED * steepness
+    allowed = math.inf if vanished else const.RIDGE_SLOPE * abs(point.f)
+    radius = eps**const.SAMPLING_RADIUS
+    if samples.are_exact and radius * steepness > 0.1 * allowed:
         radius = 0.1 * allowed / steepness
     if (left := samples.nearest(np.zeros(n), radius)) is None:
         return False
     if max(left, radius * steepness) <= allowed:
         return True
-    corners = _SHARP * samples.sizes * np.vstack([np.eye(n), -np.ones(n) / n])
+    corners = const.SHARP * samples.sizes * np.vstack([np.eye(n), -np.ones(n) / n])
     return all(samples.nearest(corner, radius) is not None for corner in corners)
 
 
 class _Samples:
-    """Gradients of f, and normals of the limits, from around a point, in its lengths."""
+    """Gradients of f and of the active constraints near a point, in its lengths."""
 
     def __init__(self, point: Point, random: RandomSource) -> None:
         self._point, self._random, n = point, random, point.x.size
@@ -57,7 +50,12 @@ class _Samples:
         self._lower, self._upper = (
             np.abs(point.w - e) <= reach for e in point.problem.limits
         )
-        self._budget = _SAMPLES * (n + 2)
+        near = (self._lower | self._upper)[n:]
+        self.are_exact = point.objective.has_gradient and all(
+            each.has_jacobian or not near[each.rows].any()
+            for each in point.problem.constraints
+        )
+        self._budget = const.SAMPLES_PER_VARIABLE * (n + 2)
 
     @property
     def sizes(self) -> Array:
@@ -69,7 +67,7 @@ class _Samples:
 
         What it misses by points to where the next sample is taken.
         """
-        heading, share = np.zeros(target.size), self._point.problem.eps**_CANCELLED
+        heading, share = np.zeros(target.size), self._point.problem.eps**const.CANCELLED
         while True:
             if len(self._of_f):
                 if not (largest := self.sizes.max()):
@@ -87,10 +85,8 @@ class _Samples:
             if not self._budget:
                 return None
             self._budget -= 1
-            self._add(
-                radius
-                * (heading + 0.1 * self._random.generator.standard_normal(heading.size))
-            )
+            scatter = self._random.generator.standard_normal(heading.size)
+            self._add(radius * (heading + 0.1 * scatter))
 
     def _add(self, move: Array) -> None:
         point, d = self._point, self._point.local_lengths
@@ -135,15 +131,14 @@ def _is_on_one_piece(point: Point, random: RandomSource) -> bool:
     """Whether its first derivatives are those of one smooth piece of each function."""
     if point.problem.has_gradients:
         return True
-    other, slopes = (
-        _neighbour(point, 2, random),
-        np.vstack([point.g, as_dense(point.J)]),
-    )
+    other = _neighbour(point, 2, random)
+    slopes = np.vstack([point.g, as_dense(point.J)])
     step = other.x - point.x
     miss = np.append(other.f - point.f, other.c - point.c) - slopes @ step
-    allowed = _ONE_PIECE * np.abs(slopes) @ np.abs(step)
+    allowed = const.ONE_PIECE * np.abs(slopes) @ np.abs(step)
     allowed += NOISE_MARGIN * step.size * point.expected_error
-    return bool((np.abs(miss) <= allowed).all())
+    differenced = point.problem.differences.function.components
+    return bool((np.abs(miss) <= allowed)[differenced].all())
 
 
 def _neighbour(point: Point, times: float, random: RandomSource) -> Point:

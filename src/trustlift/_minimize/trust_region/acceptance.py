@@ -10,12 +10,8 @@ from ..._linalg.checks import NonFiniteError
 from ..._problem.noise import NOISE_MARGIN
 from ..._problem.point import Point
 from ..settings import Settings
-from .region import POOR, REJECTIONS
+from . import constants as const
 from .units import Units
-
-# Both empirical.
-_MAX_REJECTIONS = 60  # rejections in a row; at x = 0 no step is ever lost in rounding
-_MAX_IDLE_STEPS = 15  # steps below the noise of f that may fail to lower ‖g‖
 
 
 def reduction_ratio(actual: float, predicted: float) -> float:
@@ -60,18 +56,15 @@ class AcceptanceTest:
         """Whether the gradients bear out a decrease that f is too coarse to show."""
         if not self.allows(here, there, here.noise) or fails_on_a_bound(there):
             return False
-        return reduction_ratio(_by_gradients(here, there), predicted) > POOR
+        return reduction_ratio(_by_gradients(here, there), predicted) > const.POOR_RATIO
 
     def judge(self, here: Point, there: Point, step: Step) -> tuple[float, bool]:
         """The reduction ratio, and whether it accepts the trial point."""
         actual, predicted = here.f - there.f, -step.value
-        ratio, below_noise, self.gain = (
-            reduction_ratio(actual, predicted),
-            False,
-            actual,
-        )
-        if not 0.5 < ratio < 1.5:
-            if self.rejections == REJECTIONS - 1:
+        ratio = reduction_ratio(actual, predicted)
+        below_noise, self.gain = False, actual
+        if not const.CLEAR_RATIOS[0] < ratio < const.CLEAR_RATIOS[1]:
+            if self.rejections == const.SUSPICIOUS_REJECTIONS - 1:
                 self._noise = here.noise
             noise = max(self._noise, here.rounding)
             # A value that is rounded for print stays level far beyond its noise.
@@ -90,17 +83,19 @@ class AcceptanceTest:
         if below_noise and accepted and self._flattens(there):
             self._idle = 0
         elif below_noise:  # differences of f see little more than f does
-            self._idle += 1 if self._has_gradient else _MAX_IDLE_STEPS // 3
+            self._idle += 1 if self._has_gradient else const.MAX_STEPS_IN_NOISE // 3
         lost = not accepted and there.f == here.f and np.array_equal(there.x, here.x)
         self.stalled = (
-            lost or self._idle > _MAX_IDLE_STEPS or self.rejections > _MAX_REJECTIONS
+            lost
+            or self._idle > const.MAX_STEPS_IN_NOISE
+            or self.rejections > const.MAX_REJECTIONS
         )
         return ratio, accepted
 
     def _flattens(self, point: Point) -> bool:
-        """Whether the gradient shows the history that f cannot."""
+        """Whether the gradient shows the progress that f cannot."""
         slope = self._units.slope_of(point.projected_gradient)
-        if lower := slope < 0.99 * self._lowest_slope:
+        if lower := slope < const.GRADIENT_DECREASE * self._lowest_slope:
             self._lowest_slope = slope
         return lower
 

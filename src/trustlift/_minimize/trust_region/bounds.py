@@ -17,18 +17,9 @@ from ..._linalg.checks import NonFiniteError
 from ..._linalg.operators import Operator
 from ..._linalg.types import Array, Mask
 from ..._problem.point import Point
+from . import constants as const
 from .face import Face
 from .subproblems import Subproblems
-
-# All empirical.
-_SUFFICIENT = 0.01  # the share of its first-order decrease that a search must achieve
-_SNAP = 1e-12  # a step that falls this share short of a bound was meant to reach it
-_BACKTRACKS = 40
-_FULL_STEP = 0.9  # a step of this share of the radius goes on to no further face
-# The most faces in one step, and the share of a face's decrease that ends the step if
-# the bounds have left that much. Products with entries cost the user no calls.
-_FACES, _KEPT = 4, 0.25
-_FACES_WITH_ENTRIES, _KEPT_WITH_ENTRIES = 10, 0.99
 
 
 class Move(NamedTuple):
@@ -51,22 +42,20 @@ def step_within(
     x = point.x + step.x
     if box is None:
         return Move(x, step)
-    past = x + _SNAP * step.x
+    past = x + const.SNAP * step.x
     if not ((past < box.lower) | (past > box.upper)).any():
         return Move(x, step)
     del past
     x, residual, multiplier = point.x, point.g, step.multiplier
     value, length, hits_boundary = 0.0, 0.0, step.hits_boundary
-    faces, kept = (
-        (_FACES_WITH_ENTRIES, _KEPT_WITH_ENTRIES) if H.storage else (_FACES, _KEPT)
-    )
+    faces, kept = const.FACES_BY_ENTRIES if H.storage else const.FACES_BY_PRODUCTS
     for remaining in reversed(range(faces)):
         found, change, image, t = _search(box, H, x, residual, step)
         length += face.length_of(found - x, t * step.length)
         whole, x, value = found - point.x, found, value + change
         if subproblems.metric is None:
             length = face.length_of(whole, length)
-        if image is None or not remaining or length >= _FULL_STEP * radius:
+        if image is None or not remaining or length >= const.FULL_STEP * radius:
             break
         if value <= kept * (value - change + step.value):
             break
@@ -94,11 +83,11 @@ def _search(
     """
     p, t = step.x, 1.0
     with np.errstate(all="ignore"):
-        breaks = box.room(x, p) / np.abs(p) / (1 + _SNAP)
+        breaks = box.room(x, p) / np.abs(p) / (1 + const.SNAP)
     if not (breaks < 1).any():
         return box.clip(x + p), step.value, None, t
     first = float(breaks.min(where=breaks > 0, initial=1.0))
-    for _ in range(_BACKTRACKS):
+    for _ in range(const.MAX_BACKTRACKS):
         found = box.clip(x + t * p)
         np.copyto(found, np.where(p > 0, box.upper, box.lower), where=breaks <= t)
         d = found - x
@@ -106,7 +95,7 @@ def _search(
         value = slope + 0.5 * dot(d, image)
         if not math.isfinite(value):
             raise NonFiniteError(f"the product with {H.name}")
-        if value <= _SUFFICIENT * min(slope, 0.0):
+        if value <= const.SUFFICIENT_DECREASE * min(slope, 0.0):
             return found, value, image, t
         least = -slope / (2 * (value - slope)) if slope < 0 else 0.0
         shorter = t * min(max(least, 0.1), 0.5)

@@ -1,4 +1,4 @@
-"""A remedy for a small problem that crawls along a curved valley."""
+"""A second-order correction, for a small problem in a curved valley."""
 
 import math
 
@@ -10,25 +10,24 @@ from ..._linalg.checks import NonFiniteError
 from ..._linalg.frames import Frame
 from ..._linalg.matrices import as_dense
 from ..._problem.point import Point
+from . import constants as const
 from .model import Model
-
-# All empirical.
-_TIGHTEST = 300.0  # the curvature of a valley, where lengths are relative changes
-_GOOD = 0.9  # a step with this reduction ratio needs none
 
 
 def second_order_correction(
     model: Model, there: Point, step: Step, longest: float
 ) -> Point:
-    """Bring the step back to the floor, if that lowers f.
+    """Bring the step back to the valley's floor, if that lowers f.
 
     The part of the gradient there that the model did not foresee is undone by a Newton
     step, damped so that only the stiff directions move.
     """
     here, H, box = model.point, model.H, there.problem.box
     frame = Frame(H.n, box.inside(there.x) if box else None, model.units.unit)
-    poor = -math.inf < here.f - there.f < -_GOOD * step.value
-    if not (poor and -step.value > 100 * here.rounding and frame.size):
+    poor = -math.inf < here.f - there.f < -const.UNCORRECTED_RATIO * step.value
+    if not (
+        poor and -step.value > const.UNCORRECTED_GAIN * here.rounding and frame.size
+    ):
         return there
     try:
         miss = frame.gradient_in(there.g - here.g - H(step.x))
@@ -39,7 +38,10 @@ def second_order_correction(
     damping = step.multiplier + 2 * norm(miss) / step.length + 1e-300
     z = vectors @ (miss @ vectors / (np.abs(values) + damping))
     # A valley calls for a correction of second order, and a kink of first.
-    if model.units.by_size and not norm(z) <= _TIGHTEST * step.length * step.length:
+    if (
+        model.units.by_size
+        and not norm(z) <= const.MAX_VALLEY_CURVATURE * step.length * step.length
+    ):
         return there
     other = here.at(there.x - frame.step_out(z))
     return other if norm(other.x - here.x) <= longest and other.f < there.f else there

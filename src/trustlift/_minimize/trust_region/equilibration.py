@@ -12,14 +12,9 @@ from ..._linalg.checks import NonFiniteError
 from ..._linalg.frames import Frame
 from ..._linalg.operators import Operator, View, passes_stop_iteration
 from ..._linalg.types import Array, Mask
+from . import constants as const
 
-# All empirical.
-_PROBES, _SWEEPS = 4, 8
-_OUTLIER = math.log(30)  # a row this far from the median is scaled in any case
-# The deviation of log(row), noise aside, for which units are adopted, or changed.
-_FIRST_SPREAD, _LATER_SPREAD = 1.0, 0.5
-_SLOPE = 0.1  # a row is at least this share of |g|/|x|
-_AGREED = 0.01  # the variance of log(row) that shows H to be close to diagonal
+_OUTLIER = math.log(const.OUTLIER_ROW)
 
 
 @passes_stop_iteration
@@ -35,10 +30,10 @@ def equilibrate(
     """Improve `unit` where the rows of H clearly differ; else return it as it is.
 
     Noise in a unit splits eigenvalues that were equal, which costs products. So only
-    the part of a row's estimate that the probes agree on is adopted. With `for_certificate`, the
-    first probe also serves the certificate that follows.
+    the part of a row's estimate that the probes agree on is adopted. The first probe
+    may also serve `for_certificate`, which follows.
     """
-    for _ in range(_SWEEPS if H.storage is None else 1):
+    for _ in range(const.SCALING_SWEEPS if H.storage is None else 1):
         frame = Frame(H.n, free, unit)
         if frame.size < 2:
             break
@@ -46,7 +41,11 @@ def equilibrate(
             logs = _centred_logs(rows, frame, x, g)
             # Two probes make many a row look small, yet can show that all is well.
             alike = logs.max() < _OUTLIER and logs.min() > -2 * _OUTLIER
-            if alike and logs.var() - variance < _LATER_SPREAD**2 / 2 and unit is None:
+            if (
+                alike
+                and logs.var() - variance < const.LATER_SPREAD**2 / 2
+                and unit is None
+            ):
                 return None
         del rows
         for_certificate = False
@@ -57,14 +56,14 @@ def equilibrate(
                 unit, logs = None, plain  # earlier units that no longer pay
         outliers = np.abs(logs) > _OUTLIER
         total = float(logs[~outliers].var())
-        spread = _FIRST_SPREAD if unit is None else _LATER_SPREAD
+        spread = const.FIRST_SPREAD if unit is None else const.LATER_SPREAD
         clear = total - variance > max(spread * spread, variance)
         if not (clear or outliers.any()):
             break
         logs[~outliers] *= 1 - variance / total if clear else 0.0
         unit = frame.extend(-0.5 * logs) + (0.0 if unit is None else np.log(unit))
         np.exp(np.clip(unit, -150, 150, out=unit), out=unit)
-        if variance < _AGREED:
+        if variance < const.DIAGONAL_VARIANCE:
             break
     return unit
 
@@ -74,7 +73,7 @@ def _centred_logs(rows: Array, frame: Frame, x: Array, g: Array) -> Array:
     # Where curvature vanishes, the slope keeps the region from opening for ever.
     if (size := np.abs(frame.step_in(x))).any():
         np.maximum(size, max(median(size[size > 0]), 1e-150), out=size)
-        np.maximum(rows, _SLOPE * np.abs(frame.gradient_in(g)) / size, out=rows)
+        np.maximum(rows, const.MIN_ROW * np.abs(frame.gradient_in(g)) / size, out=rows)
     known = rows > 1e-280
     logs: Array = np.log(rows, out=np.zeros(rows.size), where=known)
     return logs - known * median(logs[known]) if known.any() else logs
@@ -92,7 +91,7 @@ def _row_sizes(
         yield _row_sizes_from_entries(H.matrix, frame), 0.0
         return
     view, halves = View(H, frame), np.zeros((2, frame.size))
-    for probe in range(_PROBES):
+    for probe in range(const.ROW_PROBES):
         z = random.generator.random(frame.size) - 0.5
         z += np.copysign(0.75, z)
         product = view(z)
@@ -108,7 +107,7 @@ def _row_sizes(
             variance = float(np.minimum(z * z, 9.0).mean()) / 4
             del z
             yield np.hypot(*halves) / math.sqrt(probe + 1), variance
-            if variance < _AGREED:
+            if variance < const.DIAGONAL_VARIANCE:
                 return
 
 

@@ -7,10 +7,8 @@ from ..._linalg.blas import dot, norm
 from ..._linalg.metrics import NotDefiniteError
 from ..._linalg.operators import Operator
 from ..._linalg.types import Array, Mask
+from . import constants as const
 from .subproblems import Subproblems
-
-# A step this much too long is solved again, and not just shortened. Empirical.
-_REFIT = 1.5
 
 
 class Face:
@@ -89,7 +87,11 @@ class Face:
                 excess = max(
                     excess, (length if frame.unit is None else norm(p)) / longest
                 )
-            if excess < _REFIT or not attempts_left or options.acceleration is None:
+            if (
+                excess < const.MAX_OVERSHOOT
+                or not attempts_left
+                or options.acceleration is None
+            ):
                 break
             ball = step.length / excess
         value, hits_boundary = step.value, step.hits_boundary

@@ -6,23 +6,14 @@ from ..._linalg.blas import add_outer, dot, norm
 from ..._linalg.checks import quiet
 from ..._linalg.cholesky import factorize
 from ..._linalg.operators import MatrixOperator, Operator, lifted
-from ..._linalg.types import EPS, Array
+from ..._linalg.types import Array
 from ..._problem.hessians.bfgs import DenseBFGS
 from ..._problem.hessians.dense import roots
 from ..._problem.hessians.strategy import UpdateStrategy
 from ..._problem.point import Point
 from ..._subproblem.when_to_factorize import SMALL_ORDER
+from . import constants as const
 from .subproblems import Subproblems
-from .units import TINY_ORDER
-
-# All empirical.
-_DEAR = 0.7  # a tiny H is formed once its solves take this share of n products
-_MANY = 8  # so many steps for each variable show that it is worth forming anyway
-# Curvature below this share of the diagonal cannot be told from rounding, nor can the
-# slope along it. Without a floor there, steps would wander along flat directions.
-_FLAT = 500 * EPS
-_ALLOWANCE = 0.25  # the share of a new Hessian's cost that an old one may waste
-_SR1_COSINE = 1e-3  # the least for an SR1 update
 
 
 class _Updated:
@@ -38,27 +29,30 @@ class _Updated:
 
     def __init__(self, matrix: Array) -> None:
         self.matrix, self.age = matrix, 0
-        self._allowance = _ALLOWANCE * (len(matrix) - 1)
+        self._allowance = const.UPDATE_BUDGET * (len(matrix) - 1)
 
-    def bear(self, loss: float) -> bool:
+    def charge(self, loss: float) -> bool:
         """Count a share of an iteration as lost; say whether to go on regardless."""
         self._allowance -= loss
         return self._allowance > 0
 
     @quiet
     def follow(self, step: Array, change: Array) -> bool:
-        """Take in a step, unless a new Hessian is the better buy."""
+        """Take in a step, unless a new Hessian would cost less."""
         H = self.matrix
         root = roots(np.abs(H.diagonal()))
         length, miss = norm(step * root), change - H @ step
         root[root == 0] = np.inf
         # What the model missed of the gradient's change is progress that was lost.
-        if not self.bear(min(norm(miss / root) / (norm(change / root) or 1.0), 1.0)):
+        if not self.charge(min(norm(miss / root) / (norm(change / root) or 1.0), 1.0)):
             return False
         self.age, self.matrix = self.age + 1, H.copy("F")
         if dot(change, step) > 0 and factorize(H):  # BFGS keeps it definite
             return DenseBFGS(self.matrix).update(step, change)
-        if abs(along := dot(miss, step)) > _SR1_COSINE * norm(miss / root) * length:
+        if (
+            abs(along := dot(miss, step))
+            > const.SR1_COSINE * norm(miss / root) * length
+        ):
             add_outer(self.matrix, 1 / along, miss)
             return bool(np.isfinite(self.matrix).all())
         return not miss.any()
@@ -71,7 +65,7 @@ class TrueHessians:
         self._subproblems, chosen = subproblems, point.objective.strategy is not None
         self.strategy = UpdateStrategy(point.objective) if chosen else None
         self._updated: _Updated | None = None
-        self._steps, self._dear = 0, False
+        self._steps, self._costly = 0, False
 
     @property
     def aged(self) -> bool:
@@ -91,7 +85,7 @@ class TrueHessians:
 
     def is_worn_out(self) -> bool:
         """Count a rejected step against an aged H, and drop that if it is due."""
-        if self._updated and self._updated.age and not self._updated.bear(0.5):
+        if self._updated and self._updated.age and not self._updated.charge(0.5):
             self._updated = None
             return True
         return False
@@ -110,9 +104,9 @@ class TrueHessians:
             if not self._forms(point):
                 return lifted(point.hessian)
             if not differenced and point.hessian.storage:
-                return lifted(point.hessian, _FLAT)
+                return lifted(point.hessian, const.MIN_CURVATURE)
             matrix = point.dense_hessian.matrix
-            matrix = matrix + np.diag(_FLAT * np.abs(matrix.diagonal())).T
+            matrix = matrix + np.diag(const.MIN_CURVATURE * np.abs(matrix.diagonal())).T
             if not differenced:
                 return MatrixOperator(matrix, "the Hessian", point.hessian.eps)
             self._updated = _Updated(matrix)
@@ -124,6 +118,8 @@ class TrueHessians:
         if not small or not objective.has_hessian or point.hessian.storage:
             return small
         n, spent = point.x.size, objective.nhev / max(self._steps, 2)
-        self._dear |= n <= 3 or (n <= TINY_ORDER and spent >= _DEAR * n)
-        crawled = n <= min(self._steps // _MANY, SMALL_ORDER)
-        return not objective.block and (self._dear or crawled)
+        self._costly |= n <= 3 or (
+            n <= const.TINY_ORDER and spent >= const.COSTLY_SOLVES * n
+        )
+        long_run = n <= min(self._steps // const.STEPS_PER_VARIABLE, SMALL_ORDER)
+        return not objective.block and (self._costly or long_run)

@@ -12,6 +12,7 @@ from ..._problem.problem import Problem
 from ..iterate import Iterate
 from ..settings import Settings, StepOptions
 from ..stop import Stop
+from . import constants as const
 from .acceptance import AcceptanceTest
 from .descent import Descent
 from .newton import Newton, OtherSteps
@@ -21,7 +22,7 @@ from .optimality.verdict import verdict
 from .probes import off_a_pole
 from .progress import History, Occasion
 from .quasi_newton import quasi_newton_descent
-from .region import REJECTIONS, TrustRegion
+from .region import TrustRegion
 from .subproblems import Subproblems
 
 
@@ -58,7 +59,7 @@ class TrustRegionMethod:
             return False
         point, history, stalled = iterate.point, self._history, self._acceptance.stalled
         spent = iterate.nit >= self._settings.maxiter
-        self._due = history.runaway(point, stalled or spent) or history.occasion(
+        self._due = history.divergence(point, stalled or spent) or history.occasion(
             point, stalled, spent
         )
         return self._due is not None
@@ -139,7 +140,7 @@ class TrustRegionMethod:
     def _step(self, iterate: Iterate) -> Iterate:
         """Go to a lower point that a probe has found, or else take a step."""
         here, descent, acceptance = iterate.point, self._descent, self._acceptance
-        lower = self._next or self._history.shortcut(here)
+        lower = self._next or self._history.extrapolate(here)
         moved = lower and lower is not here and self._jump(iterate, lower)
         self._next = None
         if moved:
@@ -161,7 +162,9 @@ class TrustRegionMethod:
         self._history.record(here, here, step, 0.0)
         if not descent.reject(here, step, ratio, acceptance.rejections):
             self._use_true_hessian()
-            if acceptance.rejections >= REJECTIONS - 1:  # the gradient is suspect too
+            if (
+                acceptance.rejections >= const.SUSPICIOUS_REJECTIONS - 1
+            ):  # the gradient is suspect too
                 here = here.refined()
                 _ = here.g
         # Whoever gives a Hessian has a smooth function in mind.

@@ -16,15 +16,11 @@ from ..._linalg.types import Array
 from ..._problem.hessians.bfgs import DenseBFGS, damped
 from ..._problem.hessians.limited_bfgs import LimitedBFGS
 from ..._problem.point import Accuracy, Point
+from . import constants as const
 from .bounds import step_within
 from .face import Face
-from .region import FIRST_CHANGE, TrustRegion
+from .region import TrustRegion
 from .subproblems import Subproblems
-
-# All empirical.
-_GTOL_SHARE = 0.2  # no residual need be smaller than this share of gtol
-_FACTORISED = 100  # up to this n, a dense model is first tried by Cholesky
-_FARTHEST_FIRST = 100.0  # the first radius is at most this many times max(‖x‖, 1)
 
 
 class LimitedMemoryModel(Operator):
@@ -41,7 +37,7 @@ class LimitedMemoryModel(Operator):
                 return matrix.times
             return partial(np.multiply, first() / (1.0 if unit is None else unit**2))
 
-        super().__init__(lambda v: product()(v), n, "the secant model")
+        super().__init__(lambda v: product()(v), n, "the L-BFGS model")
 
     def newton_step(self, g: Array) -> Array | None:
         """−H⁻¹g, once there is a pair."""
@@ -63,10 +59,11 @@ class Model:
     @lazy
     def face(self) -> Face:
         point, subproblems = self.point, self._subproblems
-        least = _GTOL_SHARE * subproblems.gtol / (point.g_norm or math.inf)
+        least = const.GTOL_SHARE * subproblems.gtol / (point.g_norm or math.inf)
         slope = self.units.slope_of(point.projected_gradient)
         forcing = subproblems.forcing.next(slope, least)
-        forcing = max(forcing, min(100 * self.H.eps, 0.01))  # the precision of H
+        floor = min(const.FORCING_PER_EPS * self.H.eps, const.MAX_FORCING_FLOOR)
+        forcing = max(forcing, floor)
         return Face(subproblems, point.x, self.H, point.g, point.free, forcing)
 
     def trial(
@@ -112,7 +109,7 @@ class Model:
             if (p := H.newton_step(g)) is None:
                 return None
             length, multiplier = self.units.length_of(p), 0.0
-        elif H.storage == "dense" and H.n <= _FACTORISED:
+        elif H.storage == "dense" and H.n <= const.DENSE_ORDER:
             if not (found := convex_step(H.matrix, g, self.units.unit, radius)):
                 return None
             p, length, multiplier = found
@@ -134,10 +131,10 @@ class Model:
                 return given
             return given * norm(unit * point.g) / norm(unit * unit * point.g)
         if self.units.by_size:
-            return FIRST_CHANGE
+            return const.FIRST_RADIUS
         size = np.maximum(np.abs(point.x), point.x.size**-0.5)
         if self._subproblems.metric:
             length = self._subproblems.plain_length(point.x, size)
         else:
             length = self.units.length_of(size)
-        return min(self.face.natural_radius(), _FARTHEST_FIRST * length) or 1.0
+        return min(self.face.natural_radius(), const.MAX_FIRST_RADIUS * length) or 1.0

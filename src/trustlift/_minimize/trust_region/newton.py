@@ -8,17 +8,13 @@ from ..._engines.interface import Step
 from ..._linalg.blas import dot, norm
 from ..._problem.point import Accuracy, Point
 from ..._subproblem.when_to_factorize import SMALL_ORDER
+from . import constants as const
 from .bounds import Move
 from .correction import second_order_correction
 from .hessians import TrueHessians
 from .model import Model
 from .region import TrustRegion
 from .subproblems import Subproblems
-
-# All empirical.
-_CRAWL = 30  # after so many steps, those of a small problem are corrected
-_SETTLING = 8  # of so many steps, these may be shortened to meet gtol
-_FLATTER = 0.1  # a share of gtol
 
 OtherSteps = Callable[[Model, float], Move]
 
@@ -37,7 +33,7 @@ class Newton:
         self._other_steps = other_steps
         self._hessians = TrueHessians(point, subproblems)
         self._model: Model | None = None
-        self._accuracy, self._crawls = Accuracy.ADAPTIVE, False
+        self._accuracy, self._corrects = Accuracy.ADAPTIVE, False
         self._steps = 0
 
     @property
@@ -59,17 +55,20 @@ class Newton:
             return model.point_at(x, step, self._accuracy), step
         there, step = model.trial(region, self._accuracy)
         small = model.H.storage and model.H.n <= SMALL_ORDER and not subproblems.metric
-        self._crawls = bool(small and self._steps > _CRAWL)
-        return second_order_correction(
-            model, there, step, region.longest
-        ) if self._crawls else there, step
+        self._corrects = bool(small and self._steps > const.STEPS_BEFORE_CORRECTION)
+        if self._corrects:
+            there = second_order_correction(model, there, step, region.longest)
+        return there, step
 
     def accept(self, here: Point, there: Point, step: Step, ratio: float) -> bool:
         self._resize(here, step, ratio)
         # Along a valley that is flatter than gtol, a short step ends on its floor.
-        if self._crawls and self._steps % _CRAWL < _SETTLING:
+        if (
+            self._corrects
+            and self._steps % const.STEPS_BEFORE_CORRECTION < const.SHORTENED_STEPS
+        ):
             region, gtol = self._region, self._subproblems.gtol
-            if -step.value < _FLATTER * gtol * norm(step.x):
+            if -step.value < const.FLAT_VALLEY * gtol * norm(step.x):
                 region.limit(step.length / 2)
         return self.arrive(here, there)
 
@@ -78,7 +77,9 @@ class Newton:
         if not (worn_out and rejections == 1):  # else H is to blame, not the radius
             self._resize(here, step, ratio)
         lesser = not (here.accurate or self._hessians.strategy)
-        return not (worn_out or (lesser and self._region.fails(rejections)))
+        return not (
+            worn_out or (lesser and self._region.blames_derivatives(rejections))
+        )
 
     def arrive(self, here: Point, there: Point) -> bool:
         self._model = None

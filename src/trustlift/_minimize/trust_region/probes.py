@@ -10,17 +10,10 @@ from ..._linalg.checks import quiet
 from ..._linalg.types import Array, Mask
 from ..._problem.noise import NOISE_MARGIN
 from ..._problem.point import Point
+from . import constants as const
 from .acceptance import fails_on_a_bound
 
 Path = Callable[[float], Point]
-
-# All empirical.
-_STRIDES = 16  # a stride covers at least one in so many of the digits left to go
-_CLEAR = 64  # a gain must be this many times the noise where it was found
-SHORT_OF_ZERO = 0.9  # where many a function has a pole
-_OUTWARDS = 3.0  # a ray may go so many times a variable's reach away from 0
-_SMALL = 1e-2  # a variable below this share of its reach may be on its way to 0
-_SHRINK = 1e-4
 
 
 class Probe(NamedTuple):
@@ -58,9 +51,11 @@ def walk(
         if other.f < best.f - margin and not fails_on_a_bound(other):
             best = other
             lower = [*lower, other] if wary else [other]
-        growth = max(stride, (last / t) ** (1 / _STRIDES))
+        growth = max(stride, (last / t) ** (1 / const.MAX_PROBES))
         t = min(growth * t, last) if t < last else math.inf
-    clear = (p for p in lower[::-1] if not wary or point.f - p.f > _CLEAR * p.noise)
+    clear = (
+        p for p in lower[::-1] if not wary or point.f - p.f > const.CLEAR_GAIN * p.noise
+    )
     return Probe(next(clear, None), t)
 
 
@@ -78,7 +73,9 @@ def within_reach(point: Point, direction: Array) -> float:
 @quiet
 def prolong(point: Point, step: Array, least: float) -> Point | None:
     """Go on along a step, twice as far each time, while f falls."""
-    last = within_reach(point, step / np.where(step * point.x > 0, _OUTWARDS, 1.0))
+    last = within_reach(
+        point, step / np.where(step * point.x > 0, const.MAX_OUTWARDS, 1.0)
+    )
     return walk(point, ray(point, step), 2.0, last, least, 2.0).lower
 
 
@@ -87,8 +84,8 @@ def downhill(point: Point, g: Array, least: float) -> Point | None:
     """Down a slope with no model at all, from where it should first show in f."""
     way = g * point.reach
     way *= -point.reach / np.abs(way).max()
-    first = max(_CLEAR * least / -float(g @ way), 1e-300)
-    return walk(point, ray(point, way), first, SHORT_OF_ZERO, least).lower
+    first = max(const.CLEAR_GAIN * least / -float(g @ way), 1e-300)
+    return walk(point, ray(point, way), first, const.SHORT_OF_ZERO, least).lower
 
 
 def off_a_pole(point: Point) -> Point | None:
@@ -107,12 +104,12 @@ def towards_zero(point: Point, step: Array, least: float) -> Point | None:
     A minimum at 0 has no size of its own, so no relative test is met on the way to it.
     """
     size = np.abs(point.x)
-    small = (size > 0) & (size <= _SMALL * point.reach)
-    moving = small & (np.abs(step) > _SMALL * size)
+    small = (size > 0) & (size <= const.VANISHING * point.reach)
+    moving = small & (np.abs(step) > const.VANISHING * size)
 
     def shrink(which: Mask) -> Point | None:
         def path(t: float) -> Point:
-            return point.at(np.where(which, _SHRINK**t, 1.0) * point.x)
+            return point.at(np.where(which, const.VANISHING_STEP**t, 1.0) * point.x)
 
         return walk(point, path, 1.0, 64.0, least, 2.0, wary=False).lower
 

@@ -12,29 +12,18 @@ from ..._problem.noise import NOISE_MARGIN
 from ..._problem.point import Point
 from ..settings import Settings
 from ..stop import Stop
+from . import constants as const
 from .optimality.tolerance import TIGHT, UNSEEN, has_underflowed, is_enough
 from .probes import prolong, towards_zero, within_reach
 from .units import Units
 
-# All empirical.
-_LATE = 1e-6  # a run is late once its steps gain under this share of its fall
-_SHORT = 1e-3  # a move is short below this share of the reach
-# The next step looks negligible within these powers of the precision, without a
-# gradient and with one. A Hessian from gradients has to last over that step.
-_NEAR = 0.45, 0.6
-_LINGER = 5  # so many verdicts with no real gain between show that the run is slow
-_WINDOW, _LINEAR = 4, 1e-5  # Newton's method cuts its gains by more in so many steps
-# f has run away once it has fallen, or x has grown, this many times.
-_RUNAWAY_FALL, _RUNAWAY_GROWTH = 1e100, 1e30
-_RAN_AWAY = 1e10  # rounding can stop it sooner, so less will do where it stops anyway
-
 
 class Occasion(Enum):
-    """Why the verdict is asked for."""
+    """Why the optimality test is run."""
 
     NEAR = auto()  # the next step looks negligible
     SLOW = auto()  # the steps have long gained next to nothing, or none are left
-    STALLED = auto()  # f refuses them
+    STALLED = auto()  # no step reduces f
 
 
 class History:
@@ -44,28 +33,32 @@ class History:
         self._f0, self.settings, self.fall = point.f, settings, 0.0
         self._first_size, self._eps = max(abs(point.f), 1.0), point.objective.eps
         self._units = units
-        self._gains: deque[float] = deque(maxlen=2 * _WINDOW)
+        self._gains: deque[float] = deque(maxlen=2 * const.WINDOW)
         self._near = self._late = False
-        self._wait, self._patience, self._verdicts = 0, 1, 0
-        self._heading: Array | None = None  # kept when a shortcut is to be tried
-        self._until_shortcut = self._shortcut_every = _WINDOW
+        self._wait, self._patience, self._tests = 0, 1, 0
+        self._direction: Array | None = None  # kept when it is to be extrapolated
+        self._until_try = self._try_every = const.WINDOW
 
     def record(self, here: Point, there: Point, step: Step, gain: float) -> None:
         """Note a step. If it was rejected, `there` is `here`."""
         self._wait -= 1
-        self._late, self._heading = -step.value <= _LATE * self.fall, None
+        self._late, self._direction = -step.value <= const.LATE_GAIN * self.fall, None
         if gain:
             self.fall += gain
             (gains := self._gains).append(gain)
-            earlier = gains[-1 - _WINDOW] if len(gains) > _WINDOW else math.inf
-            if gain > (_LINEAR if self._late else 1.0) * earlier:
-                self._until_shortcut -= 1
-                self._heading = step.x if self._until_shortcut <= 0 else None
-            self._verdicts *= self._late
+            earlier = (
+                gains[-1 - const.WINDOW] if len(gains) > const.WINDOW else math.inf
+            )
+            if gain > (const.LINEAR_DECAY if self._late else 1.0) * earlier:
+                self._until_try -= 1
+                self._direction = step.x if self._until_try <= 0 else None
+            self._tests *= self._late
         if self.settings.gtol is None:
-            self._near = self._foresee(here, there, step, gain)
+            self._near = self._next_step_is_negligible(here, there, step, gain)
 
-    def _foresee(self, here: Point, point: Point, step: Step, gain: float) -> bool:
+    def _next_step_is_negligible(
+        self, here: Point, point: Point, step: Step, gain: float
+    ) -> bool:
         """Whether the next step looks negligible: shorter, as the gradient is."""
         settings, slowing = self.settings, 1.0
         if self._late or point.objective.has_hessian:  # secants end gradually
@@ -83,20 +76,25 @@ class History:
         # Along a flat direction the steps stay as long as the radius allows.
         if -step.value <= eps**TIGHT * self.fall and (step.hits_boundary or not gain):
             return True
-        share = (np.abs(step.x) / (np.abs(point.x) + _SHORT * point.reach)).max()
-        return bool(share * slowing <= eps ** _NEAR[point.objective.has_gradient])
+        share = (
+            np.abs(step.x) / (np.abs(point.x) + const.SHORT_MOVE * point.reach)
+        ).max()
+        return bool(
+            share * slowing
+            <= eps ** const.NEGLIGIBLE_STEP[point.objective.has_gradient]
+        )
 
     def jumped(self, gain: float) -> None:
         self.fall += gain
         self._gains.append(gain)
-        self._verdicts *= gain <= _LATE * self.fall
+        self._tests *= gain <= const.LATE_GAIN * self.fall
 
     @property
     def slow(self) -> bool:
-        return self._verdicts > _LINGER
+        return self._tests > const.MAX_IDLE_TESTS
 
     def occasion(self, point: Point, stalled: bool, spent: bool) -> Occasion | None:
-        """None unless a verdict is worth its price. If `spent`, it is now or never."""
+        """None unless a test is worth its cost. If `spent`, no iteration is left."""
         if stalled and not spent:
             return Occasion.STALLED
         slow, gtol = self.slow, self.settings.gtol
@@ -113,13 +111,13 @@ class History:
         return None
 
     def tested(self, here: Point, there: Point) -> None:
-        """After a short move, another verdict is due. Else each wait is longer."""
+        """After a short move, another test is due. Else each wait is longer."""
         if (gtol := self.settings.gtol) is not None:
             self._near = here.g_norm >= gtol
         else:
-            short = within_reach(here, there.x - here.x) * _SHORT > 1
+            short = within_reach(here, there.x - here.x) * const.SHORT_MOVE > 1
             self._near = short and there is not here
-        self._verdicts += 1
+        self._tests += 1
         if self._near:
             self._wait = 0
         else:
@@ -128,32 +126,40 @@ class History:
     def resume(self, settings: Settings) -> None:
         self.settings, self._near, self._wait = settings, True, 0
 
-    def shortcut(self, point: Point) -> Point | None:
+    def extrapolate(self, point: Point) -> Point | None:
         """Extrapolate steps whose gains hardly fall: late ones, as towards a singular
         minimum or along a tail, and short ones, as away from a pole.
         """
-        if (heading := self._heading) is None:
+        if (direction := self._direction) is None:
             return None
-        self._heading = None
-        if not (self._late or within_reach(point, heading) * _SHORT > 1):
-            self._until_shortcut = _WINDOW
+        self._direction = None
+        if not (self._late or within_reach(point, direction) * const.SHORT_MOVE > 1):
+            self._until_try = const.WINDOW
             return None
         least = NOISE_MARGIN * point.rounding
-        found = towards_zero(point, heading, least) or prolong(point, heading, least)
-        if found and point.f - found.f < 0.1 * self._gains[-1]:
+        found = towards_zero(point, direction, least) or prolong(
+            point, direction, least
+        )
+        if found and point.f - found.f < const.MIN_EXTRAPOLATION_GAIN * self._gains[-1]:
             found = None
-        self._shortcut_every = 1 if found else max(2 * self._shortcut_every, _WINDOW)
-        self._until_shortcut = self._shortcut_every
+        self._try_every = 1 if found else max(2 * self._try_every, const.WINDOW)
+        self._until_try = self._try_every
         return found
 
-    def runaway(self, point: Point, ending: bool) -> Stop | None:
-        """Whether x has left all scale behind, with f falling for good or fading."""
+    def divergence(self, point: Point, ending: bool) -> Stop | None:
+        """Whether x is going to infinity, with f unbounded or tending to a limit."""
         fall = (self._f0 - point.f) / self._first_size
-        if fall > _RUNAWAY_FALL:
+        if fall > const.UNBOUNDED_FALL:
             return Stop.UNBOUNDED
         growth = point.problem.scaling.growth(point.x)
-        if not (growth > _RUNAWAY_GROWTH or (ending and min(fall, growth) > _RAN_AWAY)):
+        if not (
+            growth > const.UNBOUNDED_GROWTH
+            or (ending and min(fall, growth) > const.UNBOUNDED_AT_END)
+        ):
             return None
         gains = list(self._gains)
-        fades = sum(gains[_WINDOW:]) < 0.5 * sum(gains[:_WINDOW]) and fall < _RAN_AWAY
+        fades = (
+            sum(gains[const.WINDOW :]) < 0.5 * sum(gains[: const.WINDOW])
+            and fall < const.UNBOUNDED_AT_END
+        )
         return Stop.DRIFT if fades else Stop.UNBOUNDED

@@ -1,4 +1,4 @@
-"""The first steps of a run without a Hessian: BFGS, which has seen no curvature."""
+"""The first steps of a run without a Hessian: those of BFGS or L-BFGS."""
 
 import math
 from abc import ABC, abstractmethod
@@ -12,19 +12,10 @@ from ..._linalg.types import Array
 from ..._problem.hessians.bfgs import DenseBFGS
 from ..._problem.hessians.from_gradients import GradientDifferences
 from ..._problem.point import Point
+from . import constants as const
 from .model import LimitedMemoryModel, Model
-from .region import FIRST_CHANGE, TrustRegion
+from .region import TrustRegion
 from .subproblems import Subproblems
-
-# All empirical.
-_STEPS, _STEPS_A_VARIABLE = 30, 10  # BFGS has had its chance after these
-_LIMITED_STEPS = 500  # or after these, if its memory is limited
-_RESERVED = 100  # iterations of `maxiter` that it leaves, with half of the others
-_QUADRATIC = 1e-4  # the error of the trapezoid rule along a step
-# f is taken for a quadratic after so many such steps. Any f is one near its minimum,
-# so later it takes more, and one for each variable.
-_AT_FIRST, _LATER = 3, 11
-_WORK = 0.3  # a step counts as so many products towards new units
 
 
 def quasi_newton_descent(
@@ -32,14 +23,19 @@ def quasi_newton_descent(
 ) -> "QuasiNewton | None":
     """None if the user has chosen a model, or iterations count more than calls."""
     objective = point.objective
-    steps = min(_STEPS + _STEPS_A_VARIABLE * point.x.size, (maxiter - _RESERVED) / 2)
+    steps = min(
+        const.BFGS_STEPS + const.BFGS_STEPS_PER_VARIABLE * point.x.size,
+        (maxiter - const.RESERVED_STEPS) / 2,
+    )
     chosen = objective.scheme or objective.strategy is not None or subproblems.metric
     if chosen or objective.has_hessian or steps <= 0:
         return None
     if subproblems.is_small(point):
         return DenseQuasiNewton(subproblems, region, steps)
     if subproblems.start_model():
-        return LimitedQuasiNewton(subproblems, region, min(steps, _LIMITED_STEPS))
+        return LimitedQuasiNewton(
+            subproblems, region, min(steps, const.LIMITED_BFGS_STEPS)
+        )
     return None
 
 
@@ -73,7 +69,7 @@ class QuasiNewton(ABC):
 
     def reject(self, here: Point, step: Step, ratio: float, rejections: int) -> bool:
         self._resize(here, step, ratio)
-        return not self._region.fails(rejections)
+        return not self._region.blames_derivatives(rejections)
 
     def arrive(self, here: Point, there: Point) -> bool:
         self._model, self._steps = None, self._steps - 1
@@ -83,7 +79,7 @@ class QuasiNewton(ABC):
 
     def _resize(self, here: Point, step: Step, ratio: float) -> None:
         self._units.note(step, ratio)
-        self._region.update_for_secant(step, ratio, dot(here.g, step.x))
+        self._region.update_for_bfgs(step, ratio, dot(here.g, step.x))
 
     def _typical_length(self, point: Point) -> float:
         lengths = point.lengths
@@ -92,21 +88,19 @@ class QuasiNewton(ABC):
 
 class DenseQuasiNewton(QuasiNewton):
     _H: DenseBFGS | None = None
-    _patience = _AT_FIRST  # the steps along which f may yet prove quadratic
+    _patience = const.QUADRATIC_STEPS  # the steps along which f may yet prove quadratic
 
     def _hessian(self, point: Point) -> Operator:
         units, by_size = self._units, self._units.from_sizes(point)
         if self._H is None:
             unit = np.ones(point.x.size) if units.unit is None else units.unit
-            length = FIRST_CHANGE if by_size else self._typical_length(point)
+            length = const.FIRST_RADIUS if by_size else self._typical_length(point)
             # The first step goes down the gradient, as far as that length.
             curvature = norm(point.projected_gradient * unit) / length
             unit = np.maximum(unit, math.sqrt(curvature) * 1e-145)  # or it overflows
             first = np.diag(curvature / unit / unit).T
-            self._problem, self._H = (
-                point.problem,
-                DenseBFGS(first, point.objective.g_eps),
-            )
+            self._problem = point.problem
+            self._H = DenseBFGS(first, point.objective.g_eps)
         if by_size:
             self._region.adopt_units()
         else:
@@ -118,8 +112,10 @@ class DenseQuasiNewton(QuasiNewton):
         assert self._H is not None
         fall, rise = here.f - there.f, dot(change, step)
         miss = fall + dot(here.g, step) + 0.5 * rise
-        quadratic = abs(miss) <= _QUADRATIC * fall
-        self._patience = self._patience - 1 if quadratic else _LATER + step.size
+        quadratic = abs(miss) <= const.QUADRATIC_ERROR * fall
+        self._patience = (
+            self._patience - 1 if quadratic else const.LATER_QUADRATIC_STEPS + step.size
+        )
         return self._patience > 0 and self._H.update(step, change, rescale=True)
 
     def reject(self, here: Point, step: Step, ratio: float, rejections: int) -> bool:
@@ -144,7 +140,7 @@ class LimitedQuasiNewton(QuasiNewton):
     def _hessian(self, point: Point) -> Operator:
         units, pairs = self._units, self._subproblems.pairs
         assert pairs is not None
-        units.count_work(_WORK)
+        units.count_work(const.BFGS_STEP_WORK)
         units.renew(point, None)
         slope = units.slope_of(point.projected_gradient)
         self._H = LimitedMemoryModel(

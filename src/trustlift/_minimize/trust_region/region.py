@@ -1,4 +1,4 @@
-"""The trust region. Its constants are empirical, from CUTEst and the benchmarks."""
+"""The radius of the trust region, and how each step changes it."""
 
 import math
 
@@ -7,20 +7,8 @@ from ..._linalg.blas import norm
 from ..._linalg.types import Array
 from ..._problem.point import Point
 from ..settings import Settings
+from . import constants as const
 from .units import Units
-
-FIRST_CHANGE = 0.5  # in units of size, so that the first step changes no sign
-POOR = 0.25  # a reduction ratio below this shrinks the region
-REJECTIONS = 4  # so many in a row call for better derivatives
-_TARGET_ERROR = 0.6  # the next step aims at this value of 1 − ratio
-_SHRINK_MOST, _SHRINK_LEAST, _GROW_MOST = 0.25, 0.5, 100.0
-_SECANT_POOR, _SECANT_GOOD = 0.15, 0.6  # ratios, with the growth above each
-_SECANT_GROWTH = 1.5, 4.0
-# A radius that bounds relative changes grows slowly, or a fit may jump its basin;
-# unless the next step's error should still be below this.
-_GROW_CAUTIOUSLY, _EXACT = 2.5, 1e-3
-_CEILING = 0.6  # the share of a poor step's length that the radius stays under
-_CEILING_GROWTH = 0.15  # the k-th success since then lifts that by k times this
 
 
 class TrustRegion:
@@ -91,28 +79,35 @@ class TrustRegion:
             self._wanted *= factor
             self._good *= factor
 
-    def fails(self, rejections: int) -> bool:
+    def blames_derivatives(self, rejections: int) -> bool:
         """Whether so many in a row blame the derivatives. A first step has no scale,
         and rejections are how it finds one.
         """
-        return rejections % (REJECTIONS * (1 + self.untried)) == 0
+        return rejections % (const.SUSPICIOUS_REJECTIONS * (1 + self.untried)) == 0
 
     def update(self, step: Step, ratio: float, slope: float) -> None:
         """Learn from a step on true curvature, along which f has the slope gᵀp."""
         length = min(self.radius, step.length)
-        if ratio < POOR:
+        if ratio < const.POOR_RATIO:
             self.radius = _shrink_factor(step, ratio, slope) * length
             # Without a ceiling, growth and rejection alternate for the whole run.
-            self._ceiling, self._successes = _CEILING * length, 0
+            self._ceiling, self._successes = const.CEILING * length, 0
             return
         self._succeed(length)
         # Along a curved valley the model's relative error grows with the cube of the
         # length. Doing better than predicted counts for less, and never shrinks.
-        error = 1 - ratio if ratio < 1 else min((ratio - 1) / 4, 0.99 * _TARGET_ERROR)
+        error = (
+            1 - ratio if ratio < 1 else min((ratio - 1) / 4, 0.99 * const.TARGET_ERROR)
+        )
         error = error or 1e-9
-        growth = min(_GROW_MOST, math.cbrt(_TARGET_ERROR / error))
+        growth = min(const.MAX_GROWTH, math.cbrt(const.TARGET_ERROR / error))
         if self._units.by_size:
-            growth = min(growth, max(_GROW_CAUTIOUSLY, math.sqrt(_EXACT / error)))
+            growth = min(
+                growth,
+                max(
+                    const.MAX_RELATIVE_GROWTH, math.sqrt(const.NEGLIGIBLE_ERROR / error)
+                ),
+            )
         wanted = length * growth
         recent, self._wanted = max(wanted, self._wanted), wanted
         if not step.hits_boundary:
@@ -120,18 +115,18 @@ class TrustRegion:
             wanted = max(self.radius / 2, min(self.radius, 2 * recent))
         self.radius = min(wanted, self._ceiling)
         self._successes += 1
-        self._ceiling *= 1 + _CEILING_GROWTH * self._successes
+        self._ceiling *= 1 + const.CEILING_GROWTH * self._successes
 
-    def update_for_secant(self, step: Step, ratio: float, slope: float) -> None:
-        """A secant model learns from each step, so its last error says less about the
+    def update_for_bfgs(self, step: Step, ratio: float, slope: float) -> None:
+        """A BFGS model learns from each step, so its last error says less about the
         next. The radius then acts as a line search does, and lets most steps be whole.
         """
         length = step.length if step.length < self.radius else self.radius
-        if ratio < _SECANT_POOR:
+        if ratio < const.BFGS_POOR_RATIO:
             self.radius = _shrink_factor(step, ratio, slope) * length
             return
         self._succeed(length)
-        wanted = _SECANT_GROWTH[bool(ratio > _SECANT_GOOD)] * length
+        wanted = const.BFGS_GROWTH[bool(ratio > const.BFGS_GOOD_RATIO)] * length
         wanted = wanted if 2 * wanted > self.radius else self.radius / 2
         if self._units.by_size and wanted * wanted > step.x.size:
             wanted = max(math.sqrt(step.x.size), length)  # each variable by its size
@@ -156,9 +151,9 @@ class TrustRegion:
 def _shrink_factor(step: Step, ratio: float, slope: float) -> float:
     """Minimise the cubic through f, its two derivatives at 0, and f at the step."""
     if ratio == -math.inf or step.value >= 0:
-        return _SHRINK_MOST
+        return const.MIN_SHRINK
     # In units of the predicted decrease: φ(t) = at + bt² + ct³, with a + b = −1.
     a = min(slope / -step.value, 0.0)
     b, c = -1 - a, 1 - ratio
     best = (math.sqrt(b * b - 3 * a * c) - b) / (3 * c)
-    return min(_SHRINK_LEAST, best) if best > _SHRINK_MOST else _SHRINK_MOST
+    return min(const.MAX_SHRINK, best) if best > const.MIN_SHRINK else const.MIN_SHRINK

@@ -17,24 +17,15 @@ from ..._subproblem.forcing import Forcing
 from ..._subproblem.options import Options
 from ..._subproblem.solver import Solver
 from ..settings import StepOptions
+from . import constants as const
 from .units import Units
-
-# All empirical. Up to these orders a Hessian is handled as a dense matrix: where each
-# column costs a call, and where the entries are given or the gradient is not.
-_SMALL_BY_COLUMNS, _SMALL = 50, 100
-# The pairs of a preconditioner, where more save few products, and those of a model.
-_PAIRS, _MODEL_PAIRS = 6, 10
-_WITH_PAIRS = 8  # further vectors that a preconditioned solve holds
-_SHORT_SOLVE = 3  # a solve of so few products could gain nothing from units
-_LONG_SOLVE = 8  # pairs are used once a solve has taken more
-_LONGEST_SOLVE = 4  # a solve ends after this many times the work that renews the units
 
 
 def is_small(point: Point) -> bool:
     """Whether the Hessian here is worth forming, memory aside."""
     objective, n = point.objective, point.x.size
-    if n > _SMALL or n <= _SMALL_BY_COLUMNS:
-        return n <= _SMALL
+    if n > const.DENSE_ORDER or n <= const.DENSE_BY_COLUMNS:
+        return n <= const.DENSE_ORDER
     if not objective.has_hessian:
         return not objective.has_gradient
     return point.hessian.storage is not None
@@ -69,8 +60,12 @@ class Subproblems:
         self.pairs: LimitedBFGS | None = None
         self._modelled = False  # whether H is the pairs' own matrix
         # With all that they entail, pairs take about half of the spare vectors.
-        self._room = max(options.spare_vectors(n, False) - _WITH_PAIRS, 0) // 4 * warm
-        self._capacity = min(_PAIRS, self._room)
+        self._room = (
+            max(options.spare_vectors(n, False) - const.PRECONDITIONER_VECTORS, 0)
+            // 4
+            * warm
+        )
+        self._capacity = min(const.PRECONDITIONER_PAIRS, self._room)
         self._capped: dict[tuple[int, int], Options] = {}
 
     def set_gtol(self, gtol: float | None) -> None:
@@ -80,21 +75,25 @@ class Subproblems:
         self.factorized |= factorized
 
     def is_small(self, point: Point) -> bool:
-        """Whether the Hessian here is worth forming, for the verdict at least."""
+        """Whether the Hessian here is worth forming, for the optimality test at least."""
         n = point.x.size
         return n <= self.options.spare_vectors(n, True) and is_small(point)
 
     def start_model(self) -> bool:
         """Keep pairs as a model of H, if there is room for enough of them."""
-        if self._room < _PAIRS or self.metric or not self.options.inexact:
+        if (
+            self._room < const.PRECONDITIONER_PAIRS
+            or self.metric
+            or not self.options.inexact
+        ):
             return False
-        self._capacity, self._modelled = min(_MODEL_PAIRS, self._room), True
+        self._capacity, self._modelled = min(const.MODEL_PAIRS, self._room), True
         self.pairs = LimitedBFGS(self._frame.n, self._capacity)
         return True
 
     def end_model(self) -> None:
         self.pairs, self._modelled = None, False
-        self._capacity = min(_PAIRS, self._room)
+        self._capacity = min(const.PRECONDITIONER_PAIRS, self._room)
 
     def solver(
         self, x: Array, H: Operator, g: Array, free: Mask | None, exact: bool = False
@@ -104,13 +103,13 @@ class Subproblems:
         frame, start = self._frame_on(free), self._start
         options = self.options_for(frame)
         slow = options.acceleration is None
-        dear = options.acceleration != "subspace" or not H.storage
+        costly = options.acceleration != "subspace" or not H.storage
         if exact:
             options = replace(options, acceleration="subspace")
         elif self.units.automatic and options.inexact and not (H.storage or slow):
-            options = self.options_for(frame, _LONGEST_SOLVE * self.units.wait)
+            options = self.options_for(frame, const.MAX_SOLVE_WORK * self.units.wait)
         metric, g = self.metric_on(x, frame), frame.gradient_in(g)
-        if self._capacity and options.inexact and not self.metric and dear:
+        if self._capacity and options.inexact and not self.metric and costly:
             self.pairs = self.pairs or LimitedBFGS(x.size, self._capacity)
             # Short solves have little to gain, unless a face keeps them short.
             wanted = self._long_solves or free is not None or self._modelled
@@ -140,7 +139,7 @@ class Subproblems:
 
     def options_for(self, frame: Frame, most: int = 0) -> Options:
         """The options, less the vectors that are held here, for at `most` products."""
-        held = 2 * self._capacity + _WITH_PAIRS * bool(self._capacity)
+        held = 2 * self._capacity + const.PRECONDITIONER_VECTORS * bool(self._capacity)
         held += 3 * (frame.unit is not None) + 8 * (frame.free is not None)
         if (held, most) not in self._capped:
             options = self.options
@@ -173,8 +172,8 @@ class Subproblems:
             return
         frame, self._latest = self._frame, None
         if not self._modelled:
-            self._long_solves |= solver.problem.H.count > _LONG_SOLVE
-            self.units.count_work(max(solver.problem.H.count - _SHORT_SOLVE, 0))
+            self._long_solves |= solver.problem.H.count > const.LONG_SOLVE
+            self.units.count_work(max(solver.problem.H.count - const.SHORT_SOLVE, 0))
         start = solver.hand_on()
         y = None if start.y is None else frame.gradient_out(start.y)
         self._start = start._replace(y=y)

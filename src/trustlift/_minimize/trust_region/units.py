@@ -1,4 +1,4 @@
-"""The one owner of the units: sizes for a small problem, and rows for a large one."""
+"""The units of a step: the variables' sizes, or those that equilibrate a large H."""
 
 import numpy as np
 
@@ -10,16 +10,8 @@ from ..._linalg.operators import Operator
 from ..._linalg.types import Array, Mask
 from ..._problem.point import Point
 from ..._subproblem.when_to_factorize import SMALL_ORDER
+from . import constants as const
 from .equilibration import equilibrate
-
-# All empirical.
-TINY_ORDER = 12  # up to here, no solve is long, whatever the units
-_FIRST_WAIT = 8  # products, before the rows are looked at
-_AT_ONCE = 100  # up to this n, rows with entries are looked at in every iteration
-_MOSTLY, _FORGETTING = 0.6, 0.15  # a share of the recent steps, and the latest's weight
-_MILD = 2.0  # the deviation of log(unit), up to which units may be dropped
-_WAIT_AFTER_HARM = 4
-_LINEAR = 0.1  # the relative error of g = Hx
 
 
 class Units:
@@ -34,14 +26,14 @@ class Units:
     by_size
         Whether they are the sizes of the variables.
     work, wait
-        The products since the rows were looked at, and how many call for that again.
+        The products since H was equilibrated, and how many call for that again.
     """
 
     def __init__(
         self, x_scale: Array | None, automatic: bool, random: RandomSource
     ) -> None:
         self.unit, self.automatic, self.by_size = x_scale, automatic, False
-        self.work, self.wait = 0.0, _FIRST_WAIT
+        self.work, self.wait = 0.0, const.SCALING_WORK
         self._random, self._limited, self._corrected = random, 0.0, False
 
     def length_of(self, step: Array) -> float:
@@ -68,7 +60,7 @@ class Units:
         if not self.automatic:
             return
         scaling = point.problem.scaling
-        if H.n <= TINY_ORDER and H.matrix is None:
+        if H.n <= const.TINY_ORDER and H.matrix is None:
             if not self.by_size:
                 scaling.correct(point)
             self.unit, self.by_size = scaling.units(point.x, point.g, None), True
@@ -84,13 +76,15 @@ class Units:
             self.renew(point, H)
 
     def renew(self, point: Point, H: Operator | None) -> None:
-        """Probe at the rows of H, or else of the point's own Hessian, if that is due."""
+        """Equilibrate H, or else the point's own Hessian, if that is due."""
         if not self.automatic:
             return
-        if self._do_harm():
+        if self._misshape_the_region():
             self.unit, self.work, self._limited = None, 0.0, 0.0
-            self.wait *= _WAIT_AFTER_HARM
-        elif self.work >= self.wait or (H and H.storage and H.n <= _AT_ONCE):
+            self.wait *= const.WAIT_AFTER_DROP
+        elif self.work >= self.wait or (
+            H and H.storage and H.n <= const.EAGER_SCALING_ORDER
+        ):
             self.from_rows(point, H or point.hessian, point.free)
 
     def from_rows(
@@ -113,21 +107,21 @@ class Units:
         """Count the steps that the radius, and not the solve, has limited."""
         if self.by_size:
             return
-        limited = step.hits_boundary or ratio < 0.25
-        self._limited += (limited - self._limited) * _FORGETTING
+        limited = step.hits_boundary or ratio < const.POOR_RATIO
+        self._limited += (limited - self._limited) * const.LATEST_WEIGHT
 
-    def _do_harm(self) -> bool:
+    def _misshape_the_region(self) -> bool:
         """Units shorten solves, but may misshape the region if curvature is fleeting.
 
         So mild ones are dropped if it is mostly the radius that limits the steps.
         """
-        if self.unit is None or self._limited < _MOSTLY:
+        if self.unit is None or self._limited < const.LIMITED_STEPS:
             return False
-        return bool(np.log(self.unit).std() < _MILD)
+        return bool(np.log(self.unit).std() < const.MILD_SPREAD)
 
 
 def _is_beside_a_saddle_at_zero(point: Point, H: Operator) -> bool:
     """As a small random start of a factorisation is: g = Hx, and H is not definite."""
     x, g = point.x, point.g
-    linear = norm((g - H(x)) * x) < _LINEAR * norm(g * x)
+    linear = norm((g - H(x)) * x) < const.SADDLE_AT_ZERO_ERROR * norm(g * x)
     return linear and H.matrix is not None and not factorize(H.matrix)

@@ -54,9 +54,8 @@ class Verdict(NamedTuple):
 
 
 class _Measurement(NamedTuple):
-    """W at x and y, along what was `held` there, with the error of its eigenvalues."""
+    """W for the multipliers y, along what was `held`, with the error of its eigenvalues."""
 
-    x: Array
     y: Array
     held: Mask
     hessian: MeasuredHessian
@@ -251,7 +250,7 @@ class OptimalityTest:
         point, y, known, d = iterate.point, iterate.y, self._measured, model.d
         if known and not slow and (held >= known.held).all():
             moves = np.append(
-                (point.x - known.x) / d, 0.1 * model.multipliers_in(y - known.y)
+                (point.x - known.hessian.x) / d, 0.1 * model.multipliers_in(y - known.y)
             )
             if np.abs(moves).max() < _VALID:
                 return known.W
@@ -261,7 +260,7 @@ class OptimalityTest:
             return self._builder.by_products(point, y, model.unscaled)
         hessian = measure_hessian(point, y, space, d)
         W, error = extended(hessian, d, np.abs(model.g).max() * model.f_unit)
-        self._measured = _Measurement(point.x, y, held, hessian, W, error)
+        self._measured = _Measurement(y, held, hessian, W, error)
         return W
 
     def _conclude(
@@ -281,7 +280,7 @@ class OptimalityTest:
             self._solvers.tangential.reset_radius()
             self.reset(math.inf)
             return Verdict(iterate, iterate.moved_to(lower, active=step.active * held))
-        if test.certified is False and known and known.x is not iterate.point.x:
+        if test.certified is False and known and known.hessian.x is not iterate.point.x:
             self._measured = None  # W from a point nearby refutes nothing here
             return Verdict(iterate)
         hessian = known.hessian if known else None

@@ -8,7 +8,8 @@ from ...._linalg.blas import dot
 from ...._linalg.types import Array
 from ...._problem.point import Point
 from ...stop import Stop
-from ..probes import SHORT_OF_ZERO, ray, walk, within_reach
+from ..constants import SHORT_OF_ZERO
+from ..probes import ray, walk, within_reach
 from .drift import STRIDE, along_valley, on_a_tail
 from .evidence import Evidence, Outcome
 from .tolerance import TIGHT

@@ -9,8 +9,8 @@ from ...._linalg.types import Array
 from ...._problem.point import Point
 from ...stop import Stop
 from ..acceptance import fails_on_a_bound
+from ..constants import FIRST_RADIUS
 from ..probes import within_reach
-from ..region import FIRST_CHANGE
 from .corners import off_bounds, onto_bounds
 from .curvature import ROUNDINGS, Allowance, CurvatureFinding
 from .evidence import Evidence, Outcome
@@ -111,7 +111,7 @@ def _unseen(at: Evidence, v: Array, least: float) -> Point | None:
     point, H = at.point, at.H
     if not point.objective.has_gradient or least >= at.noise:
         return None
-    v = v * (FIRST_CHANGE * within_reach(point, v))
+    v = v * (FIRST_RADIUS * within_reach(point, v))
     for k in range(_TRIALS):
         for side in (v, -v):
             there = point.at(point.x + 0.25**k * side)

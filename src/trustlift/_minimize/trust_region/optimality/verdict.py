@@ -12,7 +12,7 @@ def verdict(at: Evidence) -> Outcome:
     """Three questions; and then whether rounding has faked the answer."""
     outcome = _three_questions(at)
     if outcome is Stop.DRIFT:
-        return at.history.runaway(at.point, True) or outcome
+        return at.history.divergence(at.point, True) or outcome
     if outcome is not Stop.CONVERGED and outcome is not Stop.STALLED:
         return outcome
     if is_swamped(at.point, at.gtol, at.history.fall):

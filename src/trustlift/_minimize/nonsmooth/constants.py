@@ -1,0 +1,41 @@
+"""The constants of the nonsmooth method.
+
+An entry without a reference is empirical. It was chosen on fits in the 1-norm and the
+maximum norm, lassos, cones and exact penalties, such as those in `test_kinks.py`.
+"""
+
+MAX_ORDER = 300  # the largest n, since the method has a dense matrix
+
+# Finding a kink. A fourth difference falls 16 times with each halving where its
+# function is smooth, 2 times on average across a kink, and not at all across a jump.
+SMOOTH_DECAY = 10.0  # a halving that gains this much shows a smooth function
+JUMP_DECAY = 0.3  # five that leave this share show a jump
+MIN_HALVINGS, MAX_HALVINGS = 5, 14
+ROUGH, BARELY_ROUGH = 16, 1e3  # as multiples of the noise: the least, and the last
+CONFINED = 1e-3  # beside a kink, the differences are at most this share of its own
+NEAR_LIMIT = 10  # a constraint matters within so many steps of its limit
+SETBACKS = 32  # a kink is sought after so many cuts, and then after twice as many
+SETBACK_WITHOUT_GRADIENTS = 4  # the weight of one, as a search costs little there
+SAMPLING_RADIUS = 0.38  # a power of the precision: 1e-6 in double precision
+AT_KINK, NEAR_KINK = 10, 1e3  # as multiples of that radius
+
+# A descent
+PERTURBATION = 1e-4  # it starts so far off, at random, and so on no saddle's ridge
+SUFFICIENT_DECREASE = 0.1  # η in Han (1977) and Powell (1978)
+STRAIGHT = 0.9  # a decrease of this share of the predicted shows no curvature
+BLOCKED_SHARE = 0.05  # a straight step that had to be cut to this has met a jump
+MAX_BACKTRACKS, MIN_STEP = 12, 1e-13
+MIN_GAIN, MIN_GAIN_AMONG_JUMPS = 1e-10, 1e-3  # as shares of f; less is no progress
+MAX_IDLE_STEPS, SHORT_STEP = 10, 1e-7  # plus n; a short one counts for four
+CLEAR_GAIN = 100  # a descent fails unless it gains so many times the least
+MAX_FAILURES = 3
+MAX_PROJECTIONS = 10  # steps that bring its end to the constraints
+ZERO = 0.6  # a variable is tried at 0 below this power of the precision
+
+# Stationarity, by gradient sampling
+SAMPLES_PER_VARIABLE = 6  # Burke, Lewis and Overton (2005) take 2
+CANCELLED = 0.25  # a power of the precision: gradients must cancel to 1e-4
+ONE_PIECE = 2e-3  # the relative error of differences that have crossed no kink
+SHARP = 1e-2  # gradients surround 0 if they leave this share of their size around it
+RIDGE_SLOPE = 1e-4  # the slope that passes otherwise, as a share of f over the sizes
+VANISHED = 0.75  # f counts as 0 below this power of the precision, times its terms

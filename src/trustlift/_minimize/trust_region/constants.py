@@ -1,0 +1,117 @@
+"""The constants of the trust-region method, apart from its optimality test.
+
+NW is Nocedal and Wright (2006). An entry without a reference is empirical, and was
+chosen on the benchmark that its section names: the workload of `verdicts.py`, the
+CUTEst sets, or the asv suite.
+"""
+
+from ..._linalg.types import EPS
+
+# The radius (workload, CUTEst)
+FIRST_RADIUS = 0.5  # in units of size, so that the first step changes no sign
+MAX_FIRST_RADIUS = 100.0  # in other units, as a multiple of max(‖x‖, 1)
+POOR_RATIO = 0.25  # a reduction ratio below this shrinks it: NW, algorithm 4.1
+MIN_SHRINK, MAX_SHRINK = 0.25, 0.5  # the factor is then interpolated between these
+TARGET_ERROR = 0.6  # the next step aims at this value of 1 − ratio
+MAX_GROWTH = 100.0
+# A radius that bounds relative changes grows more slowly, or a fit may jump out of its
+# basin; unless the error of the next step should still be below the second figure.
+MAX_RELATIVE_GROWTH, NEGLIGIBLE_ERROR = 2.5, 1e-3
+CEILING = 0.6  # the share of a poor step's length that the radius stays under
+CEILING_GROWTH = 0.15  # the k-th success since then lifts that by k times this
+BFGS_POOR_RATIO, BFGS_GOOD_RATIO = 0.15, 0.6
+BFGS_GROWTH = 1.5, 4.0  # above each of those ratios
+
+# Acceptance (workload)
+CLEAR_RATIOS = 0.5, 1.5  # between these, the noise of f is not considered
+SUSPICIOUS_REJECTIONS = 4  # so many in a row call for better derivatives
+MAX_REJECTIONS = 60  # in a row; at x = 0 no step is ever lost in rounding
+MAX_STEPS_IN_NOISE = 15  # steps below the noise of f that fail to lower ‖g‖
+GRADIENT_DECREASE = 0.99  # the factor that counts as lowering it
+
+# When to run the optimality test (workload)
+LATE_GAIN = 1e-6  # a run is late once its steps gain under this share of the total
+SHORT_MOVE = 1e-3  # as a share of `Point.reach`
+# The next step looks negligible within these powers of the precision, without a
+# gradient and with one. A Hessian from gradients has to stay valid over that step.
+NEGLIGIBLE_STEP = 0.45, 0.6
+MAX_IDLE_TESTS = 5  # more, with no real gain between them, show that the run is slow
+# f is unbounded once it has fallen, or x has grown, so many times. Rounding can stop a
+# run sooner, so the last figure suffices where the run ends anyway.
+UNBOUNDED_FALL, UNBOUNDED_GROWTH, UNBOUNDED_AT_END = 1e100, 1e30, 1e10
+
+# Extrapolation, and other probes of f (workload)
+# Convergence is linear if so many steps cut the gain by less than this factor.
+WINDOW, LINEAR_DECAY = 4, 1e-5
+MIN_EXTRAPOLATION_GAIN = 0.1  # as a share of the latest step's
+MAX_PROBES = 16  # each covers at least one in so many of the digits left to go
+CLEAR_GAIN = 64  # a gain must be this many times the noise where it was found
+SHORT_OF_ZERO = 0.9  # the share of the way to 0, where many a function has a pole
+MAX_OUTWARDS = 3.0  # a ray may go so many times a variable's reach away from 0
+VANISHING = 1e-2  # a variable below this share of its reach may be on its way to 0
+VANISHING_STEP = 1e-4  # the factor by which such a variable is then shrunk
+
+# BFGS, in a run without a Hessian (workload, CUTEst)
+BFGS_STEPS, BFGS_STEPS_PER_VARIABLE = 30, 10  # after these, differences take over
+LIMITED_BFGS_STEPS = 500  # or after these, if the memory is limited
+RESERVED_STEPS = 100  # iterations of `maxiter` that it leaves, with half of the others
+QUADRATIC_ERROR = 1e-4  # of the trapezoid rule along a step on which f is quadratic
+# f is taken for a quadratic after so many such steps. Any f is one near its minimum,
+# so later it takes more, and one for each variable.
+QUADRATIC_STEPS, LATER_QUADRATIC_STEPS = 3, 11
+
+# Dense Hessians (workload, CUTEst)
+# The largest n for one: where each column costs a call, and where the entries are
+# given or the gradient is not.
+DENSE_BY_COLUMNS, DENSE_ORDER = 50, 100
+TINY_ORDER = 12  # up to this n no solve is long, whatever the units
+COSTLY_SOLVES = 0.7  # a tiny H is formed once its solves take this share of n products
+STEPS_PER_VARIABLE = 8  # and any small one after so many steps
+# Curvature below this share of the diagonal cannot be told from rounding, nor can the
+# slope along it. Without a floor there, steps would wander along flat directions.
+MIN_CURVATURE = 500 * EPS
+UPDATE_BUDGET = 0.25  # the share of a new Hessian's cost that an updated one may waste
+SR1_COSINE = 1e-3  # the least for an SR1 update; NW, (6.26), suggest 1e-8
+
+# The second-order correction, for a small problem in a curved valley (CUTEst)
+STEPS_BEFORE_CORRECTION = 30
+UNCORRECTED_RATIO = 0.9  # a step with this reduction ratio needs none
+UNCORRECTED_GAIN = 100  # nor one that predicts under so many roundings of f
+MAX_VALLEY_CURVATURE = 300.0  # where lengths are relative changes
+# So many of each 30 steps are shortened where the slope is under this share of gtol.
+SHORTENED_STEPS, FLAT_VALLEY = 8, 0.1
+
+# Bounds (CUTEst)
+SUFFICIENT_DECREASE = 0.01  # of a projected search: μ₀ in Lin and Moré (1999)
+MAX_BACKTRACKS = 40
+SNAP = 1e-12  # a step that falls this share short of a bound was meant to reach it
+FULL_STEP = 0.9  # a step of this share of the radius goes on to no further face
+# The most faces in one step, and the share of a face's decrease that ends the step if
+# the bounds have left that much. Products with entries cost the user no calls.
+FACES_BY_PRODUCTS, FACES_BY_ENTRIES = (4, 0.25), (10, 0.99)
+
+# Inexact solves, and their L-BFGS preconditioner (asv)
+GTOL_SHARE = 0.2  # no residual need be smaller than this share of gtol
+FORCING_PER_EPS, MAX_FORCING_FLOOR = 100, 0.01  # nor than the precision of H allows
+PRECONDITIONER_PAIRS, MODEL_PAIRS = 6, 10  # more save few products
+PRECONDITIONER_VECTORS = 8  # what a preconditioned solve holds beside the pairs
+LONG_SOLVE = 8  # pairs are used once a solve has taken more products
+MAX_OVERSHOOT = 1.5  # a step this much too long is solved again, not just shortened
+
+# Scaling (asv)
+SHORT_SOLVE = 3  # a solve of so few products could gain nothing from it
+SCALING_WORK = 8  # the products beyond those, before H is equilibrated
+MAX_SOLVE_WORK = 4  # a solve ends after so many times that work
+BFGS_STEP_WORK = 0.3  # what a step of L-BFGS counts for
+EAGER_SCALING_ORDER = 100  # up to this n, entries are equilibrated at each iteration
+ROW_PROBES, SCALING_SWEEPS = 4, 8
+OUTLIER_ROW = 30.0  # a row this many times the median is scaled in any case
+# The deviation of log(row), noise aside, for which a scaling is adopted, or changed.
+FIRST_SPREAD, LATER_SPREAD = 1.0, 0.5
+MIN_ROW = 0.1  # as a share of |g|/|x|
+DIAGONAL_VARIANCE = 0.01  # that of log(row) which shows H to be close to diagonal
+# A scaling is dropped if the radius limits this share of the recent steps, the latest
+# having this weight; and if log(unit) has a deviation below the third figure.
+LIMITED_STEPS, LATEST_WEIGHT, MILD_SPREAD = 0.6, 0.15, 2.0
+WAIT_AFTER_DROP = 4  # the factor on SCALING_WORK
+SADDLE_AT_ZERO_ERROR = 0.1  # the relative error of g = Hx, for a start beside one
