@@ -9,7 +9,7 @@ import numpy as np
 
 from .._linalg.types import Array
 from .backend import Backend, Call, Result
-from .products import History, Products
+from .products import ProductHistory, Products
 from .region import Region
 
 _RECENT = 100  # points, at any of which a run may be resumed
@@ -28,7 +28,7 @@ class Adapter:
         self._forget()
 
     def _forget(self) -> None:
-        self._history, self._level = History(), math.inf
+        self._history, self._level = ProductHistory(), math.inf
         self._recent: deque[int] = deque(maxlen=_RECENT)
         self._last_fun: tuple[Call, float] | None = None
         self._last_jac: tuple[Call, Result] | None = None

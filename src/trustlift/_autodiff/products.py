@@ -21,7 +21,7 @@ _MARGIN = 10
 _FALL = 100.0  # of the gradient, between two audits; both are empirical
 
 
-class History:
+class ProductHistory:
     """What a run has shown about the products."""
 
     def __init__(self) -> None:
@@ -49,7 +49,12 @@ class Products:
     """The products at one point, where the gradient is g."""
 
     def __init__(
-        self, backend: Backend, region: Region, call: Call, g: Result, history: History
+        self,
+        backend: Backend,
+        region: Region,
+        call: Call,
+        g: Result,
+        history: ProductHistory,
     ) -> None:
         self._backend, self._region, self.call = backend, region, call
         self._g, self._history = g, history

@@ -16,9 +16,7 @@ from .._problem.objective import Objective, OutOfCalls
 from .._problem.point import Point
 from .._problem.problem import Problem
 
-_LONG_RUN = (
-    200  # after so many iterations, a look at the derivatives costs nothing much
-)
+_LONG_RUN = 200  # after so many iterations, a check of the derivatives costs little
 # The codes 0 to 3 and 99 are those of `trust-exact`, and so is each first sentence.
 _OUTCOMES = {
     Stop.CONVERGED: (0, "Optimization terminated successfully."),

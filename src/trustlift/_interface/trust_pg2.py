@@ -215,24 +215,24 @@ def trust_pg2(
     most_calls = math.inf if maxfun is None else non_negative(maxfun, "maxfun")
     low_memory = options.spare_vectors(n, True) < _CHECKING_VECTORS
 
-    rows = as_constraints(constraints, x, box) if constrained else []
-    rows = rows if any(each.lower.size for each in rows) else []
+    restrictions = as_constraints(constraints, x, box) if constrained else []
+    restrictions = restrictions if any(each.lower.size for each in restrictions) else []
     scaling = Scaling(x)
-    region = keep_feasible_region(rows, box, scaling)
+    region = keep_feasible_region(restrictions, box, scaling)
     objective = (partial(RestrictedObjective, region) if region else Objective)(
         fun,
         n,
         args if isinstance(args, tuple) else (args,),
         jac,
-        None if rows and is_strategy(hess) else hess,
+        None if restrictions and is_strategy(hess) else hess,
         hessp,
         box=box,
         block=bool(block),
         workers=workers,
         maxfun=most_calls,
     )
-    least = habits.minimum_step(rows, objective.has_gradient)
-    problem = Problem(objective, scaling, box, rows, region, least, low_memory)
+    least = habits.minimum_step(restrictions, objective.has_gradient)
+    problem = Problem(objective, scaling, box, restrictions, region, least, low_memory)
     display = habits.display(bool(disp))
     habits.warn()
 
@@ -252,22 +252,21 @@ def trust_pg2(
         settings.max_radius,
     )
     # With constraints, trial points are often where the user's functions are undefined.
-    with objective.workers, np.errstate(all="ignore") if rows else nullcontext():
+    with (
+        objective.workers,
+        np.errstate(all="ignore") if restrictions else nullcontext(),
+    ):
         last = minimize(selector, reporter.watch)
         has_gtol = selector.settings.gtol is not None
-        waived = (
-            ""
-            if has_gtol or settings.gtol is None
-            else "tol"
-            if gtol is None
-            else "gtol"
-        )
+        waived = ""
+        if not has_gtol and settings.gtol is not None:
+            waived = "tol" if gtol is None else "gtol"
         status, message = describe(last, problem, has_gtol, waived)
         insisted = bool(hess_inv)
         if hess_inv is None:
             # A user who turns the check off is not made to pay for its Hessian.
             wanted = curvature_tol != math.inf or objective.has_hess
-            fits = bool(rows) or n <= options.spare_vectors(n, True)
+            fits = bool(restrictions) or n <= options.spare_vectors(n, True)
             sound = last.stop is not Stop.NON_FINITE
             hess_inv = wanted and sound and fits and is_small(last.point)
         return reporter.result(last, status, message, bool(hess_inv), insisted)

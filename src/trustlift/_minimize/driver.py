@@ -10,8 +10,7 @@ from .stop import CUT_SHORT, Stop
 
 
 def minimize(selector: Selector, observer: Callable[[Iterate], bool]) -> Iterate:
-    """The last iterate. `observer` sees the first and each new one, and may end the
-    run.
+    """The last iterate. `observer` sees each one, and may end the run.
 
     The user's functions fail in two ways that no method can mend: `maxfun` is spent,
     or a derivative is not finite. The run then ends at the latest iterate.

@@ -97,7 +97,7 @@ class Selector:
         return self._best.best(latest) if self._best else latest
 
     def _meets_constraint(self, iterate: Iterate) -> bool:
-        """Whether constraints may be what the trust-region method stopped for lack of."""
+        """Whether the trust-region method has stopped at or before a constraint."""
         problem, x = self._problem, iterate.point.x
         if not problem.m or iterate.stop not in (Stop.UNBOUNDED, Stop.DRIFT):
             return bool(problem.m) and iterate.stop in (Stop.BLOCKED, Stop.NON_FINITE)

@@ -94,7 +94,7 @@ class Constraint(ABC):
     def drop_colouring(self) -> None:
         self.colouring = None
 
-    def row_name(self, row: int) -> str:
+    def entry_name(self, row: int) -> str:
         return f"row {row} of {self.name}" if self.lower.size > 1 else self.name
 
     def _without_free(self, J: Any) -> Matrix:
@@ -107,7 +107,7 @@ class Constraint(ABC):
 
     @abstractmethod
     def whole_value(self, x: Array) -> Array:
-        """With the free rows."""
+        """With the entries that have no limit."""
 
     @abstractmethod
     def jacobian(self, x: Any, imaginary: bool = False) -> Matrix:

@@ -56,7 +56,7 @@ class FeasibleRegion:
         self._sign, self._limit = np.where(side, -1.0, 1.0), limits[side, self._index]
         self._of_rows = self._index < limits.shape[1] - x.size * bool(box)
         self._at, self._gradients = np.full(x.size, math.inf), sparse.csr_array((0, 0))
-        # f may add up a linear row in another order, so that row keeps a rounding away.
+        # f may sum a linear constraint in another order, so keep a rounding away.
         self._sums = [
             _sums(constraint, rows, x) for constraint, rows in self._constraints
         ]
@@ -75,9 +75,9 @@ class FeasibleRegion:
                 if (beyond := beyond & ~(miss <= 16 * constraint.eps * terms)).any():
                     i = int(beyond.argmax())
                     raise ValueError(
-                        f"x0 violates {constraint.row_name(i)}, which has keep_feasible: "
-                        f"{constraint.at_start[i]} is not in [{constraint.lower[i]}, "
-                        f"{constraint.upper[i]}]"
+                        f"x0 violates {constraint.entry_name(i)}, which has "
+                        f"keep_feasible: {constraint.at_start[i]} is not in "
+                        f"[{constraint.lower[i]}, {constraint.upper[i]}]"
                     )
         if (inside := self.retracted(x)) is None:
             self._sums = [None] * len(self._sums)
@@ -143,7 +143,7 @@ class FeasibleRegion:
         return []
 
     def is_near(self, x: Array, share: float) -> bool:
-        """Whether a move of this share of the lengths can reach a row's limit."""
+        """Whether a move of this share of the lengths can reach a constraint's limit."""
         return bool(self._near(x, share)[self._of_rows].any())
 
     def frame(self, x: Array, share: float) -> tuple[Array, int]:
@@ -236,7 +236,7 @@ def keep_feasible_region(
 
 
 def _sums(constraint: Constraint, rows: Mask, x: Array) -> Any:
-    """Times |x|, the rounding of each linear row that has several terms."""
+    """Times |x|, the rounding of each linear constraint that has several terms."""
     if not constraint.linear:
         return None
     A: Any = abs(sparse.csr_array(constraint.jacobian(x))[np.flatnonzero(rows)])

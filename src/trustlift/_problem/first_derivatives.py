@@ -74,10 +74,8 @@ def _filled(
         rows = sparse.csr_array((entries.data, places), shape)
     start, found = int(bool(function.objective)), {}
     for each in function.constraints:
-        found[each], start = (
-            rows[start : start + each.lower.size],
-            start + each.lower.size,
-        )
+        found[each] = rows[start : start + each.lower.size]
+        start += each.lower.size
     pairs = zip(point.problem.constraints, parts, strict=True)
     g = as_dense(rows[:1])[0] if function.objective else g
     return g, [found.get(each, part) for each, part in pairs]
@@ -108,7 +106,7 @@ def _drops_colouring(point: "Point", parts: list[Any]) -> bool:
         if row is not None:
             problem.drop_colouring(each)
             warnings.warn(
-                f"finite_diff_jac_sparsity is ignored, since {each.row_name(row)} "
+                f"finite_diff_jac_sparsity is ignored, since {each.entry_name(row)} "
                 "depends on a variable that it leaves out.",
                 OptimizeWarning,
                 stacklevel=2,
@@ -127,7 +125,7 @@ def _is_singular_on_boundary(point: "Point") -> bool:
 
 
 def _with_chords(point: "Point", g: Array, J: Any) -> FirstDerivatives:
-    """On a bound or at 0 a slope may not exist, as for √x. A chord replaces it."""
+    """On a bound or at 0 a derivative may not exist, as for √x. A chord replaces it."""
     problem, x, box = point.problem, point.x, point.problem.box
     singular = ~np.isfinite(g + np.ones(problem.m) @ J)
     if not (singular & (x != 0) & (box.inside(x) if box else True)).any():
@@ -146,5 +144,5 @@ def _with_chords(point: "Point", g: Array, J: Any) -> FirstDerivatives:
         raise NonFiniteError("the gradient")
     if not is_finite(J):
         row = int(np.isfinite(abs(J) @ np.ones(x.size)).argmin())
-        raise NonFiniteError(f"the Jacobian of {problem.row_name(row)}")
+        raise NonFiniteError(f"the Jacobian of {problem.constraint_name(row)}")
     return FirstDerivatives(g, J, singular)

@@ -138,6 +138,6 @@ class Problem:
         for name in ("differences", "hessian_sources"):
             vars(self).pop(name, None)
 
-    def row_name(self, row: int) -> str:
+    def constraint_name(self, row: int) -> str:
         owner = next(each for each in self.constraints if row < each.rows.stop)
-        return owner.row_name(row - owner.rows.start)
+        return owner.entry_name(row - owner.rows.start)

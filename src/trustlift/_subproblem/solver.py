@@ -7,7 +7,7 @@ from .._engines.cauchy import at_least_cauchy
 from .._engines.eigendecomposition import Spectral
 from .._engines.factorization import Factored
 from .._engines.interface import Engine, GiveWay, Observer, Step, Subproblem
-from .._engines.pg2.engine import FirstOrder
+from .._engines.pg2.engine import FirstOrderEngine
 from .._engines.pg2.momentum import Momentum
 from .._engines.pg2.plain import Plain
 from .._engines.subspace.engine import Subspace
@@ -57,10 +57,10 @@ class Solver:
             due = Budget(H, spare, bool(warm.factor)).due if explicit else None
             return Subspace(spaces, maxiter, warm.credit, due)
         if options.acceleration == "momentum":
-            return FirstOrder(spaces, Momentum(spaces, maxiter), maxiter)
+            return FirstOrderEngine(spaces, Momentum(spaces, maxiter), maxiter)
         y = spaces.start_y(TRACKING, salted=not options.inexact).space
         plain = Plain(problem, y, options.equality_method, maxiter)
-        return FirstOrder(spaces, plain, maxiter)
+        return FirstOrderEngine(spaces, plain, maxiter)
 
     def solve(self, radius: float) -> Step:
         """The global minimiser, to the tolerance of the options, if it can be had."""

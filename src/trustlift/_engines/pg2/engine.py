@@ -6,12 +6,12 @@ from ..certificate import duality_gap
 from ..interface import Lifted, Observer, Progress, Status, Step
 from ..subspace.spaces import Spaces
 from ..warm_start import WarmStart
-from .lifted import Estimate, Iteration, recover
+from .lifted import LiftedEstimate, Iteration, recover
 
 _LEAST_STEPS = 10  # of the certificate, for the gap of a failure to say something
 
 
-class FirstOrder:
+class FirstOrderEngine:
     """The engine of an `Iteration`. Of `spaces` it uses only y, as the certificate."""
 
     def __init__(self, spaces: Spaces, iteration: Iteration, maxiter: int) -> None:
@@ -51,7 +51,7 @@ class FirstOrder:
         return self._finish(last, radius, tol, ending)
 
     def _finish(
-        self, last: Estimate, radius: float, tol: float, ending: Status | None
+        self, last: LiftedEstimate, radius: float, tol: float, ending: Status | None
     ) -> Step:
         """Recover the point, and value it by a product of its own.
 
@@ -73,7 +73,7 @@ class FirstOrder:
         step.ending, step.nit = ending or Status.INACCURATE, last.nit
         return step
 
-    def _progress(self, last: Estimate, radius: float) -> Progress:
+    def _progress(self, last: LiftedEstimate, radius: float) -> Progress:
         z = self._iteration.iterate()
         step = recover(self._problem, z, radius)
         step.nit = last.nit
@@ -81,11 +81,13 @@ class FirstOrder:
         lifted = last.fit.value + 0.5 * z.curvature * z.y_length * z.y_length
         return Progress(step, Lifted(z.x, y, lifted))
 
-    def _lower(self, last: Estimate, bound: float, radius: float) -> float:
+    def _lower(self, last: LiftedEstimate, bound: float, radius: float) -> float:
         gap = duality_gap(self._problem, last.fit, bound, radius)
         return min(last.fit.value - gap, last.value)
 
-    def _certify(self, last: Estimate, radius: float, tol: float, share: float) -> bool:
+    def _certify(
+        self, last: LiftedEstimate, radius: float, tol: float, share: float
+    ) -> bool:
         """Once the gap looks closed for the λ₁ in sight, prove that none is lower."""
         problem, certificate = self._problem, self._spaces.start_y()
         space, limit = certificate.space, self._maxiter + 1
@@ -104,12 +106,12 @@ class FirstOrder:
             if space.size >= limit or space.exhausted:
                 return False
 
-    def _rounding(self, last: Estimate, radius: float) -> float:
+    def _rounding(self, last: LiftedEstimate, radius: float) -> float:
         H = self._problem.H
         reach = radius if last.multiplier + self.lowest < H.noise else last.length
         return H.rounding(reach, 0.0) + 16 * EPS * abs(last.value)
 
-    def _slack(self, last: Estimate, radius: float, tol: float) -> float:
+    def _slack(self, last: LiftedEstimate, radius: float, tol: float) -> float:
         # A bound from one residual feels an error in λ₁ up to four times over.
         allowance = self._problem.allowance(last.value, radius, tol)
         return self._problem.slack(allowance / 4, radius)

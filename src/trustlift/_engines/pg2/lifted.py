@@ -10,7 +10,7 @@ from ..interface import Step, Subproblem
 from ..recovery import move_to_boundary
 
 
-class Estimate(NamedTuple):
+class LiftedEstimate(NamedTuple):
     """An iterate in scalars, which are all that a certificate needs.
 
     `value` is at least q at the recovered point, whose `multiplier` and `length`
@@ -24,7 +24,7 @@ class Estimate(NamedTuple):
     nit: int
 
 
-class Iterate(NamedTuple):
+class LiftedIterate(NamedTuple):
     """The lifted point at its true scale.
 
     `w` and `x` are the dual and primal forms of x, and `gradient` is Hx + g. The other
@@ -51,17 +51,19 @@ class Iteration(Protocol):
     def curvature(self) -> float:
         """Along y; infinite until that is known."""
 
-    def estimates(self, radius: float, tol: float, every: bool) -> Iterator[Estimate]:
+    def estimates(
+        self, radius: float, tol: float, every: bool
+    ) -> Iterator[LiftedEstimate]:
         """Iterate up to `maxiter`. Report the last iterate, and with `every` all."""
 
-    def iterate(self) -> Iterate:
+    def iterate(self) -> LiftedIterate:
         """The point of the latest estimate."""
 
     def truncate(self, radius: float, forcing: float) -> Step:
         """An inexact step that is no worse than the Cauchy point."""
 
 
-def recover(problem: Subproblem, z: Iterate, radius: float) -> Step:
+def recover(problem: Subproblem, z: LiftedIterate, radius: float) -> Step:
     """The best of x, x + θy and x rescaled. No test for y = 0 is needed."""
     metric, (w, x, gradient, *_) = problem.metric, z
     linear, length = dot(problem.g, x), metric.length(w, x)

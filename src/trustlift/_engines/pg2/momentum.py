@@ -22,7 +22,7 @@ from ..recovery import fill_first_axis
 from ..subspace.spaces import Spaces
 from ..warm_start import TRACKING
 from .half import Half
-from .lifted import Estimate, Iterate, recover
+from .lifted import LiftedEstimate, LiftedIterate, recover
 
 # All empirical. λ₁ is taken to lie within so many residuals of θ, and nearer once the
 # residual is small beside a gap of this share of ‖H‖.
@@ -61,7 +61,9 @@ class Momentum:
         behind = self._spaces.lowest() <= self.curvature and not self._small.y_length
         return None if behind else self._y.direction.copy()
 
-    def estimates(self, radius: float, tol: float, every: bool) -> Iterator[Estimate]:
+    def estimates(
+        self, radius: float, tol: float, every: bool
+    ) -> Iterator[LiftedEstimate]:
         problem, x = self._problem, self._x
         x.propose(problem.g)
         self._advance(True, not self._y.size)
@@ -69,7 +71,7 @@ class Momentum:
             value, multiplier, y_length, *_ = self._move_x(radius, self.curvature)
             own = Fit(value, x.length, -multiplier * x.length, x.residual)
             value += 0.5 * self.curvature * y_length * y_length
-            yield Estimate(
+            yield LiftedEstimate(
                 value, multiplier, radius if y_length else x.length, own, nit
             )
             slack = problem.slack(problem.allowance(value, radius, tol) / 16, radius)
@@ -108,14 +110,14 @@ class Momentum:
         step.slope = math.hypot(step.multiplier * step.length, x.residual)
         return step
 
-    def iterate(self) -> Iterate:
+    def iterate(self) -> LiftedIterate:
         problem, half, small = self._problem, self._x, self._small
         w, gradient = np.zeros(problem.g.size), problem.g.copy()
         if half.size:
             add_scaled(w, half.length, half.direction)
             add_scaled(gradient, half.length, half.image)
         x, y = problem.metric.primal(w), self._y.direction
-        return Iterate(w, x, gradient, y, *small[2:])
+        return LiftedIterate(w, x, gradient, y, *small[2:])
 
     def _may_fall_below(self, level: float, slack: float) -> bool:
         """Whether λ₁ may be under `level`, and under θ by more than `slack`.

@@ -12,7 +12,7 @@ from ..cauchy import at_least_cauchy
 from ..certificate import fit
 from ..interface import Step, Subproblem
 from .algorithm_1 import LiftedPoint, Quadratic, projected_gradient
-from .lifted import Estimate, Iterate, recover
+from .lifted import LiftedEstimate, LiftedIterate, recover
 
 # All empirical.
 _NORM_STEPS = 10  # Lanczos steps to estimate ‖H‖
@@ -49,7 +49,7 @@ class Plain:
         self._sphere = problem.equality and equality_method == "pge2"
         self._tau = self._shift(space) if problem.equality and not self._sphere else 0.0
         self._norm = estimate_norm(space, self._tau)
-        self._latest: Iterate | None = None
+        self._latest: LiftedIterate | None = None
         self.y: Array = space.start.copy()
         problem.metric.normalize(self.y)
         self.curvature = self._y_residual = math.inf
@@ -62,16 +62,20 @@ class Plain:
         space.grow(_NORM_STEPS)
         return float(np.mean(space.alpha[:_NORM_STEPS]))
 
-    def estimates(self, radius: float, tol: float, every: bool) -> Iterator[Estimate]:
+    def estimates(
+        self, radius: float, tol: float, every: bool
+    ) -> Iterator[LiftedEstimate]:
         problem = self._problem
         for nit in self._run(radius, self._maxiter, 1 if every else _TEST_EVERY):
             z = self.iterate()
             step, own = recover(problem, z, radius), fit(problem, *z[:3])
-            estimate = Estimate(step.value, step.multiplier, step.length, own, nit)
+            estimate = LiftedEstimate(
+                step.value, step.multiplier, step.length, own, nit
+            )
             del z, step  # the iteration needs their memory
             yield estimate
 
-    def iterate(self) -> Iterate:
+    def iterate(self) -> LiftedIterate:
         assert self._latest is not None
         return self._latest
 
@@ -134,7 +138,7 @@ class Plain:
                 z[1:] *= 2 * math.sqrt(room) if room > 0.01 else 1.0
         return projected_gradient(f, f.start(z), safe_step(f, self._norm))
 
-    def _at_true_scale(self, z: LiftedPoint, radius: float) -> Iterate:
+    def _at_true_scale(self, z: LiftedPoint, radius: float) -> LiftedIterate:
         metric, tau = self._problem.metric, self._tau
         y_length = metric.length(z.dual[1], z.primal[1]) if len(z.dual) == 2 else 0.0
         self._y_residual = 0.0
@@ -148,6 +152,6 @@ class Plain:
         x = w if metric.euclidean else radius * z.primal[0]
         gradient = radius * z.gradient[0]
         add_scaled(gradient, tau, w)
-        return Iterate(
+        return LiftedIterate(
             w, x, gradient, self.y, radius * y_length, self.curvature, z.length == 1
         )

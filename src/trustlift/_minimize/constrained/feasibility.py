@@ -89,7 +89,7 @@ def infeasible(iterate: Iterate, units: ModelUnits) -> Iterate:
     """Stop, and name the constraint that is violated most for its size."""
     problem, violation = iterate.point.problem, np.abs(iterate.point.violation)
     row = int((violation / units.unit[problem.n :]).argmax())
-    fault = f"{problem.row_name(row)}, by {violation[row]:.3g}"
+    fault = f"{problem.constraint_name(row)}, by {violation[row]:.3g}"
     return iterate.stopped(Stop.INFEASIBLE, fault)
 
 

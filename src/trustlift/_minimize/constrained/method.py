@@ -427,5 +427,5 @@ def _finite_start(point: Point) -> Point:
     if not math.isfinite(point.f):
         raise NonFiniteError("the value of fun")
     if (bad := np.flatnonzero(~np.isfinite(point.c))).size:
-        raise NonFiniteError(f"the value of {problem.row_name(int(bad[0]))}")
+        raise NonFiniteError(f"the value of {problem.constraint_name(int(bad[0]))}")
     return point

@@ -20,7 +20,7 @@ class Kink(NamedTuple):
     is_jump: bool
 
     def describe(self, problem: Problem) -> str:
-        name = "fun" if self.row < 0 else problem.row_name(self.row)
+        name = "fun" if self.row < 0 else problem.constraint_name(self.row)
         return f"{name} has a {'jump' if self.is_jump else 'kink'}"
 
 

@@ -75,7 +75,7 @@ class Subproblems:
         self.factorized |= factorized
 
     def is_small(self, point: Point) -> bool:
-        """Whether the Hessian here is worth forming, for the optimality test at least."""
+        """Whether the Hessian is worth forming, for the optimality test at least."""
         n = point.x.size
         return n <= self.options.spare_vectors(n, True) and is_small(point)
 

@@ -1,4 +1,4 @@
-"""Differences of sparse rows, many variables at a time.
+"""Differences of sparse constraints, many variables at a time.
 
 Variables of one colour share no row, so one call moves them all, and each row still
 tells of a single variable (Curtis, Powell and Reid, 1974). Two colours together tell of
@@ -21,7 +21,7 @@ Function: TypeAlias = Callable[[Array], Array]
 
 
 class Colouring:
-    """For rows that depend only on the variables which a CSR `pattern` stores.
+    """For constraints that depend only on the variables which a CSR `pattern` stores.
 
     Attributes
     ----------
@@ -85,7 +85,7 @@ class Colouring:
     def incomplete_row(
         self, c: Function, x: Array, here: Array, J: Any, step: Array, noise: Array
     ) -> int | None:
-        """A row that proves to depend on a variable beyond its pattern, if any does.
+        """A constraint that proves to depend on a variable beyond its pattern, if any does.
 
         Only the row that J explains least well along `step` is put to that proof.
         """
@@ -101,7 +101,7 @@ class Colouring:
 
 
 def _greedy(by_columns: Any) -> Index:
-    """Each variable takes the first colour that none of its rows has yet."""
+    """Each variable takes the first colour that none of its constraints has yet."""
     rows, ends = by_columns.indices.tolist(), by_columns.indptr.tolist()
     taken, colours = [0] * by_columns.shape[0], []
     for start, stop in pairwise(ends):

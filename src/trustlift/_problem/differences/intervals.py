@@ -1,8 +1,8 @@
 """A difference interval for each variable, found by one bisection.
 
 Two stencils give two estimates of a variable's curvature. If they disagree by more
-than the noise explains, the interval is too long; if the noise alone makes them unclear,
-it is too short (after Shi, Xie, Xuan and Nocedal, 2022).
+than the noise explains, the interval is too long; if the noise alone makes them
+unclear, it is too short (after Shi, Xie, Xuan and Nocedal, 2022).
 """
 
 import math
@@ -61,8 +61,8 @@ class Estimate(NamedTuple):
 class IntervalSearch:
     """Finds intervals at which the curvatures are clear, or as clear as they can be.
 
-    `estimate(rows, h, side)` evaluates a stencil, and `measure(rows)` the noise, which reaches
-    a curvature as h to the minus `order`.
+    `estimate(rows, h, side)` evaluates a stencil, and `measure(rows)` the noise, which
+    reaches a curvature as h to the minus `order`.
     """
 
     def __init__(
@@ -88,7 +88,7 @@ class IntervalSearch:
         return np.where(error < math.inf, error, math.inf)
 
     def improve(self, best: Estimate, tolerance: float) -> Mask:
-        """Improve an estimate of every row in place, and say where it ended up clear."""
+        """Improve each variable's estimate in place, and say which ended up clear."""
         if (clear := self._clear(best, tolerance)).all():
             return clear
         first, broken = best.h.copy(), self._despite_noise(best, ~clear)

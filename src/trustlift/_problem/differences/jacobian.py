@@ -298,7 +298,7 @@ class FiniteDifferences:
 
 
 def parabola(offsets: Array, changes: Any) -> tuple[Any, Any]:
-    """The slope and curvature at 0 of the parabola through 0 and the first two nodes."""
+    """Both derivatives at 0 of the parabola through 0 and the first two nodes."""
     a, b = offsets[:, :1], offsets[:, 1:2]
     p, q = changes[0] / a, changes[1] / b
     return (b * p - a * q) / (b - a), 2 * (q - p) / (b - a)

@@ -54,7 +54,7 @@ class GradientDifferences(DifferencedHessian):
 
     @quiet
     def reduced(self, point: "Point", y: Array, Z: Array) -> ReducedHessian:
-        """k + 1 gradients, unless the last of them shows that the intervals are poor."""
+        """k + 1 gradients, unless the last shows that the intervals are poor."""
         gradient = self._gradient(point, y)
         if (h := self._checked_h) is None:
             h = gradient.eps**0.5 * point.lengths

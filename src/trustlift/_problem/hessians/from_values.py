@@ -129,7 +129,7 @@ class ColouredDifferences(HessianSource):
 
 
 def _centre(point: "Point", moving: Any) -> tuple[Array, Array]:
-    """The nearest point with room for central second differences, and their intervals."""
+    """The nearest point with room for central differences, and their intervals."""
     x, box = point.x, point.problem.box
     h = point.problem.differences.intervals(x)
     if box:

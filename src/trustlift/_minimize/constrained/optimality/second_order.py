@@ -134,8 +134,8 @@ class SecondOrder:
         return CurvatureResult(certified, lowest, () if certified else (v,))
 
     def _definite(self, held: Mask) -> KKTSystem | None:
-        """A factor whose inertia is the proof. Rows that compliance a little prove more than
-        is needed, but with less rounding.
+        """A factor whose inertia is the proof. Slightly soft constraints prove more
+        than is needed, but with less rounding.
         """
         soft, nothing = self._model.softened(1e-6), np.zeros(held.size)
         shift = self._allowed - primal_delta(soft)

@@ -27,8 +27,8 @@ from .first_order import FirstOrder
 from .probes import far_along, off_the_boundary, on_limits, rise, with_zeros
 from .second_order import SecondOrder, firmly_held
 
-# Quasi-Newton steps are left once they are this power of the precision, since one or two
-# Newton steps then gain the other digits. Differences of values blur them sooner.
+# Quasi-Newton steps are left once they are this power of the precision, since one or
+# two Newton steps then gain the other digits. Differences of values blur them sooner.
 _NEAR, _NEAR_FROM_VALUES = 0.38, 0.32
 _VALID = 1e-4  # a measured W serves over this distance
 _SPENT = 1e-20  # a decrease below this share of the first unit of f leaves f as it is
@@ -54,7 +54,7 @@ class Verdict(NamedTuple):
 
 
 class _Measurement(NamedTuple):
-    """W for the multipliers y, along what was `held`, with the error of its eigenvalues."""
+    """W for the multipliers y, along what was `held`, with its eigenvalues' error."""
 
     y: Array
     held: Mask

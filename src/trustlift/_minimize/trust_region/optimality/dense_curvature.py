@@ -26,7 +26,7 @@ _UNMOVED, _CLEARLY = 1e-11, 100.0
 class DenseCurvature(Curvature):
     """The Hessian is `scaled` to a unit diagonal, and lies within ±diag(`error`).
 
-    Its eigenpairs are `values` and `vectors`; `value_errors` are the errors of the values.
+    Its eigenpairs are `values` and `vectors`; the values have `value_errors`.
     """
 
     def __init__(
@@ -47,7 +47,7 @@ class DenseCurvature(Curvature):
         self.definite = bool((self.values > self.margin(self.value_errors)).all())
 
     def after(self, step: Array) -> Point:
-        """An accurate point nearby, which shares this Hessian if that is still valid there.
+        """An accurate point nearby, which shares this Hessian if it is valid there.
 
         It then gives a differenced gradient as well as new values would.
         """
@@ -140,7 +140,7 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
 def _least_curvature(
     point: Point, matrix: Array, free: Mask | None, reach: Array
 ) -> Array:
-    """What would let each variable change f, within its reach, by the most that any can.
+    """What lets each variable change f, within its reach, by the most that any can.
 
     A unit from less than that would be so long that the variable's part in any
     eigenvector, however slight, would use up the reach and hold all the others still.
