@@ -1,5 +1,8 @@
 """The point that a run returns if a budget or the callback ends it."""
 
+from functools import cache
+from itertools import islice
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -45,13 +48,28 @@ def cut_short(form, x0, how, limit):
     return result, result.allvecs
 
 
+@cache
+def starts_and_limits(form):
+    """Random ones; and some at which an earlier iterate beats the latest."""
+    starts = np.random.default_rng(0).uniform(-0.8, 0.8, (200, 4))
+
+    def with_setbacks():
+        for x0 in starts:
+            path = cut_short(form, x0, "maxiter", 8)[1]
+            scores = np.array([(rosen(x), violation(x)) for x in path])
+            for k in range(1, len(path)):
+                if (scores[:k] < scores[k] - 1e-6).all(axis=1).any():
+                    yield x0, k
+
+    return [*zip(starts, range(1, 11), strict=False), *islice(with_setbacks(), 2)]
+
+
 @pytest.mark.parametrize("how", ["maxiter", "maxfun", "callback"])
 @pytest.mark.parametrize("form", ["hess", "jac", "fun"])
 def test_it_is_the_lowest_iterate_that_is_as_feasible_as_the_latest(form, how):
     earlier = 0
-    for seed in range(30):
-        x0 = np.random.default_rng(seed).uniform(-0.8, 0.8, 4)
-        result, iterates = cut_short(form, x0, how, 1 + seed % 10)
+    for x0, limit in starts_and_limits(form):
+        result, iterates = cut_short(form, x0, how, limit)
         if result.success:
             continue
         x, most = result.x, violation(iterates[-1])
@@ -72,7 +90,7 @@ def test_it_is_the_lowest_iterate_that_is_as_feasible_as_the_latest(form, how):
         assert result.hess_inv.shape == (4, 4)
         if form == "hess":
             assert_array_equal(result.hess, rosen_hess(x))
-    assert earlier or form == "fun"
+    assert earlier or how == "maxfun"  # whose limit is not an iteration
 
 
 @pytest.mark.parametrize("form", ["hess", "jac"])

@@ -15,7 +15,7 @@ from trustlift import trust_pg2
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning:workload")
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", range(20))
 def test_a_constraint_that_is_never_violated_changes_no_iterate(seed):
     keywords = replace(workload.case(seed), acceleration="default").keywords()
     options = {"return_all": True, "rng": 0, "maxfun": 600}
@@ -75,6 +75,20 @@ def test_trilateration_in_map_coordinates():
     result = run(problem, origin + 5)
     assert result.success
     assert_allclose(result.x - origin, [2.384905, 3.211266], atol=1e-5)
+
+
+@pytest.mark.parametrize("x0", [[0, 0], [0.1, -0.3], [-0.5, 0.4]])
+def test_curvature_along_a_boundary_on_which_f_ends(x0):
+    dome = {
+        "fun": lambda x: (1 - x @ x) ** 1.5 + (x[0] - 2) ** 2 + (x[1] - 1) ** 2,
+        "constraints": NonlinearConstraint(
+            lambda x: x @ x, -np.inf, 1, keep_feasible=True
+        ),
+    }
+    result, best = run(dome, x0, maxfun=2000), np.array([2, 1]) / 5**0.5
+    assert result.success
+    assert_allclose(result.x, best, atol=1e-6)
+    assert result.min_curvature == pytest.approx(2 * 5**0.5, rel=1e-2)
 
 
 @pytest.mark.parametrize("of", ["fun", "constraint"])

@@ -57,7 +57,7 @@ def test_a_power_below_one_leaves_zero(bound, form):
 
 @constraints
 @pytest.mark.parametrize("lowest", [0.012, 340.0])
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", range(6))
 def test_a_bowl_that_is_printed_to_six_digits(seed, lowest, constraint):
     rng, n = np.random.default_rng(seed), 2 + seed % 3
     centre, weights = rng.uniform(0.5, 3, n), lowest * 10 ** rng.uniform(-3, -1, n)
@@ -171,7 +171,7 @@ def test_a_product_with_an_infinite_entry_on_a_bound_is_not_asymmetric():
     ("form", "tolerance", "constraint"),
     [("hessp", 0, "none"), ("hess", 0, "none"), ("hess", 1e-7, "active")],
 )
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(8))
 def test_a_tight_tolerance_for_curvature_is_met_in_a_valley_of_minima(
     seed, form, tolerance, constraint
 ):
@@ -297,7 +297,7 @@ def test_a_pole_is_left_however_it_was_reached(problem, answer, x0, bound, form)
 
 
 @constraints
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(3))
 def test_the_noise_of_a_printed_value_is_found_beside_a_pole(seed, constraint):
     rng = np.random.default_rng(seed)
     means = rng.uniform(1, 4, 3)

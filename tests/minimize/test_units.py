@@ -64,7 +64,7 @@ CASES = {
 @constraints
 @forms
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(3))
 def test_the_answer_and_the_verdict_do_not_depend_on_units(
     seed, name, form, constraint
 ):

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._linalg.checks import quiet
+from .._linalg.checks import MAX_DENSE_ENTRIES, quiet
 from .._linalg.types import Array
 from .feasible_region import FeasibleRegion
 from .objective import Objective
@@ -69,6 +69,15 @@ def _extrapolated(found: Array, counts: list[int]) -> list[Any]:
         weights = [(-1) ** k * math.comb(count, k + 1) for k in range(1, count)]
         results.append(run[0] + np.dot(weights, run[1:] - run[0]))
     return results
+
+
+def is_singular_on_boundary(point: "Point") -> bool:
+    """Whether a `keep_feasible` constraint may be why no interval suits f."""
+    problem = point.problem
+    if problem.objective.has_gradient or not (region := problem.region):
+        return False
+    unclear = problem.n**2 <= MAX_DENSE_ENTRIES and not point.stencil.clear.all()
+    return unclear and region.is_near(point.x, problem.eps ** (1 / 3))
 
 
 def gradient_near_boundary(point: "Point", g: Array) -> Array:

@@ -143,7 +143,7 @@ class FeasibleRegion:
         return []
 
     def is_near(self, x: Array, share: float) -> bool:
-        """Whether a move of this share of the lengths can reach a constraint's limit."""
+        """Whether a move of this share of the lengths can reach a limit."""
         return bool(self._near(x, share)[self._of_rows].any())
 
     def frame(self, x: Array, share: float) -> tuple[Array, int]:

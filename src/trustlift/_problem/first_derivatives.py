@@ -7,12 +7,12 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import OptimizeWarning
 
-from .._linalg.checks import MAX_DENSE_ENTRIES, NonFiniteError, quiet
+from .._linalg.checks import NonFiniteError, quiet
 from .._linalg.matrices import as_dense
 from .._linalg.types import EPS, Array, Index, Mask
 from .differences.intervals import moved
 from .differences.jacobian import PATTERN, is_finite, parabola
-from .extrapolation import gradient_near_boundary
+from .extrapolation import gradient_near_boundary, is_singular_on_boundary
 from .vector_function import VectorFunction
 
 if TYPE_CHECKING:
@@ -45,7 +45,7 @@ def first_derivatives(point: "Point") -> FirstDerivatives:
         )
         if point.accurate and _drops_colouring(point, parts):
             return first_derivatives(point.afresh())
-        if point.accurate and _is_singular_on_boundary(point):
+        if point.accurate and is_singular_on_boundary(point):
             assert g is not None
             g = gradient_near_boundary(point, g)
     assert g is not None
@@ -113,15 +113,6 @@ def _drops_colouring(point: "Point", parts: list[Any]) -> bool:
             )
             return True
     return False
-
-
-def _is_singular_on_boundary(point: "Point") -> bool:
-    """Whether a `keep_feasible` constraint may be why no interval suits f."""
-    problem = point.problem
-    if problem.objective.has_gradient or not (region := problem.region):
-        return False
-    unclear = problem.n**2 <= MAX_DENSE_ENTRIES and not point.stencil.clear.all()
-    return unclear and region.is_near(point.x, problem.eps ** (1 / 3))
 
 
 def _with_chords(point: "Point", g: Array, J: Any) -> FirstDerivatives:

@@ -6,7 +6,7 @@ from ..certificate import duality_gap
 from ..interface import Lifted, Observer, Progress, Status, Step
 from ..subspace.spaces import Spaces
 from ..warm_start import WarmStart
-from .lifted import LiftedEstimate, Iteration, recover
+from .lifted import Iteration, LiftedEstimate, recover
 
 _LEAST_STEPS = 10  # of the certificate, for the gap of a failure to say something
 

@@ -2,8 +2,8 @@
 
 The step solves the quadratic program of the model, by the primal-dual active set
 method (Hintermüller, Ito and Kunisch, 2002): hold what crosses a limit, release what
-pulls the wrong way, and solve again. From a good guess that takes a round or two. From
-a poor one it may not settle, and the barrier has to find a better.
+has a multiplier of the wrong sign, and solve again. From a good guess that takes a
+round or two. From a poor one it may not settle, and the barrier has to find a better.
 """
 
 import math
@@ -13,13 +13,11 @@ import numpy as np
 
 from ..._linalg.blas import dot, norm
 from ..._linalg.types import EPS, Array
+from . import constants as const
 from .kkt import KKTSolver, KKTSystem, primal_delta
 from .model import ScaledModel
 from .step import ActiveSetStep
 from .tangential import TangentialSolver
-
-_ROUNDS = 8
-_FAR = 1e4  # a round whose step is so many units long has a poor guess
 
 
 class Solvers(NamedTuple):
@@ -30,7 +28,7 @@ class Solvers(NamedTuple):
 
 
 def touching(model: ScaledModel) -> Array:
-    """The active_set of the entries that are on a limit, but for rounding, or beyond it."""
+    """The entries of w that are on a limit, but for rounding, or beyond it."""
     near = 1e3 * model.rounding
     return np.where(model.below >= -near, -1.0, (model.above <= near) * 1.0)
 
@@ -45,14 +43,16 @@ def active_set_step(
     shift: float = 0.0,
     rounds: int | None = None,
 ) -> ActiveSetStep | None:
-    """From the guess `active`. None if that does not settle, or the rows conflict.
+    """From the guess `active`. None if that does not settle, or constraints conflict.
 
     Unless it is `patient`, each round must be convex and change less than the last.
     """
-    kkt, tangent = solvers
-    nothing, lift = np.zeros(active.size), tangent if model.W.product else None
+    kkt, tangential = solvers
+    nothing, lift = np.zeros(active.size), tangential if model.W.product else None
     fewest, setbacks = math.inf, 0
-    for _ in range(rounds or (_ROUNDS if patient else 12)):
+    for _ in range(
+        rounds or (const.PATIENT_ROUNDS if patient else const.CONVEX_ROUNDS)
+    ):
         make = kkt.convex if patient else kkt.attempt
         if not (system := make(model, nothing, active != 0, shift)):
             break
@@ -61,36 +61,38 @@ def active_set_step(
         new, consistent = _revised(step, conflict), conflict is None
         if not (changes := int(np.count_nonzero(new != active))):
             if consistent and shift and not lift:
-                step = _lifted(step, y, tangent, precise)
+                step = _lifted(step, y, tangential, precise)
             return _with_signs(step) if consistent else None
         setbacks += changes >= fewest
-        if setbacks > patient or not (patient or np.abs(step.p).max() < _FAR):
+        if setbacks > patient or not (
+            patient or np.abs(step.p).max() < const.MAX_ROUND_STEP
+        ):
             break
         active, fewest = new, min(fewest, changes)
     return None
 
 
 def _lifted(
-    step: ActiveSetStep, y: Array, tangent: TangentialSolver, precise: bool
+    step: ActiveSetStep, y: Array, tangential: TangentialSolver, precise: bool
 ) -> ActiveSetStep:
     """A shift only damps negative curvature. The lifted step follows it, if it can
-    stay on the same face.
+    stay on the same active set.
     """
-    lifted, _ = equality_step(step.system, y, step.active, tangent, precise)
+    lifted, _ = equality_step(step.system, y, step.active, tangential, precise)
     stays = bool((_revised(lifted, None) == step.active).all())
-    return lifted if tangent.admits(lifted.length, stays) else step
+    return lifted if tangential.admits(lifted.length, stays) else step
 
 
 def projection(
     kkt: KKTSolver, model: ScaledModel, target: Array, y: Array, active: Array
 ) -> ActiveSetStep | None:
-    """The step to these active_set that is nearest to `target`, with the multipliers `y`.
+    """The step to the `active` limits that is nearest to `target`. It keeps `y`.
 
-    Where the active rows are all but dependent, no face has a Newton step that settles.
+    Where the active constraints are all but dependent, no Newton step settles.
     The barrier's multipliers are good there, and only x has yet to reach its limits.
     """
     n, plain = model.n, model.with_identity()
-    for _ in range(6):
+    for _ in range(const.PROJECTION_ROUNDS):
         system = kkt.convex(plain, np.zeros(active.size), active != 0)
         jump = _jump(model, active)
         gradient = np.zeros(active.size)
@@ -101,28 +103,19 @@ def projection(
             break
         active = active + crossed
     miss = np.abs(model.J @ p[:n] - p[n:]).max()
-    far = np.abs(p - target)[:n].max() > 1e-3
-    if far or miss > 1e-3 * np.abs(p).max() + 1e3 * EPS:
+    far = np.abs(p - target)[:n].max() > const.MAX_PROJECTION
+    if far or miss > const.MAX_PROJECTION * np.abs(p).max() + 1e3 * EPS:
         return None
     y = y * (active[n:] != 0)
     image = (model.W.product or model.W.times)(p[:n]) if target.any() else 0 * p[:n]
     multipliers = np.concatenate([-(model.g + model.JT @ y + image), y]) * (active != 0)
-    return _with_signs(
-        ActiveSetStep(
-            model,
-            system,
-            p,
-            multipliers[n:],
-            abs(dot(p[:n], image)),
-            active,
-            multipliers,
-            False,
-        )
-    )
+    y, decrement = multipliers[n:], abs(dot(p[:n], image))
+    step = ActiveSetStep(model, system, p, y, decrement, active, multipliers, False)
+    return _with_signs(step)
 
 
 def _with_signs(step: ActiveSetStep) -> ActiveSetStep:
-    """Where f has no slope, as in a search for feasibility, nothing pulls at all."""
+    """Zero the multipliers of the wrong sign; and all, where f has no gradient."""
     model = step.model
     step.multipliers[
         ~model.problem.fixed & (step.multipliers * step.active < 0) | ~model.g.any()
@@ -144,12 +137,12 @@ def equality_step(
     system: KKTSystem,
     y: Array,
     active: Array,
-    tangent: TangentialSolver | None,
+    tangential: TangentialSolver | None,
     precise: bool,
 ) -> tuple[ActiveSetStep, Array | None]:
-    """The step that ends on these active_set, and what it misses if the rows conflict.
+    """The step that ends on the `active` limits, and what it misses in a conflict.
 
-    Multipliers change by as little as they can, so dependent rows keep their signs.
+    Multipliers change as little as they can, so dependent ones keep their signs.
     """
     model, n, held = system.model, system.model.n, system.held
     W = model.W.product or model.W.times
@@ -159,13 +152,13 @@ def equality_step(
         gradient[:n] += W(jump[:n])
         residual = residual + model.J @ jump[:n]
 
-    if tangent:
-        p, change, is_newton = tangent.step(system, gradient, residual, precise)
+    if tangential:
+        p, change, is_newton = tangential.step(system, gradient, residual, precise)
     else:
         (p, change), is_newton = system.solve(gradient, residual), True
-    # A slight conflict is no reason to compliance up a long step along the rows.
+    # A slight conflict is no reason to give up a long step along the constraints.
     miss = (model.J @ p[:n] + residual) * held[n:]
-    slight = 1e-4 * min(norm(p), 1.0) + 1e3 * EPS * (1 + norm(p))
+    slight = const.SLIGHT_CONFLICT * min(norm(p), 1.0) + 1e3 * EPS * (1 + norm(p))
     missed = norm(miss) > 0.5 * norm(residual * held[n:]) + slight
     p += jump
     if not missed and norm(miss) > slight:  # a compromise must not add to the violation
@@ -175,7 +168,7 @@ def equality_step(
     conflict = miss if missed else None
     y = y + change
     image = W(p[:n])
-    if not tangent:
+    if not tangential:
         image += system.shift * p[:n]
     multipliers = np.concatenate([-(model.g + model.JT @ y + image), y]) * held
     decrement = abs(dot(p[:n], image)) + primal_delta(model) * dot(p[:n], p[:n])
@@ -185,23 +178,27 @@ def equality_step(
 
 
 def _revised(step: ActiveSetStep, conflict: Array | None) -> Array:
-    """Hold what crosses a limit, and release what clearly pulls the wrong way.
+    """Hold what crosses a limit, and release multipliers of clearly the wrong sign.
 
     Where the limits conflict, the multipliers can grow along what is missed. Those that
     this soonest takes through 0 are released, as in the dual simplex method.
     """
     model, active = step.model, step.active
     crossed = _crossed(model, step.p)
-    doubt = model.problem.eps**0.7 * min(np.abs(model.g).max(), 1.0) + EPS
+    error = (
+        model.problem.eps**const.MULTIPLIER_ERROR * min(np.abs(model.g).max(), 1.0)
+        + EPS
+    )
     # A steep curvature makes a unit tiny, but leaves the sign of a slope as clear.
     own = np.append(
-        np.where(model.g, 1e-3 * np.abs(model.g), doubt), doubt + 0 * model.r
+        np.where(model.g, const.CLEAR_SIGN * np.abs(model.g), error),
+        error + 0 * model.r,
     )
-    wrong = (step.multipliers * active < -np.minimum(doubt, own)) & ~model.problem.fixed
+    wrong = (step.multipliers * active < -np.minimum(error, own)) & ~model.problem.fixed
     if conflict is not None and not wrong.any():
         rates = np.concatenate([model.JT @ conflict, -conflict]) * active
         falling = (rates > 1e-6 * norm(conflict)) & ~model.problem.fixed
-        times = np.where(falling, (np.abs(step.multipliers) + doubt) / rates, math.inf)
+        times = np.where(falling, (np.abs(step.multipliers) + error) / rates, math.inf)
         wrong = falling & (times <= 2 * times.min())
     revised: Array = np.where(active == 0, crossed, active * ~wrong)
     return revised

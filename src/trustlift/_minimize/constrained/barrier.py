@@ -1,8 +1,8 @@
 """Primal-dual interior steps, after Wächter and Biegler (2006).
 
-Each row has a slack s, with c(x) = s, and w = (x, s) stays strictly within its limits:
-minimise f − μ·Σ log(gap), for a μ that falls as each such problem is roughly solved.
-Each finite limit has a gap and a multiplier z.
+Each constraint has a slack s, with c(x) = s, and w = (x, s) stays strictly within its
+limits: minimise f − μ·Σ log(gap), for a μ that falls as each such problem is roughly
+solved. Each finite limit has a gap and a multiplier z.
 """
 
 import numpy as np
@@ -10,23 +10,17 @@ import numpy as np
 from ..._linalg.blas import dot
 from ..._linalg.types import EPS, Array
 from ..._problem.point import Point
+from . import constants as const
 from .kkt import KKTSolver, KKTSystem
 from .model import ScaledModel
 from .step import KKTStep
 from .tangential import TangentialSolver
 
-FIRST, LAST = 0.1, 1e-15  # μ as a share of the f_unit
-# Their κ₁, κ_ε, κ_d, κ_Σ and s_max.
-_PUSH, _SOLVED, _DAMPING, _STRAY, _LARGE = 1e-2, 10.0, 1e-5, 1e10, 100.0
-_WILD = (
-    10.0  # a shift may feed on a larger change of the multipliers: see `ActiveSetStep`
-)
 
-
-def heaviest(model: ScaledModel) -> float:
+def largest_mu(model: ScaledModel) -> float:
     """The μ beyond which all the limits together would outweigh the terms of f."""
     total = float(np.abs(model.g).sum()) * model.f_unit
-    return FIRST * total / model.problem.inequalities if total else np.inf
+    return const.FIRST_MU * total / model.problem.inequalities if total else np.inf
 
 
 class Barrier:
@@ -37,7 +31,7 @@ class Barrier:
     Attributes
     ----------
     w, y
-        x with the slacks, and the multipliers of the rows.
+        x with the slacks, and the multipliers of the constraints.
     mu
         The weight of the barrier.
     fell
@@ -47,7 +41,7 @@ class Barrier:
     def __init__(
         self, model: ScaledModel, multipliers: Array, share: float, most: float = np.inf
     ) -> None:
-        """`multipliers` guesses the multipliers. μ is this `share` of the f_unit, or `most`."""
+        """The `multipliers` are a guess. μ is this `share` of f's unit, or `most`."""
         problem, self._n = model.problem, model.n
         lower, upper = problem.limits
         self._held = ~(upper - lower > 64 * EPS * np.abs(lower)) & (lower > -np.inf)
@@ -59,10 +53,14 @@ class Barrier:
         self._alone = width == np.inf
         self._least: Array = 4 * EPS * np.abs(self._limit) + 1e-300
         # Only the slope of f resists the barrier, so its curvature must not size it.
-        self._f_unit = f_unit = max(np.abs(model.g).max(), 1e-3) * model.f_unit
-        share = max(min(share, most / f_unit), min(share, LAST))
+        self._f_unit = f_unit = (
+            max(np.abs(model.g).max(), const.MIN_SLOPE) * model.f_unit
+        )
+        share = max(min(share, most / f_unit), min(share, const.LAST_MU))
         known = np.maximum(-self._sign * multipliers[index], 0.0) * model.f_unit
-        room = np.minimum(share / np.maximum(known / f_unit, share**0.5), _PUSH)
+        room = np.minimum(
+            share / np.maximum(known / f_unit, share**0.5), const.BOUND_PUSH
+        )
         self._room = np.maximum(room * np.minimum(unit, width), self._least)
         self.mu = share * f_unit
         self.place(model.point)
@@ -73,7 +71,7 @@ class Barrier:
         guess = model.multipliers_out(multipliers[self._n :])
         self.y = np.where(self._held[self._n :], guess, of_limits)
         self._trend = np.zeros(index.size)
-        self._settled = self.fell = False
+        self.fell = False
 
     @property
     def share(self) -> float:
@@ -83,34 +81,39 @@ class Barrier:
         """Stand at a point, or as near to it as is well inside the limits."""
         self.w = self._inside(point.problem.limits.clip(point.w.copy()), self._room)
 
-    def hasten(self) -> None:
-        """Lower μ although its problem is not solved."""
-        self.mu *= 0.01
-
     def duality_gap(self) -> float:
         return float(self._z @ self._gaps(self.w))
 
     def tighten(self, model: ScaledModel) -> None:
-        """Lower μ while its problem is solved well enough, or Newton's step says so."""
+        """Lower μ while its problem is solved well enough."""
         f_unit = max(self._f_unit, np.abs(model.g).max() * model.f_unit)
         self._f_unit = f_unit = min(f_unit, model.f_unit)
         gradient, residual = self._linearised(model)
         z = self._z * model.unit[self._index] / f_unit
         y, ratio = self.y * model.r / f_unit, model.f_unit / f_unit
-        size = max((z.sum() + np.abs(y).sum()) / (z.size + y.size) / _LARGE, 1.0)
+        size = max(
+            (z.sum() + np.abs(y).sum()) / (z.size + y.size) / const.LARGE_MULTIPLIER,
+            1.0,
+        )
         dual = (ratio * gradient - self._spread(self._sign * z))[~self._held]
         # Differences and the factor leave about half of the digits.
         violation = np.abs(residual).max() - EPS**0.5
         error = max(np.abs(dual).max(initial=0.0) / size - EPS**0.5, violation)
         products, floor = self._gaps(self.w) * self._z / f_unit, self._floor / f_unit
-        share = min(self.share, FIRST)
-        first = share = max(min(share, heaviest(model) / f_unit), 0.5 * share, LAST)
-        settled, self._settled = self._settled and violation < _SOLVED * share, False
-        while share > LAST:
+        share = min(self.share, const.FIRST_MU)
+        first = share = max(
+            min(share, largest_mu(model) / f_unit), 0.5 * share, const.LAST_MU
+        )
+        while share > const.LAST_MU:
             off = np.abs(products - np.maximum(share, floor)).max(initial=0.0) / size
-            if not (settled or max(error, off) <= _SOLVED * share + 1e3 * EPS * ratio):
+            if (
+                not max(error, off)
+                <= const.BARRIER_TOLERANCE * share + 1e3 * EPS * ratio
+            ):
                 break
-            share, settled = max(min(0.2 * share, share**1.5), LAST), False
+            share = max(
+                min(const.MU_DECAY * share, share**const.MU_POWER), const.LAST_MU
+            )
         self.mu, self.fell = share * f_unit, share < first
 
     def active_set(self, model: ScaledModel) -> Array:
@@ -122,7 +125,8 @@ class Barrier:
         odds = (
             self._z / self._gaps(self.w) * model.unit[self._index] ** 2 / self._f_unit
         )
-        by_trend = (np.abs(self._trend) > 0.5) & (odds < 1e3) & (odds > 1e-3)
+        by_trend = np.abs(self._trend) > const.CLEAR_TREND
+        by_trend &= (odds < const.CLEAR_RATIO) & (odds > 1 / const.CLEAR_RATIO)
         binding = np.where(by_trend, self._trend > 0, odds > 1)
         active = np.sign(self._spread(-self._sign * binding * self._z))
         return np.where(self._held, -1.0, active)
@@ -130,7 +134,7 @@ class Barrier:
     def step(
         self,
         kkt: KKTSolver,
-        tangent: TangentialSolver,
+        tangential: TangentialSolver,
         model: ScaledModel,
         shift: float,
     ) -> KKTStep:
@@ -141,12 +145,12 @@ class Barrier:
         """
         self._targets = np.maximum(self.mu, self._floor)
         system = self._system(kkt, model, shift)
-        step = self._step(system, tangent if model.W.product else None)
+        step = self._step(system, tangential if model.W.product else None)
         if model.W.product or system.shift <= shift:
             return step
-        lifted = self._step(system, tangent)
+        lifted = self._step(system, tangential)
         fits = 2 * self.longest(model, lifted.p) >= self.longest(model, step.p)
-        return lifted if tangent.admits(lifted.length, fits) else step
+        return lifted if tangential.admits(lifted.length, fits) else step
 
     def solve_step(self, kkt: KKTSolver, model: ScaledModel) -> float:
         """Advance on the model alone, with the μ and the correction of Mehrotra (1992).
@@ -160,7 +164,8 @@ class Barrier:
             a, b = self._to_boundary(moves), self._to_boundary(-1 - moves)
             products = gaps * self._z
             left = products @ ((1 + a * moves) * (1 - b * (1 + moves))) / products.sum()
-            self.mu = max(max(left**3, 1e-3) * products.mean(), LAST * self._f_unit)
+            centring = max(left**3, const.MIN_CENTRING)
+            self.mu = max(centring * products.mean(), const.LAST_MU * self._f_unit)
             self._targets = np.maximum(self.mu, self._floor)
             self._targets += products * moves * (1 + moves) * min(a, b)
         step = self._step(system, None)
@@ -175,7 +180,12 @@ class Barrier:
     def value(self, model: ScaledModel, w: Array) -> float:
         """What the barrier adds to f, beyond what it adds here."""
         gaps, here = self._gaps(w), self._gaps(self.w)
-        damping = _DAMPING * (gaps - here) / model.unit[self._index] * self._alone
+        damping = (
+            const.BARRIER_DAMPING
+            * (gaps - here)
+            / model.unit[self._index]
+            * self._alone
+        )
         return float(self._targets @ (damping - np.log(gaps / here)))
 
     def longest(self, model: ScaledModel, p: Array) -> float:
@@ -186,7 +196,7 @@ class Barrier:
         return self._inside(self.w + p * model.unit, self._least)
 
     def with_slacks(self, w: Array, point: Point) -> Array:
-        """A row that is further inside than its slack needs no slack."""
+        """A constraint that is further inside than its slack needs no slack."""
         nearer = self._spread(np.where(self._gaps(point.w) < self._gaps(w), 1.0, 0.0))
         return np.where(self._held | (nearer > 0), w, point.w)
 
@@ -195,11 +205,12 @@ class Barrier:
         model, z = step.model, self._z
         moves = self._moves(model, step.p)
         change = self._targets / (self._gaps(self.w) * z) - 1 - moves
-        self._trend, calm = change - moves, np.abs(change).max(initial=0.0) < 0.9
-        self._settled = calm and share == 1 and step.decrement * model.f_unit < self.mu
+        self._trend = change - moves
         z = z * (1 + self._to_boundary(change) * change)
         centred = np.maximum(self.mu, self._floor) / self._gaps(w)
-        self._z = np.clip(z, centred / _STRAY, centred * _STRAY)
+        self._z = np.clip(
+            z, centred / const.MAX_DUAL_RATIO, centred * const.MAX_DUAL_RATIO
+        )
         self.y = self.y + share * (model.multipliers_out(step.y) - self.y)
         self.w = w
 
@@ -215,22 +226,22 @@ class Barrier:
         self._at = self._linearised(model)
         return kkt.convex(model, self._spread(each), self._held, shift)
 
-    def _step(self, system: KKTSystem, tangent: TangentialSolver | None) -> KKTStep:
+    def _step(self, system: KKTSystem, tangential: TangentialSolver | None) -> KKTStep:
         model, (gradient, residual) = system.model, self._at
         gradient = gradient + self._slopes(model)
-        if tangent:
-            p, change, _ = tangent.step(system, gradient, residual, False)
+        if tangential:
+            p, change, _ = tangential.step(system, gradient, residual, False)
         else:
             p, change = system.solve(gradient, residual, True)
         decrement = abs(dot(gradient, p) - dot(change, residual))
-        if system.shift and np.abs(change).max() > _WILD:
+        if system.shift and np.abs(change).max() > const.MAX_SHIFTED_CHANGE:
             change = system.solve(gradient, 0.0, True)[1]
         return KKTStep(
             model, system, p, model.multipliers_in(self.y) + change, decrement
         )
 
     def _to_boundary(self, changes: Array) -> float:
-        fraction = min(max(0.99, 1 - self.share), 0.9999)
+        fraction = min(max(const.MIN_FRACTION, 1 - self.share), const.MAX_FRACTION)
         return fraction / max(-float(changes.min(initial=0.0)), fraction)
 
     def _linearised(self, model: ScaledModel) -> tuple[Array, Array]:
@@ -244,8 +255,10 @@ class Barrier:
         return gradient, residual
 
     def _slopes(self, model: ScaledModel) -> Array:
-        """Of the barrier. A slight multipliers keeps it from pushing a variable for ever."""
-        each = _DAMPING * self._alone - model.unit[self._index] / self._gaps(self.w)
+        """Of the barrier. A linear term keeps it from pushing a variable for ever."""
+        each = const.BARRIER_DAMPING * self._alone - model.unit[
+            self._index
+        ] / self._gaps(self.w)
         return self._spread(self._targets / model.f_unit * self._sign * each)
 
     def _moves(self, model: ScaledModel, p: Array) -> Array:

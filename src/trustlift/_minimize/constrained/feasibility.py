@@ -8,11 +8,10 @@ from ..._linalg.types import Array
 from ..._problem.point import Point
 from ..iterate import Iterate
 from ..stop import Stop
+from . import constants as const
 from .hessians import ModelBuilder
 from .restoration import Restoration, is_feasible
 from .units import ModelUnits
-
-_RESTARTS = 3
 
 
 class RestorationPhase:
@@ -57,15 +56,11 @@ class RestorationPhase:
         point, units = iterate.point, self._units
         if self._builder.check_differences():
             return iterate._replace(point=point.refined())
-        if units.start_again(point) or point.problem.noise.exceeds_expectation(point):
-            return (
-                self._end(iterate)
-                if is_feasible(point, units.unit[point.x.size :], 1e-8)
-                else iterate
-            )
-        if is_feasible(point, units.unit[point.x.size :], 1e-8):
-            return iterate.stopped(Stop.STALLED)
-        return self._restart(iterate)
+        noise = point.problem.noise
+        changed = units.start_again(point) or noise.exceeds_expectation(point)
+        if is_feasible(point, units.unit[point.x.size :], const.FEASIBLE):
+            return self._end(iterate) if changed else iterate.stopped(Stop.STALLED)
+        return iterate if changed else self._restart(iterate)
 
     def _restart(self, iterate: Iterate) -> Iterate:
         """The violation is stationary, but perhaps at a saddle, or where f has led it.
@@ -76,12 +71,14 @@ class RestorationPhase:
         if not stuck:
             self._r = self._units.unit[problem.n :]
         stuck.append(point)
-        if len(stuck) > _RESTARTS:
+        if len(stuck) > const.INFEASIBLE_RESTARTS:
             least = min(stuck, key=lambda each: norm(each.violation / self._r))
             return infeasible(iterate._replace(point=least), self._units)
         self._violation = None
         x = point.x if len(stuck) % 2 else problem.scaling.x0
-        other = random_neighbour(point, x, 0.1 * len(stuck) ** 2, self._random)
+        other = random_neighbour(
+            point, x, const.RESTART_DISTANCE * len(stuck) ** 2, self._random
+        )
         return iterate.moved_to(other) if other else iterate
 
 

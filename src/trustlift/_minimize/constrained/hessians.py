@@ -12,15 +12,11 @@ from ..._problem.point import Accuracy, Point
 from ..._problem.problem import Problem
 from ..iterate import MeasuredHessian
 from ..settings import StepOptions
+from . import constants as const
 from .model import ModelHessian, ScaledModel
 from .preconditioner import Preconditioner
 from .quasi_newton import QuasiNewtonModel
 from .units import ModelUnits
-
-# W is formed up to the n at which `hess_inv` needs it anyway, and else along a few
-# directions; beyond that, Krylov spaces take fewer calls. From values, and for
-# plain PG2, it is formed for longer.
-_SMALL, _FEW, _MOST = 50, 20, 120
 
 
 class ModelBuilder:
@@ -41,17 +37,23 @@ class ModelBuilder:
         self._options, self.accuracy = options, Accuracy.ADAPTIVE
         self._preconditioner = Preconditioner(self.units, options)
         self._quasi_newton: QuasiNewtonModel | None = None
-        self._refresh = 3  # the update after which the diagonal is measured again
+        self._refresh = const.FIRST_REFRESH
         self._updates, self._from_inside, self.is_quasi_newton = 0, False, False
 
     def start_at(self, point: Point) -> None:
         problem, options = self._problem, self._options
         sources, slow = problem.hessian_sources, options.solver.acceleration is None
-        self.max_dense = _SMALL if problem.n <= _SMALL else _FEW
+        self.max_dense = (
+            const.DENSE_ORDER
+            if problem.n <= const.DENSE_ORDER
+            else const.DENSE_DIRECTIONS
+        )
         if slow or any(isinstance(each, ValueDifferences) for each in sources):
-            self.max_dense = _MOST
+            self.max_dense = const.MAX_DENSE_ORDER
         # The user's preconditioner knows more than a quasi-Newton model would learn.
-        chosen = problem.objective.scheme or (options.metric and problem.n > _SMALL)
+        chosen = problem.objective.scheme or (
+            options.metric and problem.n > const.DENSE_ORDER
+        )
         if takes_differences(problem) and not (chosen and problem.has_gradients):
             self._quasi_newton, self.is_quasi_newton = QuasiNewtonModel(problem.n), True
         self.units.start_at(point)
@@ -73,8 +75,9 @@ class ModelBuilder:
             self._updates += 1
             if self._updates == self._refresh and self._problem.has_values_only:
                 self._problem.differences.refresh_curvature()
-                self._refresh *= 4
-            if self._updates > 60 + 6 * min(new.x.size, quasi_newton.pairs.capacity):
+                self._refresh *= const.REFRESH_GROWTH
+            pairs = min(new.x.size, quasi_newton.pairs.capacity)
+            if self._updates > const.BFGS_STEPS + const.BFGS_STEPS_PER_PAIR * pairs:
                 self.is_quasi_newton, self.accuracy = False, Accuracy.CHECKED
 
     def forget(self) -> None:

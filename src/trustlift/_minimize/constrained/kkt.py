@@ -1,10 +1,10 @@
 """Newton's equations, by one factor of K.
 
     K = [ G  Jᵀ ]      G = W + Σ + σI on the variables that are not held
-        [ J  −D ]      D = 1/Σ for a row with a slack, and 0 for one that is held
+        [ J  −D ]      D = 1/Σ for a constraint with a slack, and 0 for one that is held
 
-Σ is the barrier's diagonal. K has as many negative eigenvalues as rows exactly when G
-is positive definite along the constraints.
+Σ is the barrier's diagonal. K has as many negative eigenvalues as constraints exactly
+when G is positive definite along them.
 """
 
 from collections.abc import Callable
@@ -18,17 +18,8 @@ from ..._linalg.checks import NonFiniteError
 from ..._linalg.ldl import OrderedPattern, dense_ldl
 from ..._linalg.matrices import as_dense
 from ..._linalg.types import EPS, Array, Index, Mask
+from . import constants as const
 from .model import ScaledModel
-
-# The factor is of K + diag(δ, −δ), which dependent rows and zero pivots cannot make
-# singular. Refinement then removes δ. At 1e-8 chains of differences crawl, and at 1e-13
-# a factor without pivoting has too few digits.
-DELTA = 1e-11
-FEW_ROWS = 20
-_REFINEMENTS = 6
-_POWERS, _CHANCE = 30, 1e-7  # a wrong inertia passes its test with this chance at most
-_SOFT = 1e-5  # a row with more compliance than this is folded into a dense G
-_SPARE_ROWS = 50  # up to so many beyond 2n, a factor of K is quicker than a QR of J
 
 
 class _Factor(NamedTuple):
@@ -37,7 +28,7 @@ class _Factor(NamedTuple):
 
 
 class KKTSolver:
-    """Makes the kkt of one run. It keeps the sparse order, and the latest σ."""
+    """Factorises the systems of one run. It keeps the sparse order and σ."""
 
     def __init__(self) -> None:
         self._pattern: list[Any] = []
@@ -47,17 +38,19 @@ class KKTSolver:
     def convex(
         self, model: ScaledModel, barrier: Array, held: Mask, least: float = 0.0
     ) -> "KKTSystem":
-        """With the first σ ≥ `least` that makes G positive definite along the rows.
+        """With the first σ ≥ `least` that makes G definite along the constraints.
 
         The trials are those of Wächter and Biegler (2006), section 3.1.
         """
         shift = least
         while not (system := self.attempt(model, barrier, held, shift)):
-            if shift < self._shift / 3:
-                shift = self._shift / 3
+            if shift < self._shift / const.SHIFT_DECAY:
+                shift = self._shift / const.SHIFT_DECAY
+            elif self._shift:
+                shift = max(const.SHIFT_GROWTH * shift, const.MIN_SHIFT)
             else:
-                shift = max(8 * shift, 1e-10) if self._shift else max(100 * shift, 1e-4)
-            if shift > 1e40:
+                shift = max(const.FIRST_SHIFT_GROWTH * shift, const.FIRST_SHIFT)
+            if shift > const.MAX_SHIFT:
                 raise NonFiniteError("the KKT matrix")
         if shift > least:
             self._shift = shift
@@ -66,7 +59,7 @@ class KKTSolver:
     def attempt(
         self, model: ScaledModel, barrier: Array, held: Mask, shift: float | Array
     ) -> "KKTSystem | None":
-        """None unless G is positive definite along the rows."""
+        """None unless G is definite along the constraints."""
         n = model.n
         diagonal = barrier[:n] + shift
         compliance = np.where(held[n:], 0.0, 1 / barrier[n:])
@@ -75,10 +68,10 @@ class KKTSolver:
         W = model.W
         if (
             W.product
-            and compliance.size <= FEW_ROWS
+            and compliance.size <= const.FEW_CONSTRAINTS
             and (W.inverse or W.matrix.ndim == 1)
         ):
-            build = _by_rows
+            build = _by_schur_complement
         factor = build(
             model, diagonal, compliance + model.softness, ~held[:n], compliance < np.inf
         )
@@ -92,7 +85,7 @@ class KKTSolver:
         free: Mask,
         rows: Mask,
     ) -> _Factor | None:
-        """What is left out keeps its place, so that one order serves every face."""
+        """What is left out keeps its place, so one order serves every active set."""
         J, W, n = model.J, model.W.matrix, model.n
         if W.ndim == 1:
             diagonal, W = diagonal + W, None
@@ -104,7 +97,7 @@ class KKTSolver:
         centre = np.concatenate(
             [np.where(free, diagonal, 1.0), np.where(rows, -compliance, -1.0)]
         )
-        delta = np.repeat([DELTA, -_dual_delta(model)], [n, compliance.size])
+        delta = np.repeat([const.DELTA, -_dual_delta(model)], [n, compliance.size])
         K = layout.matrix(np.concatenate([centre + delta, of_W, of_J, of_J]))
         factor = layout.factorize(K)
         if factor is None or factor.negatives > compliance.size:
@@ -139,16 +132,15 @@ class KKTSolver:
 
 
 def primal_delta(model: ScaledModel) -> float:
-    """A dense factor pivots, and so needs less."""
-    return 1e-3 * DELTA if model.dense else DELTA
+    return const.DENSE_DELTA if model.dense else const.DELTA
 
 
 def _dual_delta(model: ScaledModel) -> float:
-    """Errors of forward differences must not make dependent rows look independent."""
+    """Errors of forward differences must not hide that constraints are dependent."""
     problem = model.problem
     given = all(each.has_jacobian for each in problem.constraints)
     rough = not (model.point.accurate or given)
-    return 0.1 * problem.eps**0.5 if rough else DELTA
+    return 0.1 * problem.eps**0.5 if rough else const.DELTA
 
 
 def _updated(
@@ -183,7 +175,7 @@ class _Rows:
 
     def __init__(self, J: Array, D: Array) -> None:
         self.J, self.D, self._Q = J, D, None
-        if len(J) > 2 * J.shape[1] + _SPARE_ROWS:
+        if len(J) > 2 * J.shape[1] + const.SPARE_CONSTRAINTS:
             self._delta = D.min()
             self._S = np.sqrt(self._delta / D)
             self._Q, self.J = np.linalg.qr(J * self._S[:, None])
@@ -205,7 +197,7 @@ def _dense(
     model: ScaledModel, diagonal: Array, compliance: Array, free: Mask, rows: Mask
 ) -> _Factor | None:
     n, G = model.n, (W := model.W.dense())
-    variables, soft = np.flatnonzero(free), rows & (compliance > _SOFT)
+    variables, soft = np.flatnonzero(free), rows & (compliance > const.SOFT_CONSTRAINT)
     if (k := variables.size) < n:
         G = G[variables][:, variables]
 
@@ -246,16 +238,16 @@ def _dense(
     return _Factor(solve, times)
 
 
-def _by_rows(
+def _by_schur_complement(
     model: ScaledModel, diagonal: Array, compliance: Array, free: Mask, rows: Mask
 ) -> _Factor | None:
-    """A preconditioner for few rows, from JG⁻¹Jᵀ. Its solves take the least time.
+    """A preconditioner for few constraints, from JG⁻¹Jᵀ. Its solves are quickest.
 
     Given only an inverse for W, G⁻¹ passes from that to 1/Σ where Σ is the larger.
     """
     n, inverse, index = model.n, model.W.inverse, np.flatnonzero(rows)
     own = model.W.sizes if inverse else model.W.matrix
-    rest = free / (own + diagonal + DELTA)
+    rest = free / (own + diagonal + const.DELTA)
     share = rest * own
 
     def primal(w: Array) -> Array:
@@ -266,7 +258,7 @@ def _by_rows(
     A, places = as_dense(model.J[index]), n + index
     images = np.reshape([primal(row) for row in A], A.shape)
     schur = A @ images.T
-    extra = compliance[index] + 16 * EPS * schur.diagonal() + DELTA**2
+    extra = compliance[index] + 16 * EPS * schur.diagonal() + const.DELTA**2
     if not (factor := dense_ldl(schur + np.diag(extra))):
         return None
 
@@ -339,11 +331,11 @@ class KKTSystem:
         delta = np.full(self._kept.size, -_dual_delta(model))
         delta[: model.n] = primal_delta(model)
         v = generator.standard_normal(delta.size) * self._kept
-        for _ in range(_POWERS):
+        for _ in range(const.INERTIA_STEPS):
             v -= solve(times(v) + delta * v)
-            if not _CHANCE < (size := norm(v)) < 1 / EPS:
+            if not const.INERTIA_RISK < (size := norm(v)) < 1 / EPS:
                 break
-        return size <= _CHANCE
+        return size <= const.INERTIA_RISK
 
     def _refined(self, b: Array, quick: bool, again: int = 3) -> Array:
         solve, times = self._factor
@@ -351,9 +343,12 @@ class KKTSystem:
         if times is None:
             return v
         error = before = norm(miss := b - times(v))
-        self._accurate = error <= 1e-9 * size
-        for _ in range(_REFINEMENTS):
-            if not error > (1e-9 if quick else 1e-14) * size:
+        self._accurate = error <= const.QUICK_RESIDUAL * size
+        for _ in range(const.MAX_REFINEMENT_STEPS):
+            if (
+                not error
+                > (const.QUICK_RESIDUAL if quick else const.FULL_RESIDUAL) * size
+            ):
                 return v
             better = v + solve(miss)
             before, error = error, norm(miss := b - times(better))
@@ -361,11 +356,11 @@ class KKTSystem:
                 v = better
             if not error < 0.3 * before:
                 break
-        # What dependent rows cannot meet has swollen their multipliers by 1/δ.
-        swollen = error / _dual_delta(self.model) > max(
+        # A conflict among dependent constraints has inflated their multipliers by 1/δ.
+        inflated = error / _dual_delta(self.model) > max(
             0.1 * norm(v[self.model.n :]), 0.01
         )
-        if again and swollen and error > 0.9 * before:
+        if again and inflated and error > 0.9 * before:
             miss[: self.model.n] = 0.0
             return self._refined(b - miss, quick, again - 1)
         return v

@@ -5,15 +5,15 @@ import math
 import numpy as np
 
 from ..._linalg.blas import dot, norm
-from ..._linalg.checks import NonFiniteError, quiet
-from ..._problem.feasible_region import FeasibleRegion
+from ..._linalg.checks import quiet
 from ..._problem.point import Accuracy, Point
 from ..._problem.problem import Problem
 from ..iterate import Iterate
 from ..settings import Settings, StepOptions
 from ..stop import Stop
+from . import constants as const
 from .active_set import Solvers, active_set_step, projection, touching
-from .barrier import FIRST, LAST, Barrier, heaviest
+from .barrier import Barrier, largest_mu
 from .feasibility import RestorationPhase, infeasible, random_neighbour
 from .hessians import ModelBuilder, measured_diagonal
 from .kkt import KKTSolver
@@ -29,20 +29,9 @@ from .optimality.verdict import (
 )
 from .quadratic_program import solve_qp
 from .restoration import is_feasible
+from .start import finite_start, least_squares_multipliers
 from .step import ActiveSetStep, KKTStep
 from .tangential import TangentialSolver
-
-_SMALL = 100  # with fewer variables and rows, a round of the active set costs nothing
-# The active set is tried once μ is this share of f's unit; later if each try takes
-# products. Where no try settles, x is projected on its limits from the last share on.
-_TRY, _TRY_BY_PRODUCTS, _PROJECT = 1e-3, 1e-5, 1e-11
-_CRAWL, _CRAWLS = 0.01, 5  # so many steps in a row, each cut to this share, are a jam
-_MOST_IDLE = 600  # calls in a row that leave x where it is, before they are a cycle
-_LAST_STEPS = 10  # those that a barrier takes at its last μ
-_WILD = 1e3  # larger first multipliers are dropped, as by Wächter and Biegler (2006)
-_ENDLESS = 1e30  # x has left for infinity once it has grown so many times
-_RESTARTS = 2
-_DEPTH = 0.01  # how far inside, as a share of each variable's size
 
 
 class ConstrainedMethod:
@@ -62,14 +51,14 @@ class ConstrainedMethod:
         self._test = OptimalityTest(self._builder, self._solvers, options.random)
         self._restoration = RestorationPhase(self._builder, options.random)
         self._barrier: Barrier | None = None
-        self._share = FIRST  # μ over f's unit, for the next barrier
+        self._share = const.FIRST_MU  # μ over f's unit, for the next barrier
         self._mu = math.inf  # at which the last one ended
         self._multipliers = np.zeros(problem.n + problem.m)  # of the latest active set
         self._plan: Plan | None = None
         self._failed: ActiveSetStep | Failure | None = None  # which awaits its test
         self._x, self._first_f = np.zeros(0), math.nan
         self._damping, self._short_steps, self._last_steps, self._idle = 0.0, 0, 0, 0
-        self._tamed, self._random = False, options.random
+        self._random = options.random
         self._saddles: list[Iterate] = []
 
     @quiet
@@ -78,7 +67,7 @@ class ConstrainedMethod:
         if iterate.point.x is self._x:
             return iterate
         if not self._x.size:
-            point = _finite_start(iterate.point)
+            point = finite_start(iterate.point)
             self._builder.start_at(point)
             self._first_f, iterate = point.f, iterate._replace(point=point)
         self._x = iterate.point.x
@@ -126,18 +115,17 @@ class ConstrainedMethod:
         """Follow a move; and stop a run that has left for infinity, or goes round."""
         point, self._x = iterate.point, iterate.point.x
         self._idle = self._idle + 1 if iterate.nit == nit else 0
-        if self._idle > _MOST_IDLE:
-            stalled = point.is_feasible(1e-6)
-            return (
-                iterate.stopped(Stop.STALLED)
-                if stalled
-                else infeasible(iterate, self._units)
-            )
+        if self._idle > const.MAX_IDLE_CALLS:
+            if point.is_feasible(const.ROUGHLY_FEASIBLE):
+                return iterate.stopped(Stop.STALLED)
+            return infeasible(iterate, self._units)
         if iterate.nit == nit:
             return iterate
         self._units.arrive(point.x)
         length = min(norm(self._units.unit[: point.x.size]), self._settings.max_radius)
-        return iterate._replace(radius=length, stop=self._at_infinity(point, _ENDLESS))
+        return iterate._replace(
+            radius=length, stop=self._at_infinity(point, const.UNBOUNDED_GROWTH)
+        )
 
     def _with_model(self, iterate: Iterate) -> Iterate:
         if self._builder.accuracy is Accuracy.CHECKED and not iterate.point.accurate:
@@ -171,8 +159,11 @@ class ConstrainedMethod:
         if not test.length and known and (verdict := self._test_projection(iterate)):
             return verdict
         precise, active = test.is_precise, iterate.active
-        patient = not self._prefers_barrier or precise or active.size < _SMALL
-        options = patient or self._share < 1e-6, precise, quasi_newton, self._damping
+        patient = (
+            not self._prefers_barrier or precise or active.size < const.SMALL_PROGRAM
+        )
+        patient = patient or self._share < const.PATIENT_MU
+        options = patient, precise, quasi_newton, self._damping
         if step := solve_qp(self._solvers, self._model, iterate.y, active, *options):
             return test.review(iterate, step, self._settings)
         return Verdict(iterate, Failure.NO_PROGRESS)
@@ -184,9 +175,14 @@ class ConstrainedMethod:
         return self._test.at_best(iterate, step, self._settings) if step else None
 
     def _step_on_active_set(self, iterate: Iterate, step: ActiveSetStep) -> Iterate:
-        whole = self._prefers_barrier and step.length > 1e-3 and self._share > 1e-9
+        long = step.length > const.SHORT_SQP_STEP and self._share > const.LATE_MU
+        whole = self._prefers_barrier and long
         found = self._search_along(iterate, step, whole)
-        short = found.cut < _CRAWL and step.length < _CRAWL and not whole
+        short = (
+            found.cut < const.SHORT_SHARE
+            and step.length < const.SHORT_SHARE
+            and not whole
+        )
         if short and self._problem.noise.exceeds_expectation(iterate.point):
             return iterate
         if found.trial:
@@ -203,17 +199,18 @@ class ConstrainedMethod:
         assert barrier is not None
         before = barrier.share
         barrier.tighten(model)
-        iterate, last = (
-            iterate._replace(active=barrier.active_set(model)),
-            before <= 2 * LAST,
+        iterate = iterate._replace(active=barrier.active_set(model))
+        threshold = (
+            const.CROSSOVER_MU_BY_PRODUCTS if model.W.product else const.CROSSOVER_MU
         )
-        due = barrier.fell and barrier.share < (
-            _TRY_BY_PRODUCTS if model.W.product else _TRY
+        last, due = (
+            before <= 2 * const.LAST_MU,
+            barrier.fell and barrier.share < threshold,
         )
         if (last or due) and (crossed := self._cross_over(iterate, before)):
             return crossed
         self._last_steps += last
-        if self._last_steps > _LAST_STEPS:
+        if self._last_steps > const.MAX_FINAL_STEPS:
             return self._recover(iterate)
         step = barrier.step(*self._solvers, model, self._damping)
         if not (trial := (found := self._search_along(iterate, step)).trial):
@@ -223,17 +220,17 @@ class ConstrainedMethod:
         return self._accept(iterate, step, found)
 
     def _cross_over(self, iterate: Iterate, share: float) -> Iterate | None:
-        """Leave the barrier, if a whole step on the active set that it shows is good."""
+        """Leave the barrier, if a whole step on its estimated active set is good."""
         model, solvers, active = self._model, self._solvers, iterate.active
         y = model.multipliers_in(iterate.y)
-        patient = active.size < _SMALL or self._builder.is_quasi_newton
+        patient = active.size < const.SMALL_PROGRAM or self._builder.is_quasi_newton
         if step := active_set_step(
             solvers, model, y, active, patient, False, self._damping
         ):
             if (found := self._search_along(iterate, step, whole=True)).trial:
                 self._leave_barrier(step.length)
                 return self._accept(iterate, step, found)
-        elif share < _PROJECT:
+        elif share < const.PROJECTION_MU:
             step = projection(solvers.kkt, model, np.zeros(active.size), y, active)
             if step and FirstOrder(step).is_level:
                 other = model.point.at(landing(model, step.p, step.active))
@@ -247,15 +244,15 @@ class ConstrainedMethod:
         """Each barrier starts lower than the last, and lower still near a solution."""
         model, share, guess = self._model, self._share, self._multipliers
         if known := guess.any():
-            share = min(share, max(self._test.length, 1e-9))
-        self._share, point = 0.2 * share, iterate.point
-        guess = guess * (np.abs(guess).max() < 1e4)  # or they mean nothing
+            share = min(share, max(self._test.length, const.LATE_MU))
+        self._share, point = const.NEXT_BARRIER * share, iterate.point
+        guess = guess * (np.abs(guess).max() < const.MAX_WARM_MULTIPLIER)
         if not known:
             guess = (
                 np.append(0 * point.x, model.multipliers_in(iterate.y))
                 * self._problem.fixed
             )
-        barrier = Barrier(model, guess, share, min(self._mu, heaviest(model)))
+        barrier = Barrier(model, guess, share, min(self._mu, largest_mu(model)))
         if ((x := barrier.w[: model.n].copy()) != point.x).any():
             if not (other := point.at(x, self._builder.accuracy)).is_differentiable:
                 return iterate
@@ -281,14 +278,14 @@ class ConstrainedMethod:
         y, share, active = step.y, trial.share, iterate.active
         if isinstance(step, ActiveSetStep):
             active, self._multipliers = step.active, step.multipliers
-            if step.system.shift or not step.is_newton or share < 3 * _CRAWL:
+            if step.system.shift or not step.is_newton or share < const.RELIABLE_SHARE:
                 y, share = step.first_order_multipliers(), 1.0
         y = iterate.y + share * (model.multipliers_out(y) - iterate.y)
         if not problem.has_gradients:
             gain = step.decrement * model.f_unit
             move = step.p[: model.n] * model.d
             problem.differences.choose_order(model.point, y, move, gain)
-            if found.cut < _CRAWL:
+            if found.cut < const.SHORT_SHARE:
                 problem.differences.refresh_curvature()
         self._builder.update(model.point, trial.point, y)
         ratio = trial.rise / (trial.share * found.slope or math.nan)
@@ -299,20 +296,22 @@ class ConstrainedMethod:
         """Learn from how far the search had to cut a step."""
         model, share = step.model, trial.share
         self._solvers.tangential.follow(share, found.cut < 1)
-        if found.kept < 0.1 and not (self._builder.is_quasi_newton or model.W.product):
+        has_entries = not (self._builder.is_quasi_newton or model.W.product)
+        if found.kept < const.DAMPED_SHARE and has_entries:
             # As Levenberg and Marquardt would, ask for a step about as long as this.
             p = step.p[: model.n]
-            wanted = -0.3 * found.slope / (share * dot(p, p) or math.inf)
+            wanted = -const.DAMPING_AIM * found.slope / (share * dot(p, p) or math.inf)
             self._damping = max(self._damping, wanted)
         else:
-            self._damping *= 0.1 * (self._damping > 1e-6)
-        jammed = share < min(_CRAWL, found.capped) or self._has_left(
-            model.point, _ENDLESS
+            self._damping *= const.DAMPING_DECAY * (self._damping > const.MIN_DAMPING)
+        jammed = share < min(const.SHORT_SHARE, found.capped) or self._has_left(
+            model.point, const.UNBOUNDED_GROWTH
         )
-        jammed = jammed and trial.violation > 1e-6
-        jammed |= bool(self._barrier) and found.cut < _CRAWL
-        self._short_steps = (self._short_steps + 1 + 2 * (share < 1e-6)) * jammed
-        if self._short_steps >= _CRAWLS:
+        jammed = jammed and trial.violation > const.ROUGHLY_FEASIBLE
+        jammed |= bool(self._barrier) and found.cut < const.SHORT_SHARE
+        weight = 3 if share < const.TINY_SHARE else 1
+        self._short_steps = self._short_steps + weight if jammed else 0
+        if self._short_steps >= const.MAX_SHORT_STEPS:
             self._plan = Failure.NO_PROGRESS
 
     def _has_left(self, point: Point, growth: float) -> bool:
@@ -322,9 +321,13 @@ class ConstrainedMethod:
         return (far and fall > 0) or fall > growth**3
 
     def _at_infinity(self, point: Point, growth: float) -> Stop | None:
-        if not (self._has_left(point, growth) and point.is_feasible(1e-6)):
+        if not (
+            self._has_left(point, growth) and point.is_feasible(const.ROUGHLY_FEASIBLE)
+        ):
             return None
-        fell = self._first_f - point.f > 10 * max(abs(self._first_f), 1.0)
+        fell = self._first_f - point.f > const.UNBOUNDED_FALL * max(
+            abs(self._first_f), 1.0
+        )
         return Stop.UNBOUNDED if fell else Stop.DRIFT
 
     # Where no step makes progress
@@ -334,14 +337,12 @@ class ConstrainedMethod:
         if self._model.point.x is not iterate.point.x:
             iterate = self._with_model(iterate)
         point, barrier, self._short_steps = iterate.point, self._barrier, 0
-        if not barrier and self._problem.inequalities and self._share > LAST:
+        if not barrier and self._problem.inequalities and self._share > const.LAST_MU:
             return self._enter_barrier(iterate)
-        if not is_feasible(point, self._model.r, 1e-8):
+        if not is_feasible(point, self._model.r, const.FEASIBLE):
             self._restoration.begin()
         elif self._builder.improve() or self._problem.noise.exceeds_expectation(point):
             pass
-        elif barrier and barrier.share > 2 * LAST:
-            barrier.hasten()
         elif barrier:
             self._leave_barrier(math.inf)
             self._share, active = 0.0, iterate.active
@@ -355,8 +356,10 @@ class ConstrainedMethod:
         """Start again at random nearby. In the end, return the lowest such point."""
         point = iterate.point
         self._saddles.append(iterate)
-        if len(self._saddles) <= _RESTARTS and (
-            other := random_neighbour(point, point.x, 0.1, self._random)
+        if len(self._saddles) <= const.SADDLE_RESTARTS and (
+            other := random_neighbour(
+                point, point.x, const.RESTART_DISTANCE, self._random
+            )
         ):
             self._units.start_again(other)
             return self._start_again(iterate.moved_to(other))
@@ -364,68 +367,26 @@ class ConstrainedMethod:
         return lowest._replace(nit=iterate.nit, stop=Stop.UNCERTIFIED)
 
     def _last_resort(self, iterate: Iterate) -> Iterate:
-        if stop := self._at_infinity(iterate.point, 1e10):
+        if stop := self._at_infinity(iterate.point, const.UNBOUNDED_AT_END):
             return iterate.stopped(stop)
-        # Multipliers that dwarf the gradient of f may be what keeps the steps short.
-        model = self._model
-        huge = np.abs(model.multipliers_in(iterate.y)).max() > 1e6 * norm(model.g)
-        if not (self._units.start_again(iterate.point) or (huge and not self._tamed)):
+        if not self._units.start_again(iterate.point):
             return iterate.stopped(Stop.STALLED)
-        self._tamed |= bool(huge)
         return self._start_again(iterate)
 
     def _start_again(self, iterate: Iterate) -> Iterate:
         """Take the units, the active set and the multipliers from this point alone."""
-        point, units, fixed, n = (
-            iterate.point,
-            self._units,
-            self._problem.fixed,
-            self._problem.n,
-        )
+        point, units, n = iterate.point, self._units, self._problem.n
         self._builder.forget()
         self._test.reset(math.inf)
-        self._share, self._multipliers = (
-            max(self._share, 0.1 * FIRST),
-            0 * self._multipliers,
-        )
-        self._damping, self._mu, self._barrier, self._short_steps = (
-            0.0,
-            math.inf,
-            None,
-            0,
-        )
+        self._share = max(self._share, 0.1 * const.FIRST_MU)
+        self._multipliers, self._damping = 0 * self._multipliers, 0.0
+        self._mu, self._barrier, self._short_steps = math.inf, None, 0
         y = np.zeros(self._problem.m)
         units.measure(point, measured_diagonal(point, y))
         W = ModelHessian.of_diagonal(units.f_unit / units.unit[:n] ** 2)
         self._model = model = ScaledModel(point, units, W)
         active = touching(model)
         self._search.open(model, point.violation)
-        if not self._builder.is_quasi_newton:  # least squares
-            held = fixed | np.append(np.zeros(n, bool), active[n:] != 0)
-            system = self._solvers.kkt.convex(model, np.zeros(held.size), held)
-            fitted = system.solve(model.gradient(y), 0.0)[1]
-            fitted[~fixed[n:] & (fitted * active[n:] < 0)] = 0.0
-            if np.abs(fitted).max() < _WILD:
-                y = model.multipliers_out(fitted)
+        if not self._builder.is_quasi_newton:
+            y = least_squares_multipliers(self._solvers.kkt, model, active)
         return iterate._replace(y=y, active=active)
-
-
-def _finite_start(point: Point) -> Point:
-    """A start on or beyond a limit moves inside, if nothing is finite there."""
-    problem = point.problem
-    if (
-        point.is_finite and problem.has_values_only
-    ):  # which shows the diagonal of W as well
-        point = point.refined()
-    if problem.inequalities and not point.is_differentiable:
-        rows = [each.is_inequality for each in problem.constraints]
-        region = FeasibleRegion(problem.constraints, rows, problem.box, problem.scaling)
-        if (x := region.interior_point(point.x, _DEPTH)) is not None:
-            if (other := point.at(x, point.accuracy)).is_differentiable:
-                problem.scaling.restart(other.x)
-                return other
-    if not math.isfinite(point.f):
-        raise NonFiniteError("the value of fun")
-    if (bad := np.flatnonzero(~np.isfinite(point.c))).size:
-        raise NonFiniteError(f"the value of {problem.constraint_name(int(bad[0]))}")
-    return point

@@ -62,9 +62,9 @@ class ModelHessian:
 class ScaledModel:
     """Steps p have n + m entries, which the constraints tie: J·p[:n] = p[n:].
 
-    Everything but `point` and `unscaled` is in units: `d` for the variables, `r` for the
-    constraints, `unit` for both, and `f_unit`. Without its `objective`, g is 0. With
-    `softness`, the constraints are a quadratic penalty of that inverse weight.
+    Everything but `point` and `unscaled` is in units: `d` for the variables, `r` for
+    the constraints, `unit` for both, and `f_unit`. Without its `objective`, g is 0.
+    With `softness`, the constraints are a quadratic penalty of that inverse weight.
     """
 
     def __init__(
@@ -83,13 +83,8 @@ class ScaledModel:
         self.g, self.J = point.g * e * objective, scaled(point.J, 1 / r, d)
         full = isinstance(W.matrix, np.ndarray) and W.matrix.ndim == 2
         self.dense = isinstance(self.J, np.ndarray) or (full and r.size <= 4 * d.size)
-        matrix, V, signs, product, inverse = (
-            W.matrix,
-            W.V,
-            W.signs,
-            W.product,
-            W.inverse,
-        )
+        matrix, V, signs = W.matrix, W.V, W.signs
+        product, inverse = W.product, W.inverse
         if self.dense:
             self.J, matrix, V = as_dense(self.J), W.dense(), None
         self.JT = self.J.T

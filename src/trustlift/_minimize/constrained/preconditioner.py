@@ -11,11 +11,9 @@ from ..._linalg.operators import Operator
 from ..._linalg.types import Array
 from ..._problem.point import Point
 from ..settings import StepOptions
-from .kkt import FEW_ROWS
+from . import constants as const
 from .model import ModelHessian
 from .units import ModelUnits
-
-_PROBES, _UNEVEN = 3, 30.0
 
 
 class Preconditioner:
@@ -24,7 +22,7 @@ class Preconditioner:
         self._even = True
 
     def of(self, W: Operator, point: Point, model: ModelHessian | None) -> ModelHessian:
-        """W as an operator, beside the user's norm, an earlier `model` or a diagonal."""
+        """W's products, with the user's norm, an earlier `model` or a diagonal."""
         if self._metric:
             model = (
                 self._from_metric(self._metric(point.x), W, point.problem.m) or model
@@ -32,7 +30,8 @@ class Preconditioner:
         elif model:  # which may be far too stiff, and must not then lend W its size
             root = np.sqrt(model.sizes)
             z = self._random.generator.standard_normal(root.size) / root
-            if not 1e-4 < np.mean((W(z) / root) ** 2) < 1e8:
+            least, most = const.PRECONDITIONER_RANGE
+            if not least < np.mean((W(z) / root) ** 2) < most:
                 model = None
         return replace(model or self._diagonal(W), product=W, eps=W.eps)
 
@@ -46,7 +45,7 @@ class Preconditioner:
             M: Any = metric.entries()
             M = size * (M if isinstance(M, np.ndarray) else sparse.csr_array(M))
             return ModelHessian(M.diagonal(), M)
-        if m > FEW_ROWS:
+        if m > const.FEW_CONSTRAINTS:
             return None
         return replace(self._diagonal(W), inverse=lambda w: metric.primal(w) / size)
 
@@ -58,17 +57,21 @@ class Preconditioner:
         """
 
         def rows(unit: Array) -> Array:
-            probes = self._random.generator.standard_normal((_PROBES, W.n)) * unit
+            probes = (
+                self._random.generator.standard_normal((const.DIAGONAL_PROBES, W.n))
+                * unit
+            )
             sizes: Array = np.sqrt(np.mean([W(z) ** 2 for z in probes], axis=0))
             return sizes / unit
 
         d, middle = self._units.unit[: W.n], 0.0
         if self._even and (sizes := rows(np.ones(W.n))).any():
             low, middle, high = np.quantile(sizes[sizes > 0], [0.03, 0.5, 0.97])
-            self._even = high < _UNEVEN * low
+            self._even = high < const.UNEVEN_DIAGONAL * low
         if not self._even:
             sizes = rows(d)
         diagonal = np.where(sizes > 0, middle, 0.0) if self._even else sizes
         return ModelHessian(
-            sizes, np.maximum(diagonal, 1e-6 * self._units.f_unit / d / d)
+            sizes,
+            np.maximum(diagonal, const.MIN_PRECONDITIONER * self._units.f_unit / d / d),
         )

@@ -8,13 +8,8 @@ from ..._linalg.blas import dot
 from ..._linalg.types import Array
 from ..._problem.hessians.bfgs import DAMPING, damped
 from ..._problem.hessians.limited_bfgs import LimitedBFGS
+from . import constants as const
 from .model import ModelHessian
-
-_ENTRIES = 20_000  # the steps that are kept have about so many in all
-_FADE = 0.8  # each pair weighs this share of the next in D
-_PRIOR = 0.1  # the weight of the mean of all the variables
-_COSINE = 0.01  # the least between a step and its change of gradient, in D's norm
-_STRAIGHT = 1e-3  # the share of D that is left where no curvature was measured
 
 
 class QuasiNewtonModel:
@@ -26,7 +21,9 @@ class QuasiNewtonModel:
     """
 
     def __init__(self, n: int) -> None:
-        self.pairs = LimitedBFGS(n, min(max(_ENTRIES // n, 10), 50))
+        self.pairs = LimitedBFGS(
+            n, min(max(const.BFGS_ENTRIES // n, const.MIN_PAIRS), const.MAX_PAIRS)
+        )
         self._latest: ModelHessian | None = None
 
     def clear(self) -> None:
@@ -37,14 +34,8 @@ class QuasiNewtonModel:
         if self._latest is None:
             return
         image = self._latest.times(s)
-        # Powell's damping; but the first pair is what tells how stiff B should be.
-        if dot(s, y) < (DAMPING if self.pairs.count else 1e-4) * dot(s, image):
+        if dot(s, y) < DAMPING * dot(s, image):
             y = damped(s, y, image)
-        if (curvature := dot(s, y)) > 0:
-            D = self._latest.matrix
-            run, lift = dot(s, D * s), dot(y, y / D)
-            if (lack := _COSINE * math.sqrt(run * lift) - curvature) > 0:
-                y = y + lack / run * D * s
         if 1e-290 < (curvature := dot(s, y)) < np.inf:
             root = math.sqrt(curvature)
             self.pairs.add(s / root, y / root)
@@ -61,10 +52,14 @@ class QuasiNewtonModel:
 
     def _from_pairs(self, unit: Array, measured: Array | None) -> ModelHessian | None:
         S, Y = self.pairs.pairs()  # each has sᵀy = 1
-        weights = _FADE ** np.arange(len(S) - 1.0, -1, -1)
+        weights = const.PAIR_DECAY ** np.arange(len(S) - 1.0, -1, -1)
         rises, runs = weights @ (Y * unit) ** 2, weights @ (S / unit) ** 2
-        ratio = (rises + _PRIOR * rises.mean()) / (runs + _PRIOR * runs.mean())
-        D = _informed(measured, np.sqrt(ratio) / unit / unit, _STRAIGHT)
+        ratio = (rises + const.PRIOR_WEIGHT * rises.mean()) / (
+            runs + const.PRIOR_WEIGHT * runs.mean()
+        )
+        D = _informed(
+            measured, np.sqrt(ratio) / unit / unit, const.UNMEASURED_CURVATURE
+        )
         if not (matrix := self.pairs.matrix_from(D)):
             return None
         U, A = matrix.factors()

@@ -13,14 +13,10 @@ from scipy import sparse
 from ..._linalg.blas import dot
 from ..._linalg.dual_active_set import solve_tall
 from ..._linalg.types import Array
+from . import constants as const
 from .active_set import Solvers, active_set_step
 from .model import ScaledModel
 from .step import ActiveSetStep
-
-# The dual method needs positive curvature. A negative eigenvalue of W is replaced by
-# this share of its magnitude, so that steps along it are long but finite (empirical);
-_REFLECTED = 0.1
-_FLAT = 1e-10  # and none is below this share of the largest
 
 
 def tall_step(
@@ -44,9 +40,11 @@ def tall_step(
     product = model.W.product
     W = np.array([product(e) for e in np.eye(n)]) if product else model.W.dense()
     values, vectors = np.linalg.eigh(0.5 * (W + W.T))
-    flat = _FLAT * max(values[-1], 1.0)
+    flat = const.MIN_CURVATURE * max(values[-1], 1.0)
     exact = not shift and bool(values[0] >= -flat)
-    values = np.maximum(np.maximum(values, -_REFLECTED * values) + shift, flat)
+    values = np.maximum(
+        np.maximum(values, -const.REFLECTED_CURVATURE * values) + shift, flat
+    )
     root = vectors / np.sqrt(values)
     stack: Any = np.vstack if model.dense else partial(sparse.vstack, format="csr")
     A = stack([np.eye(n) if model.dense else sparse.eye_array(n), model.J])

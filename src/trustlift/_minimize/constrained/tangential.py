@@ -1,7 +1,7 @@
 """The lifted subproblem along the constraints.
 
-The factor of K is a norm on the steps that keep the linearised rows. In that norm the
-subproblem is the usual one, so any engine solves it, from products with the true W.
+The factor of K is a norm on the steps that keep the linearised constraints. In that
+norm the subproblem is the usual one, so any engine solves it, from products with W.
 """
 
 import math
@@ -18,15 +18,12 @@ from ..._linalg.types import EPS, Array
 from ..._subproblem.forcing import Forcing
 from ..._subproblem.options import Options
 from ..._subproblem.solver import Solver
+from . import constants as const
 from .kkt import KKTSystem
 
-_ORTHOGONAL = 2000  # beyond this size, one long solve is no reason to reorthogonalise
-_FIRST_SQUARED_RADIUS, _GROWTH = 0.01, 6.0
-_LONGEST = 2.0  # in the units, for a step that replaces a shifted one
 
-
-class _Along(Metric):
-    """√(pᵀGp) on the null space of the rows.
+class _NullSpaceMetric(Metric):
+    """√(pᵀGp) on the null space of the constraints.
 
     A dual vector counts only up to their normals. Those are removed in place, or they
     would grow until they swamp it (Gould, Hribar and Nocedal, 2001).
@@ -85,19 +82,23 @@ class TangentialSolver:
         model, self._used, is_newton = system.model, None, True
         H = _hessian(system, 0.0)
         normal, _ = system.solve(np.zeros(gradient.size), residual)
-        g, metric = gradient + H(normal), _Along(system)
+        g, metric = gradient + H(normal), _NullSpaceMetric(system)
         plain = -metric.primal(g)
         least = metric.length(g, -plain)
         if math.isnan(self._squared_radius):
-            self._squared_radius = _FIRST_SQUARED_RADIUS * model.f_unit
+            self._squared_radius = const.FIRST_SQUARED_RADIUS * model.f_unit
         shortest = 0.1 * least if model.W.product else least
         radius = max(math.sqrt(self._squared_radius / model.f_unit), shortest)
-        tangent = plain
+        tangential = plain
         if least > 4 * EPS:
             options = self._options
-            forcing = self._forcing.next(least * math.sqrt(model.f_unit), 1e-13 / least)
+            forcing = self._forcing.next(
+                least * math.sqrt(model.f_unit), const.MIN_RESIDUAL / least
+            )
             if precise:  # as in the verdict without constraints
-                forcing = min(forcing, max(1e-2, 1e-13 / least))
+                forcing = min(
+                    forcing, max(const.PRECISE_FORCING, const.MIN_RESIDUAL / least)
+                )
                 options = replace(options, acceleration="subspace")
             solver = Solver(
                 Subproblem(H, g, metric), options, self._random, self._start
@@ -107,12 +108,12 @@ class TangentialSolver:
                 if options.inexact
                 else solver.solve(radius)
             )
-            tangent, is_newton = step.x, not step.hits_boundary
+            tangential, is_newton = step.x, not step.hits_boundary
             self._used = step.length**2 * model.f_unit, step.hits_boundary
             self._start = solver.hand_on() if self._warm else WarmStart()
-            if g.size > _ORTHOGONAL:
+            if g.size > const.MAX_REORTHOGONALISED:
                 self._start = self._start._replace(lost_orthogonality=False)
-        p = normal + tangent
+        p = normal + tangential
         return p, system.solve(gradient + H(p), 0.0)[1], is_newton
 
     def admits(self, length: float, fits: bool) -> bool:
@@ -120,9 +121,9 @@ class TangentialSolver:
 
         If not, the radius shrinks, or the steps to come would be refused as well.
         """
-        if fits and length < _LONGEST:
+        if fits and length < const.MAX_LIFTED_STEP:
             return True
-        self.follow(1 / max(length, _LONGEST), True)
+        self.follow(1 / max(length, const.MAX_LIFTED_STEP), True)
         return False
 
     def reset_radius(self) -> None:
@@ -135,15 +136,15 @@ class TangentialSolver:
             if refused:
                 self._squared_radius = squared * max(share, 0.1) ** 2
             elif on_boundary and share > 0.5:
-                self._squared_radius = squared * _GROWTH
+                self._squared_radius = squared * const.SQUARED_RADIUS_GROWTH
         self._used = None
 
     def lowest(self, system: KKTSystem, allowed: Array) -> tuple[bool | None, Array]:
-        """Whether W + diag(`allowed`) ⪰ 0 along the rows, and its softest direction.
+        """Whether W + diag(`allowed`) ⪰ 0 along the constraints; its lowest direction.
 
         The answer is None if the products ran out.
         """
-        H, metric = _hessian(system, allowed), _Along(system)
+        H, metric = _hessian(system, allowed), _NullSpaceMetric(system)
         options = replace(self._options, acceleration="subspace", inexact=False)
         problem = Subproblem(H, np.zeros(H.n), metric)
         solver = Solver(problem, options, self._random, WarmStart())

@@ -8,11 +8,8 @@ from ..._linalg.types import Array
 from ..._problem.point import Point
 from ..._problem.problem import Problem
 from ..settings import StepOptions
+from . import constants as const
 
-_FLOOR = 0.3  # a unit keeps this share of the first, so that its variable can cross 0
-_GROWTH = 10.0  # and is at most so many times the variable's size
-_STIFF = 10.0
-_RESTARTS = 10
 _TINY = 1e-290
 
 
@@ -44,13 +41,15 @@ class ModelUnits:
         scaling.correct(point)
         self._first = scaling.typical() if self._given is None else self._given
         self._x, self._origin = x, scaling.start
-        self.size = np.where(np.abs(x) < 1e-4 * self._first, self._first, np.abs(x))
-        self._most, self._floor = np.full(x.size, np.inf), _FLOOR
+        self.size = np.where(
+            np.abs(x) < const.VANISHED * self._first, self._first, np.abs(x)
+        )
+        self._most, self._floor = np.full(x.size, np.inf), const.MIN_UNIT
         self.measure(point, None)
 
     def start_again(self, point: Point) -> bool:
         """Forget the way here; say whether that changes a unit by two digits."""
-        if self._restarts >= _RESTARTS:
+        if self._restarts >= const.MAX_RESCALINGS:
             return False
         before, reach = self.unit, point.reach
         point.problem.scaling.restart(point.x)
@@ -67,12 +66,12 @@ class ModelUnits:
         """
         size, now = self.size, np.abs(x)
         shares = now / size
-        vanished = (shares < 1e-4) & ~(np.abs(x - self._x) < 0.3 * now)
+        vanished = (shares < const.VANISHED) & ~(np.abs(x - self._x) < 0.3 * now)
         most = shares.max(where=size > 0, initial=0.0)
         shrink = min(max(10 * most, 1e-3), 1.0) if most else 1.0
         size = np.where(vanished, shrink, min(shrink, 0.5)) * size
         self.size, self._x = np.maximum(size, now), x
-        sunk = max(100 * _FLOOR * (now / self._first).max(), 0.5 * self._floor)
+        sunk = max(100 * const.MIN_UNIT * (now / self._first).max(), 0.5 * self._floor)
         self._floor = min(shrink * self._floor, sunk)
 
     def measure(
@@ -90,14 +89,14 @@ class ModelUnits:
         else:  # which fixes the proportions, but must not hold x back
             unit = self._given * max((self.size / self._given).max(), 1.0)
         moving = unit * (self._width > 0)
-        rows = (
+        of_c = (
             self._of_constraints(point, moving)
             if of_constraints is None
             else of_constraints
         )
-        term = _largest_term(point, moving, curvature, None if y is None else y * rows)
+        term = _largest_term(point, moving, curvature, None if y is None else y * of_c)
         self.f_unit = term or self.f_unit or abs(point.f) or 1.0
-        self.unit = np.concatenate([unit, rows])
+        self.unit = np.concatenate([unit, of_c])
 
     def correct_f_unit(self, point: Point, curvature: Array, y: Array) -> None:
         """A quasi-Newton model may have made it far too large."""
@@ -115,7 +114,9 @@ class ModelUnits:
 
     def _of_variables(self, point: Point, curvature: Array | None) -> Array:
         size, first = self.size, self._first
-        longest = np.minimum(_GROWTH * np.maximum(size, 0.1 * first), self._width)
+        longest = np.minimum(
+            const.MAX_UNIT * np.maximum(size, 0.1 * first), self._width
+        )
         lengths = response_lengths(point, size, curvature)
         lengths = np.where(
             lengths < np.inf, lengths, np.maximum(np.abs(point.x), first)
@@ -130,15 +131,15 @@ class ModelUnits:
         return least
 
     def _of_constraints(self, point: Point, unit: Array) -> Array:
-        rows, violation = (
+        of_c, violation = (
             largest_entries(point.J_magnitudes, unit, 1),
             np.abs(point.violation),
         )
-        rows = np.maximum(rows, np.where(rows > _TINY, 1e-6, 1.0) * violation)
+        of_c = np.maximum(of_c, np.where(of_c > _TINY, 1e-6, 1.0) * violation)
         # One that is flat where it starts will yet have to change by its slack.
         slack = np.where((violation > 0) | (point.slack == np.inf), 0.0, point.slack)
-        rows = np.maximum(rows, slack)
-        return np.where(rows > _TINY, rows, self.unit[unit.size :])
+        of_c = np.maximum(of_c, slack)
+        return np.where(of_c > _TINY, of_c, self.unit[unit.size :])
 
     def _stiff_lengths(self, point: Point, curvature: Array) -> Array:
         """No offset or far start may let one variable's curvature dwarf all else.
@@ -152,7 +153,7 @@ class ModelUnits:
         softest = each.min(where=each > _TINY, initial=np.inf)
         least = min(softest, 1e-6 * (curvature * size * size).max() or np.inf)
         term = max((slope * ahead).max(), (curvature * way * way).max(), least)
-        most: Array = np.maximum(way, _STIFF * np.sqrt(term / curvature))
+        most: Array = np.maximum(way, const.STIFF_LENGTH * np.sqrt(term / curvature))
         return np.maximum(most, 1e-10 * size)
 
 
@@ -170,16 +171,10 @@ def _largest_term(
 
 
 def response_lengths(point: Point, size: Array, curvature: Array | None) -> Array:
-    """Over which each variable changes some function by that function's largest term.
-
-    A constraint that has no term yet is measured by the distance to its limit.
-    """
+    """Over which each variable changes some function by its largest term."""
     J = point.J_magnitudes
     terms = np.maximum(largest_entries(J, size, 1), np.abs(point.c))
     terms = np.maximum(terms, np.abs(point.violation))
-    if not terms.all():
-        limits = np.abs(point.problem.constraint_limits)
-        terms = np.where(terms, terms, np.where(limits, limits, np.inf).min(axis=0))
     rates = largest_entries(J, np.where(terms > _TINY, 1 / terms, 0.0), 0)
     if term := _largest_term(point, size, curvature):
         rates = np.maximum(rates, np.abs(point.g) / term)

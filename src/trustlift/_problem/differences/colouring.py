@@ -85,7 +85,7 @@ class Colouring:
     def incomplete_row(
         self, c: Function, x: Array, here: Array, J: Any, step: Array, noise: Array
     ) -> int | None:
-        """A constraint that proves to depend on a variable beyond its pattern, if any does.
+        """A constraint that proves to depend on a variable beyond its pattern, if any.
 
         Only the row that J explains least well along `step` is put to that proof.
         """

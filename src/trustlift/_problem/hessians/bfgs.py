@@ -47,7 +47,7 @@ class DenseBFGS(MatrixOperator):
         return norm(self._entries) < math.inf
 
     def stiffen(self, s: Array, curvature: float) -> bool:
-        """Raise sᵀBs towards `curvature`, which shortens the step but does not turn it."""
+        """Raise sᵀBs towards `curvature`, which only shortens the step."""
         image = self._product(s)
         if not (self.updated and 1e-300 < (expected := dot(image, s)) < curvature):
             return False

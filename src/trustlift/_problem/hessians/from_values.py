@@ -14,6 +14,7 @@ from ..._linalg.types import Array, Index
 from ..constraints import Constraint
 from ..differences.intervals import moved
 from ..differences.jacobian import FAR_NODE, PATTERN, parabola, rounding_by_x
+from ..extrapolation import is_singular_on_boundary
 from .dense import DenseHessian, spread_over_diagonal
 from .products import difference_products
 from .source import DifferencedHessian, HessianSource, ReducedHessian
@@ -132,6 +133,8 @@ def _centre(point: "Point", moving: Any) -> tuple[Array, Array]:
     """The nearest point with room for central differences, and their intervals."""
     x, box = point.x, point.problem.box
     h = point.problem.differences.intervals(x)
+    if is_singular_on_boundary(point):  # which shortens those along the axes alone
+        h = np.maximum(h, point.problem.eps**0.25 * point.lengths)
     if box:
         h = np.minimum(h, (box.upper - box.lower) / 4)
         x = np.clip(x, box.lower + 2 * h * moving, box.upper - 2 * h * moving)

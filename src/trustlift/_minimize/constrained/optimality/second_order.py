@@ -54,7 +54,7 @@ class SecondOrder:
     ) -> None:
         tolerance, gtol = settings.curvature_tol, settings.gtol
         self._step, self._model = step, (model := step.model)
-        self._kkt, self._tangent = solvers
+        self._kkt, self._tangential = solvers
         self._generator = random.generator
         size = float(model.W.sizes.max())
         if not model.W.product:
@@ -123,7 +123,7 @@ class SecondOrder:
                 v = system.solve(v / (norm(v) or 1.0) * ~system.inert, 0.0, True)[0]
         else:
             system = self._preconditioner(held)
-            certified, v = self._tangent.lowest(system, self._allowed)
+            certified, v = self._tangential.lowest(system, self._allowed)
         v = v[:n]
         if not v.any() or (certified and np.count_nonzero(held) >= n):
             return CurvatureResult(True, math.inf)

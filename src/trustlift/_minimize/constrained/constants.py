@@ -1,0 +1,119 @@
+"""The constants of the constrained method, apart from its optimality test.
+
+WB is Wächter and Biegler (2006), and NW is Nocedal and Wright (2006). An entry without
+a reference is empirical, and was chosen on `benchmarks/constrained.py` and
+`constrained_models.py`. Lengths and values are in the units of `ModelUnits`.
+"""
+
+# Choosing between the active set and the barrier
+SMALL_PROGRAM = 100  # below this n + m, a round of the active set costs nothing
+SHORT_SQP_STEP = 1e-3  # a longer one that needs a cut is left to the barrier
+# The active set is tried once μ has fallen to the first, or the second if each try
+# takes products. If no try settles, x is projected on its limits from the third on.
+CROSSOVER_MU, CROSSOVER_MU_BY_PRODUCTS, PROJECTION_MU = 1e-3, 1e-5, 1e-11
+PATIENT_MU, LATE_MU = 1e-6, 1e-9  # below these, a step gets more rounds, and cuts
+NEXT_BARRIER = 0.2  # each barrier starts at this share of the last one's μ
+MAX_FINAL_STEPS = 10  # that a barrier takes at its last μ
+
+# Multipliers
+MAX_FIRST_MULTIPLIER = 1e3  # larger least-squares estimates are dropped: λ_max in WB
+MAX_WARM_MULTIPLIER = 1e4  # larger ones do not start a barrier
+MAX_SHIFTED_CHANGE = 10.0  # see `ActiveSetStep.first_order_multipliers`
+RELIABLE_SHARE = 0.03  # a step that is cut to less does not give its own
+
+# When steps make no progress
+SHORT_SHARE, MAX_SHORT_STEPS = 0.01, 5  # so many in a row call for a remedy
+TINY_SHARE = 1e-6  # such a step counts for three
+# A step that is cut below the first share raises the shift of W to the second share of
+# what would have given that length. Any other lowers it by the third, down to the last.
+DAMPED_SHARE, DAMPING_AIM, DAMPING_DECAY, MIN_DAMPING = 0.1, 0.3, 0.1, 1e-6
+MAX_IDLE_CALLS = 600  # in a row that leave x where it is, before they are a cycle
+ROUGHLY_FEASIBLE, FEASIBLE, RESTORED = 1e-6, 1e-8, 1e-10  # of a constraint's terms
+# x has left for infinity once it has grown so many times; less suffices at a stall.
+UNBOUNDED_GROWTH, UNBOUNDED_AT_END = 1e30, 1e10
+UNBOUNDED_FALL = 10  # if f has fallen by fewer times its first size, that is a drift
+SADDLE_RESTARTS, INFEASIBLE_RESTARTS = 2, 3  # from random points,
+RESTART_DISTANCE = 0.1  # which are this share of the sizes away
+START_DEPTH = 0.01  # the same, for a start that is moved to where f is finite
+
+# The line search
+ARMIJO, NEARLY_FEASIBLE = 1e-4, 1e-4  # η_φ and θ_min in WB
+MAX_STEP = 10.0  # in any variable
+MAX_RISE = 100.0  # f may rise so many times more than the model expects
+MAX_BACKTRACKS, MIN_SHARE = 20, 1e-9
+MIN_CUT, MAX_CUT = 0.1, 0.5  # the safeguards of the interpolation: NW, section 3.5
+ERROR_MARGIN = 10  # on the errors of f and c
+# The funnel of Gould and Toint (2010): its first width for each constraint, the room
+# that it leaves a new start, and our values for their κ_tx1 and κ_tx2.
+FIRST_FUNNEL, FUNNEL_ROOM, FUNNEL_DECAY, FUNNEL_MARGIN = 0.3, 1.5, 0.7, 0.1
+FUNNEL_FLOOR = 0.01  # a violation below this share of it does not narrow it
+
+# The barrier
+FIRST_MU, LAST_MU = 0.1, 1e-15  # the first is μ₀ in WB
+BOUND_PUSH, BARRIER_TOLERANCE, BARRIER_DAMPING = 1e-2, 10.0, 1e-5  # κ₁, κ_ε, κ_d in WB
+MAX_DUAL_RATIO, LARGE_MULTIPLIER = 1e10, 100.0  # κ_Σ and s_max in WB
+MU_DECAY, MU_POWER = 0.2, 1.5  # κ_μ and θ_μ in WB
+MIN_FRACTION, MAX_FRACTION = 0.99, 0.9999  # to the boundary; the first is τ_min in WB
+MIN_CENTRING = 1e-3  # the least σ in Mehrotra (1992)
+MIN_SLOPE = 1e-3  # the least gradient by which μ is measured
+CLEAR_TREND, CLEAR_RATIO = 0.5, 1e3  # of z over its gap: see `Barrier.active_set`
+
+# Quadratic programs
+PATIENT_ROUNDS, CONVEX_ROUNDS, PROJECTION_ROUNDS = 8, 12, 6  # of the active set method
+MAX_ROUND_STEP = 1e4  # a round with a longer step has a poor guess
+MAX_PROJECTION = 1e-3  # its length, and the share of that by which it may miss
+SLIGHT_CONFLICT = 1e-4  # among linearised constraints, as a share of the step
+MULTIPLIER_ERROR = 0.7  # a power of the precision
+CLEAR_SIGN = 1e-3  # a bound's multiplier has one at this share of its own gradient
+MAX_QP_STEPS, MAX_SHORT_QP_STEPS = 40, 4  # of a barrier; more show a conflict
+# The dual method needs positive curvature. A negative eigenvalue of W is replaced by
+# this share of its magnitude, and none is below the second share of the largest.
+REFLECTED_CURVATURE, MIN_CURVATURE = 0.1, 1e-10
+
+# The KKT matrix. The factor is of K + diag(δ, −δ), which dependent constraints and zero
+# pivots cannot make singular. Refinement then removes δ. At 1e-8 chains of differences
+# converge slowly, and at 1e-13 a factor without pivoting has too few digits.
+DELTA, DENSE_DELTA = 1e-11, 1e-14  # a dense factor pivots, and so needs less
+FIRST_SHIFT, MIN_SHIFT, MAX_SHIFT = 1e-4, 1e-10, 1e40  # δ_w in WB, who go down to 1e-20
+SHIFT_DECAY, SHIFT_GROWTH, FIRST_SHIFT_GROWTH = 3, 8, 100  # κ_w in WB
+MAX_REFINEMENT_STEPS = 6
+QUICK_RESIDUAL, FULL_RESIDUAL = 1e-9, 1e-14  # at which refinement ends
+INERTIA_STEPS, INERTIA_RISK = 30, 1e-7  # a wrong inertia passes with this chance
+FEW_CONSTRAINTS = 20  # up to so many, a preconditioner uses the Schur complement
+SOFT_CONSTRAINT = 1e-5  # one with a larger entry in D is folded into a dense G
+SPARE_CONSTRAINTS = 50  # up to so many beyond 2n, a factor of K beats a QR of J
+
+# The subproblem along the constraints
+FIRST_SQUARED_RADIUS, SQUARED_RADIUS_GROWTH = 0.01, 6.0
+MAX_LIFTED_STEP = 2.0  # for a step that replaces a shifted one
+MAX_REORTHOGONALISED = 2000  # beyond this n + m, one long solve is no reason for that
+PRECISE_FORCING, MIN_RESIDUAL = 1e-2, 1e-13  # for a step that may be the last
+DIAGONAL_PROBES, UNEVEN_DIAGONAL = 3, 30.0  # see `Preconditioner._diagonal`
+PRECONDITIONER_RANGE = 1e-4, 1e8  # of W² over an earlier model², if that is to serve
+MIN_PRECONDITIONER = 1e-6
+
+# Hessians. W is formed up to the n at which `hess_inv` needs it anyway, and else along
+# a few directions; beyond that, Krylov spaces take fewer calls. From values, and for
+# plain PG2, it is formed up to the third figure.
+DENSE_ORDER, DENSE_DIRECTIONS, MAX_DENSE_ORDER = 50, 20, 120
+BFGS_ENTRIES, MIN_PAIRS, MAX_PAIRS = 20_000, 10, 50  # of the steps that are kept
+BFGS_STEPS, BFGS_STEPS_PER_PAIR = 60, 6  # after these, the true W takes over
+PAIR_DECAY = 0.8  # each pair weighs this share of the next in the first matrix,
+PRIOR_WEIGHT = 0.1  # and the mean of all the variables has this weight
+UNMEASURED_CURVATURE = 1e-3  # the share of it that is left where differences saw none
+FIRST_REFRESH, REFRESH_GROWTH = 3, 4  # the updates after which they look again
+
+# Units
+MIN_UNIT = 0.3  # a unit keeps this share of the first, so that its variable can cross 0
+MAX_UNIT = 10.0  # as a multiple of the variable's size
+VANISHED = 1e-4  # a variable below this share of its size is all but 0
+STIFF_LENGTH = 10.0  # the most lengths of its own curvature that a unit may span
+MAX_RESCALINGS = 10
+
+# Restoration
+RESTORATION_GOAL = 0.1  # it ends at this share of the least violation before it
+RESTORATION_WINDOW, RESTORATION_GAIN = 10, 2e-3  # steps that gain less are stationary
+FIRST_LM_DAMPING, MIN_LM_DAMPING, MAX_LM_DAMPING = 0.01, 1e-14, 1e12
+POOR_RATIO, GOOD_RATIO = 0.25, 0.75  # NW, algorithm 4.1
+LM_FACTORS = 8.0, 2.0, 0.5, 0.1  # after a rejected, a poor, a fair and a good step
+MAX_LM_BARRIER_STEPS = 30
