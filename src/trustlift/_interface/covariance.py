@@ -69,10 +69,9 @@ def _along_constraints(point: Point, iterate: Iterate) -> Array:
     if not index.size:
         return np.zeros((problem.n, problem.n))
     reduced = reduced_point(point, iterate.y, known.space)
-    if not problem.has_hessians and index.size <= DENSE_ORDER:
-        rough = not is_definite(matrix - np.diag(error / _ACCURACY))
-        if rough:
-            return _inverse(DenseCurvature(reduced, None), basis, True)
+    can_improve = not problem.has_hessians and index.size <= DENSE_ORDER
+    if can_improve and not is_definite(matrix - np.diag(error / _ACCURACY)):
+        return _inverse(DenseCurvature(reduced, None), basis, again=True)
     g = basis @ point.lagrangian_gradient(iterate.y)
     reduced = Point(reduced.problem, reduced.x, f=point.f, g=g)
     return _inverse(DenseCurvature(reduced, None, DenseHessian(matrix, error)), basis)

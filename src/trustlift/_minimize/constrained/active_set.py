@@ -94,7 +94,7 @@ def projection(
     n, plain = model.n, model.with_identity()
     for _ in range(const.PROJECTION_ROUNDS):
         system = kkt.convex(plain, np.zeros(active.size), active != 0)
-        jump = _jump(model, active)
+        jump = model.to_limits(active)
         gradient = np.zeros(active.size)
         gradient[:n] = -target[:n]
         p = jump + system.solve(gradient, model.J @ jump[:n] - jump[n:])[0]
@@ -123,10 +123,6 @@ def _with_signs(step: ActiveSetStep) -> ActiveSetStep:
     return step
 
 
-def _jump(model: ScaledModel, active: Array) -> Array:
-    return np.where(active > 0, model.above, np.where(active < 0, model.below, 0.0))
-
-
 def _crossed(model: ScaledModel, p: Array) -> Array:
     slack = 16 * EPS * min(np.abs(p).max(), 1.0) + model.rounding
     crossed: Array = (p > model.above + slack) * 1.0 - (p < model.below - slack)
@@ -146,7 +142,7 @@ def equality_step(
     """
     model, n, held = system.model, system.model.n, system.held
     W = model.W.product or model.W.times
-    jump = _jump(model, active)
+    jump = model.to_limits(active)
     gradient, residual = model.gradient(y := y * held[n:]), -jump[n:]
     if jump[:n].any():
         gradient[:n] += W(jump[:n])

@@ -139,6 +139,16 @@ class ScaledModel:
         """Of f + yᵀ(c − s) in x and the slacks s."""
         return np.concatenate([self.g + self.JT @ y, -y])
 
+    def to_limits(self, active: Array, otherwise: Array | float = 0.0) -> Array:
+        """The step that takes the `active` entries of w to their limits."""
+        lower = np.where(active < 0, self.below, otherwise)
+        return np.where(active > 0, self.above, lower)
+
+    def with_right_signs(self, y: Array, active: Array) -> Array:
+        """y, with 0 for each inequality whose multiplier has the wrong sign."""
+        wrong = ~self.problem.fixed[self.n :] & (y * active[self.n :] < 0)
+        return np.where(wrong, 0.0, y)
+
     def multipliers_in(self, y: Array) -> Array:
         return y * self.r / self.f_unit
 

@@ -39,13 +39,10 @@ def solve_qp(
 
 def by_barrier(solvers: Solvers, model: ScaledModel) -> ActiveSetStep | None:
     """The active set is tried each time that μ has fallen by three digits."""
-    kkt, barrier = (
-        solvers.kkt,
-        Barrier(model, np.zeros(model.unit.size), const.FIRST_MU),
-    )
+    barrier = Barrier(model, np.zeros(model.unit.size), const.FIRST_MU)
     short, next_try = 0, const.CROSSOVER_MU * const.FIRST_MU
     for _ in range(const.MAX_QP_STEPS):
-        share = barrier.solve_step(kkt, model)
+        share = barrier.solve_step(solvers.kkt, model)
         if (short := short + (share < const.SHORT_SHARE)) > const.MAX_SHORT_QP_STEPS:
             break
         if share > 0.5 and barrier.share < next_try:

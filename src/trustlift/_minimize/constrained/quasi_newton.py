@@ -41,7 +41,7 @@ class QuasiNewtonModel:
             self.pairs.add(s / root, y / root)
 
     def hessian(
-        self, unit: Array, f_unit: float, measured: Array | None = None
+        self, unit: Array, f_unit: float, measured: Array | None
     ) -> ModelHessian:
         """Before any pair, a step of one `unit` is worth one `f_unit`."""
         found = self._from_pairs(unit, measured) if self.pairs.count else None

@@ -39,7 +39,6 @@ def least_squares_multipliers(
     n, fixed, zeros = model.n, model.problem.fixed, np.zeros(model.problem.m)
     held = fixed | np.append(np.zeros(n, bool), active[n:] != 0)
     system = kkt.convex(model, np.zeros(held.size), held)
-    y = system.solve(model.gradient(zeros), 0.0)[1]
-    y[~fixed[n:] & (y * active[n:] < 0)] = 0.0
+    y = model.with_right_signs(system.solve(model.gradient(zeros), 0.0)[1], active)
     moderate = np.abs(y).max() < const.MAX_FIRST_MULTIPLIER
     return model.multipliers_out(y) if moderate else zeros

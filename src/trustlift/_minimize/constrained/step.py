@@ -57,8 +57,7 @@ class ActiveSetStep(KKTStep):
         """
         model = self.model
         y = self.y + self.system.solve(model.gradient(self.y), 0.0, True)[1]
-        y[~model.problem.fixed[model.n :] & (y * self.active[model.n :] < 0)] = 0.0
-        return y
+        return model.with_right_signs(y, self.active)
 
     def adopted_by(self, iterate: Iterate) -> Iterate:
         """The iterate, with these multipliers and this active set."""

@@ -59,7 +59,7 @@ def tall_step(
     # neighbours on a fine grid are, that only the dual method's QR factors resolve it.
     system = solvers.kkt.convex(model, np.zeros(active.size), active != 0, shift)
     decrement = dot(values, (p @ vectors) ** 2)
-    whole = np.where(active > 0, model.above, np.where(active < 0, model.below, A @ p))
+    whole = model.to_limits(active, A @ p)
     return ActiveSetStep(
         model, system, whole, multipliers[n:], decrement, active, multipliers, exact
     )
