@@ -33,7 +33,7 @@ def test_a_run_that_is_cut_short_buys_its_hess_inv_when_it_is_read():
     result = run(problem.functions | {"callback": stop}, np.full(30, 1.02))
     assert "hess_inv" in result
     assert "status" in repr(result)
-    assert len(problem.points["fun"]) == result.nfev < 100
+    assert len(problem.points["fun"]) == result.nfev < 30**2 / 2  # so no Hessian
     assert_allclose(result.hess_inv @ rosen_hess(result.x), np.eye(30), atol=1e-3)
     spent = len(problem.points["fun"])
     assert result["hess_inv"] is result.get("hess_inv")

@@ -87,6 +87,7 @@ class AcceptanceTest:
         lost = not accepted and there.f == here.f and np.array_equal(there.x, here.x)
         self.stalled = (
             lost
+            or (below_noise and _has_no_visible_slope(there))
             or self._idle > const.MAX_STEPS_IN_NOISE
             or self.rejections > const.MAX_REJECTIONS
         )
@@ -103,6 +104,14 @@ class AcceptanceTest:
 def _by_gradients(here: Point, there: Point) -> float:
     """The decrease by the trapezoid rule, which is exact for a quadratic."""
     return -0.5 * dot(here.g + there.g, there.x - here.x)
+
+
+def _has_no_visible_slope(point: Point) -> bool:
+    """Whether its central differences show nothing but the rounding of f."""
+    if (stencil := point.known("stencil")) is None:
+        return False
+    slopes = np.abs(point.projected_gradient[point.problem.movable])
+    return bool((slopes * stencil.steps <= point.rounding).all())
 
 
 def fails_on_a_bound(point: Point) -> bool:

@@ -9,6 +9,7 @@ from ..._engines.interface import Step
 from ..._linalg.blas import dot, norm
 from ..._linalg.operators import Operator
 from ..._linalg.types import Array
+from ..._problem.differences.intervals import moved
 from ..._problem.hessians.bfgs import DenseBFGS
 from ..._problem.hessians.from_gradients import GradientDifferences
 from ..._problem.point import Point
@@ -89,6 +90,7 @@ class QuasiNewton(ABC):
 class DenseQuasiNewton(QuasiNewton):
     _H: DenseBFGS | None = None
     _patience = const.QUADRATIC_STEPS  # the steps along which f may yet prove quadratic
+    _measured = False  # whether the first matrix is the diagonal of the true Hessian
 
     def _hessian(self, point: Point) -> Operator:
         units, by_size = self._units, self._units.from_sizes(point)
@@ -116,11 +118,16 @@ class DenseQuasiNewton(QuasiNewton):
         self._patience = (
             self._patience - 1 if quadratic else const.LATER_QUADRATIC_STEPS + step.size
         )
-        return self._patience > 0 and self._H.update(step, change, rescale=True)
+        return self._patience > 0 and self._H.update(step, change, not self._measured)
 
     def reject(self, here: Point, step: Step, ratio: float, rejections: int) -> bool:
         """f has shown the curvature along the step."""
         assert self._H is not None
+        first = rejections == 1 and not self._H.updated and math.isfinite(ratio)
+        if first and not here.objective.has_gradient:
+            self._H, self._model = _measured_diagonal(here, self._H), None
+            self._measured = True
+            return True
         if self._H.stiffen(step.x, 2 * (ratio * step.value - dot(here.g, step.x))):
             self._model = None
         return super().reject(here, step, ratio, rejections)
@@ -130,6 +137,18 @@ class DenseQuasiNewton(QuasiNewton):
             source = self._problem.hessian_sources[0]
             if isinstance(source, GradientDifferences):
                 source.expect(self._H.matrix)
+
+
+def _measured_diagonal(point: Point, guess: DenseBFGS) -> DenseBFGS:
+    """A first step that overshoots shows that the start is near a minimum along some
+    axis. The curvatures along the axes then save BFGS more steps than they cost.
+    """
+    curvature = np.abs(point.stencil.curvature[:, 0])
+    curvature = moved(np.zeros(point.x.size), point.problem.movable, curvature)
+    bounded = np.maximum(curvature, np.abs(point.g) / point.lengths)
+    known = (curvature > 0) & (curvature < math.inf)
+    diagonal = np.where(known, bounded, guess.matrix.diagonal())
+    return DenseBFGS(np.diag(diagonal).T, guess.eps)
 
 
 class LimitedQuasiNewton(QuasiNewton):
