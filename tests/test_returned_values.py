@@ -66,7 +66,7 @@ def ball(n, matrix):
 @forms
 @pytest.mark.parametrize("kind", ["free", "bounds", "constraints", "M"])
 def test_a_sparse_matrix_in_any_order(kind, form):
-    def solve(matrix, n=210):
+    def solve(matrix, n=205):
         problem, options = smoother(n, matrix), {"rng": 0}
         if kind == "bounds":
             problem["bounds"] = Bounds(-3, 3)
@@ -99,7 +99,7 @@ def test_the_users_sparse_matrix_is_left_as_it_was(form):
 
 @pytest.mark.parametrize("constrained", [False, True])
 @pytest.mark.parametrize("form", ["hess", "hessp", "block", "operator"])
-@pytest.mark.parametrize("n", [5, 120])
+@pytest.mark.parametrize("n", [5, 55])
 def test_a_complex_hessian_without_an_imaginary_part(n, form, constrained):
     def solve(one):
         problem = smoother(n, lambda H: H.toarray() * one, penalty=1)

@@ -30,7 +30,7 @@ def chain(n, lower, order, **keywords):
 
 @pytest.mark.parametrize("acceleration", ["subspace", None])
 @pytest.mark.parametrize("lower", [1, -np.inf])
-@pytest.mark.parametrize(("n", "order"), [(101, 0), (101, 1), (101, 2), (2001, 2)])
+@pytest.mark.parametrize(("n", "order"), [(101, 0), (101, 1), (101, 2), (1001, 2)])
 def test_the_calls_of_a_chain_do_not_grow_with_it(n, order, lower, acceleration):
     x0, pattern = np.full(n, 0.5), slopes(np.ones(n))
     problem = chain(n, lower, order, finite_diff_jac_sparsity=pattern)

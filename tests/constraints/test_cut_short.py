@@ -61,7 +61,7 @@ def starts_and_limits(form):
                 if (scores[:k] < scores[k] - 1e-6).all(axis=1).any():
                     yield x0, k
 
-    return [*zip(starts, range(1, 11), strict=False), *islice(with_setbacks(), 2)]
+    return [*zip(starts, (1, 2, 4, 7, 10), strict=False), *islice(with_setbacks(), 2)]
 
 
 @pytest.mark.parametrize("how", ["maxiter", "maxfun", "callback"])

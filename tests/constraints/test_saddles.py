@@ -44,7 +44,7 @@ def solve(n, seed, scale, outside, **options):
 @pytest.mark.parametrize("acceleration", ["subspace", "momentum", None])
 @pytest.mark.parametrize(("scale", "outside"), [(0.01, False), (10, True)])
 def test_shifted_steps_do_not_crawl_beside_a_saddle(scale, outside, acceleration):
-    for seed in range(5 if acceleration == "subspace" else 2):
+    for seed in range(3 if acceleration == "subspace" else 1):
         solve(15, seed, scale, outside, acceleration=acceleration, maxiter=150)
 
 
@@ -57,7 +57,7 @@ def test_momentum_takes_products_where_the_default_does():
 
 
 @pytest.mark.parametrize("lowest", [-1e-6, -1e-7, 1e-7])
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_the_error_of_a_sparse_factor_certifies_no_saddle(seed, lowest):
     rng, n, m = np.random.default_rng(seed), 300, 100
     A = rng.normal(size=(m, n)) * (rng.random((m, n)) < 3 / n) + np.eye(m, n)

@@ -18,7 +18,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning:workload")
 @pytest.mark.parametrize("seed", range(20))
 def test_a_constraint_that_is_never_violated_changes_no_iterate(seed):
     keywords = replace(workload.case(seed), acceleration="default").keywords()
-    options = {"return_all": True, "rng": 0, "maxfun": 600}
+    options = {"return_all": True, "rng": 0, "maxfun": 600, "maxiter": 150}
     with np.errstate(all="ignore"):
         plain, other = (
             minimize(method=constrained(trust_pg2, kind), options=options, **keywords)

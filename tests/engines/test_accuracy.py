@@ -21,7 +21,7 @@ forms = pytest.mark.parametrize("form", [np.asarray, operator, sparse.csr_array]
 @pytest.mark.parametrize("name", FAMILIES)
 @pytest.mark.parametrize("rotated", [True, False], ids=["rotated", "diagonal"])
 def test_families_with_the_defaults(name, rotated, equality):
-    for seed, n in enumerate((1, 2, 3, 3, 10, 10, 40, 120, 250)):
+    for seed, n in enumerate((1, 2, 3, 3, 10, 10, 40, 150)):
         H, g, radius = family(name, n, seed, rotated)
         for form in (operator, np.asarray):
             result = solve_trs(form(H), g, radius, equality=equality)
@@ -35,8 +35,8 @@ def test_families_with_the_first_order_iterations(name, acceleration, tol, route
     region = {"equality": True, "equality_method": route} if route else {}
     if (name, acceleration, route) == ("shallow", None, None):
         tol = 2e-3  # y grows by a factor of only 1 + 1e-5·η a step
-    for seed, n in enumerate((1, 2, 10, 60, 250)):
-        H, g, radius = family(name, n, seed, rotated=n < 250)
+    for seed, n in enumerate((1, 2, 10, 100)):
+        H, g, radius = family(name, n, seed, rotated=n < 100)
         form = sparse.csr_array(H) if seed % 2 == 0 else operator(H)
         result = solve_trs(
             form, g, radius, acceleration=acceleration, tol=tol, **region

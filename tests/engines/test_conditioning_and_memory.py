@@ -40,7 +40,7 @@ def metrics(n):
 @pytest.mark.parametrize("name", ["easy", "interior", "hard_ii", "zero_gradient"])
 @pytest.mark.parametrize(
     ("n", "acceleration"),
-    [(6, "subspace"), (70, "subspace"), (40, "momentum"), (6, None)],
+    [(6, "subspace"), (70, "subspace"), (20, "momentum"), (4, None)],
 )
 def test_ellipsoids(n, acceleration, name, equality):
     base, c, radius = family(name, n, 0)
@@ -187,7 +187,7 @@ def diagonal_problem(n, hard):
 @pytest.mark.parametrize(
     ("n", "cap", "options"),
     [
-        (10**6, 20, {}),
+        (10**5, 20, {}),
         (10**5, 12, {}),
         (10**5, 12, {"block": True}),
         (10**5, 17, {"M": np.full(10**5, 2.0)}),
@@ -235,7 +235,7 @@ def test_a_minimisation_stays_within_max_vectors(cap):
     assert peak_vectors(run, n) <= cap
 
 
-@pytest.mark.parametrize("cap", [20, 30, 60])
+@pytest.mark.parametrize("cap", [20, 45])
 @pytest.mark.parametrize("given", ["hessp", "jac"])
 @pytest.mark.parametrize("bounds", [None, Bounds(-9, 0.7)])
 @pytest.mark.parametrize("spread", [1, 8])

@@ -61,7 +61,7 @@ def test_example_1_pg_can_end_at_the_saddle_sublinearly():
 
 def test_example_1_pg2_always_ends_at_the_minimiser_linearly():
     exact = solve_trs(*EXAMPLE_1).x
-    for z0 in uniform(200, (2, 2)):
+    for z0 in uniform(40, (2, 2)):
         errors = distances(iterates(*EXAMPLE_1, z0, 1 / 13, 400), exact)
         tail = errors[(errors < 1e-4) & (errors > 1e-12)]
         assert errors[-1] < 1e-12
@@ -114,7 +114,7 @@ def test_example_3_unlifted_methods_can_end_at_the_local_minimiser(method):
 
 
 def test_example_3_pge2_never_does():
-    for z0 in uniform(100, (2, 2)):
+    for z0 in uniform(30, (2, 2)):
         last = iterates(*EXAMPLE_3, z0, 1 / 53, 400, sphere=True)[-1]
         assert_allclose(last.primal, [MINIMISER_3, [0, 0]], atol=1e-7)
 

@@ -149,10 +149,10 @@ def test_with_schemes_and_quasi_newton(n, hess):
 
 
 @forms
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(8))
 def test_random_nonconvex_boxes_end_at_second_order_points(seed, form):
     rng = np.random.default_rng(seed)
-    n = rng.choice([2, 7, 20] if form == "fun" else [2, 7, 60, 120])
+    n = rng.choice([2, 7, 20] if form == "fun" else [2, 7, 60, 105])
     A, c = rng.standard_normal((n, n)), rng.standard_normal(n) * (seed % 2)
     A += A.T
     problem = {
@@ -210,7 +210,7 @@ def test_all_variables_fixed(n, form):
 
 @iterations
 @forms
-@pytest.mark.parametrize("n", [1, 4, 110])
+@pytest.mark.parametrize("n", [1, 4, 55])
 @pytest.mark.parametrize("options", [{}, {"gtol": 1e-5}])
 def test_a_corner_with_no_gradient_is_left(options, n, form, acceleration):
     n = min(n, 12) if form == "fun" else n

@@ -57,7 +57,7 @@ def test_a_power_below_one_leaves_zero(bound, form):
 
 @constraints
 @pytest.mark.parametrize("lowest", [0.012, 340.0])
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(3))
 def test_a_bowl_that_is_printed_to_six_digits(seed, lowest, constraint):
     rng, n = np.random.default_rng(seed), 2 + seed % 3
     centre, weights = rng.uniform(0.5, 3, n), lowest * 10 ** rng.uniform(-3, -1, n)

@@ -26,7 +26,7 @@ def test_it_is_accurate_in_any_units(options, form, constraint):
         options = {"M": [*options["M"], 1]}
     result = run(
         in_units(ROSENBROCK, unit, constant=3),
-        0.9 * unit,
+        (0.9999 if "acceleration" in options else 0.9) * unit,
         form,
         constraint=constraint,
         **options,

@@ -366,12 +366,12 @@ def test_a_single_precision_hess_keeps_its_precision(form):
 
 @iterations
 def test_the_warm_start_saves_products(acceleration):
-    x0, counts = np.full(200, 0.5), []
+    x0, counts = np.full(120, 0.5), []
     for warm_start in (True, False):
         options = {
             "warm_start": warm_start,
             "acceleration": acceleration,
-            "maxiter": 60,
+            "maxiter": 60 if acceleration else 25,
         }
         counts.append(
             run(

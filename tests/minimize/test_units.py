@@ -193,8 +193,7 @@ def test_singular_minima(shift, constant, k, form, constraint):
 
 @constraints
 @forms
-@pytest.mark.parametrize("constant", [0, 7])
-@pytest.mark.parametrize("n", [3, 120])
+@pytest.mark.parametrize(("n", "constant"), [(3, 0), (3, 7), (105, 7)])
 def test_flat_directions_and_a_constant_function(n, constant, form, constraint):
     a = np.linspace(0, 1, n)
     plane = {

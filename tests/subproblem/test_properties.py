@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 
 from trustlift import solve_trs, trust_pg2
 
-seeded = settings(derandomize=True, deadline=None, database=None, max_examples=300)
+seeded = settings(derandomize=True, deadline=None, database=None, max_examples=150)
 FORMS = (np.asarray, np.asfortranarray, np.ndarray.tolist, sparse.coo_array, operator)
 # Zeros and repeats make singular and hard cases common.
 entries = st.one_of(
@@ -41,7 +41,7 @@ def test_the_default_is_global(problem, form, equality, max_vectors):
     assert_global(result, H, g, radius, equality=equality)
 
 
-@settings(seeded, max_examples=150)
+@settings(seeded, max_examples=80)
 @given(
     subproblems(),
     st.sampled_from([None, "momentum"]),

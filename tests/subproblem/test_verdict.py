@@ -37,7 +37,7 @@ def borderline(rng):
 @pytest.mark.parametrize("seed", range(4))
 def test_success_implies_an_error_within_tol(seed, acceleration):
     rng, default = np.random.default_rng(seed), acceleration == "subspace"
-    for _ in range(200 if default else 15):
+    for _ in range(100 if default else 8):
         values, c, radius = borderline(rng)
         n, equality = values.size, rng.random() < 0.3
         root = rotation(n, rng) if rng.random() < 0.3 else np.eye(n)

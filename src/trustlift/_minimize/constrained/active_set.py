@@ -29,7 +29,7 @@ class Solvers(NamedTuple):
 
 def touching(model: ScaledModel) -> Array:
     """The entries of w that are on a limit, but for rounding, or beyond it."""
-    near = 1e3 * model.rounding
+    near = const.ROUNDINGS * model.rounding
     return np.where(model.below >= -near, -1.0, (model.above <= near) * 1.0)
 
 
@@ -104,7 +104,7 @@ def projection(
         active = active + crossed
     miss = np.abs(model.J @ p[:n] - p[n:]).max()
     far = np.abs(p - target)[:n].max() > const.MAX_PROJECTION
-    if far or miss > const.MAX_PROJECTION * np.abs(p).max() + 1e3 * EPS:
+    if far or miss > const.MAX_PROJECTION * np.abs(p).max() + const.ROUNDINGS * EPS:
         return None
     y = y * (active[n:] != 0)
     image = (model.W.product or model.W.times)(p[:n]) if target.any() else 0 * p[:n]
@@ -154,7 +154,8 @@ def equality_step(
         (p, change), is_newton = system.solve(gradient, residual), True
     # A slight conflict is no reason to give up a long step along the constraints.
     miss = (model.J @ p[:n] + residual) * held[n:]
-    slight = const.SLIGHT_CONFLICT * min(norm(p), 1.0) + 1e3 * EPS * (1 + norm(p))
+    slight = const.SLIGHT_CONFLICT * min(norm(p), 1.0)
+    slight += const.ROUNDINGS * EPS * (1 + norm(p))
     missed = norm(miss) > 0.5 * norm(residual * held[n:]) + slight
     p += jump
     if not missed and norm(miss) > slight:  # a compromise must not add to the violation
@@ -193,7 +194,7 @@ def _revised(step: ActiveSetStep, conflict: Array | None) -> Array:
     wrong = (step.multipliers * active < -np.minimum(error, own)) & ~model.problem.fixed
     if conflict is not None and not wrong.any():
         rates = np.concatenate([model.JT @ conflict, -conflict]) * active
-        falling = (rates > 1e-6 * norm(conflict)) & ~model.problem.fixed
+        falling = (rates > const.MIN_RATE * norm(conflict)) & ~model.problem.fixed
         times = np.where(falling, (np.abs(step.multipliers) + error) / rates, math.inf)
         wrong = falling & (times <= 2 * times.min())
     revised: Array = np.where(active == 0, crossed, active * ~wrong)

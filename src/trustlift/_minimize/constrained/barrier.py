@@ -108,7 +108,7 @@ class Barrier:
             off = np.abs(products - np.maximum(share, floor)).max(initial=0.0) / size
             if (
                 not max(error, off)
-                <= const.BARRIER_TOLERANCE * share + 1e3 * EPS * ratio
+                <= const.BARRIER_TOLERANCE * share + const.ROUNDINGS * EPS * ratio
             ):
                 break
             share = max(

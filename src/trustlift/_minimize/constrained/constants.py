@@ -13,6 +13,7 @@ SHORT_SQP_STEP = 1e-3  # a longer one that needs a cut is left to the barrier
 CROSSOVER_MU, CROSSOVER_MU_BY_PRODUCTS, PROJECTION_MU = 1e-3, 1e-5, 1e-11
 PATIENT_MU, LATE_MU = 1e-6, 1e-9  # below these, a step gets more rounds, and cuts
 NEXT_BARRIER = 0.2  # each barrier starts at this share of the last one's μ
+RESTART_MU = 0.01  # but at no less than this, after a restart
 MAX_FINAL_STEPS = 10  # that a barrier takes at its last μ
 
 # Multipliers
@@ -23,17 +24,19 @@ RELIABLE_SHARE = 0.03  # a step that is cut to less does not give its own
 
 # When steps make no progress
 SHORT_SHARE, MAX_SHORT_STEPS = 0.01, 5  # so many in a row call for a remedy
-TINY_SHARE = 1e-6  # such a step counts for three
+TINY_SHARE, TINY_WEIGHT = 1e-6, 3  # such a step counts for so many
 # A step that is cut below the first share raises the shift of W to the second share of
 # what would have given that length. Any other lowers it by the third, down to the last.
 DAMPED_SHARE, DAMPING_AIM, DAMPING_DECAY, MIN_DAMPING = 0.1, 0.3, 0.1, 1e-6
 MAX_IDLE_CALLS = 600  # in a row that leave x where it is, before they are a cycle
 ROUGHLY_FEASIBLE, FEASIBLE, RESTORED = 1e-6, 1e-8, 1e-10  # of a constraint's terms
+LEAST_TERM = 0.01  # which are at least this share of its unit
 # x has left for infinity once it has grown so many times; less suffices at a stall.
 UNBOUNDED_GROWTH, UNBOUNDED_AT_END = 1e30, 1e10
 UNBOUNDED_FALL = 10  # if f has fallen by fewer times its first size, that is a drift
 SADDLE_RESTARTS, INFEASIBLE_RESTARTS = 2, 3  # from random points,
 RESTART_DISTANCE = 0.1  # which are this share of the sizes away
+RESTART_TRIALS, RESTART_CUT = 10, 0.3  # or nearer, until f and c are finite there
 START_DEPTH = 0.01  # the same, for a start that is moved to where f is finite
 
 # The line search
@@ -43,6 +46,9 @@ MAX_RISE = 100.0  # f may rise so many times more than the model expects
 MAX_BACKTRACKS, MIN_SHARE = 20, 1e-9
 MIN_CUT, MAX_CUT = 0.1, 0.5  # the safeguards of the interpolation: NW, section 3.5
 ERROR_MARGIN = 10  # on the errors of f and c
+CANCELLED = 1e-6  # a step that leaves this share of a variable may have meant 0
+# A kink is sought over so many times the last trial step, if it was accepted or not.
+ACCEPTED_SPAN, REJECTED_SPAN = 10, 1e3
 # The funnel of Gould and Toint (2010): its first width for each constraint, the room
 # that it leaves a new start, and our values for their κ_tx1 and κ_tx2.
 FIRST_FUNNEL, FUNNEL_ROOM, FUNNEL_DECAY, FUNNEL_MARGIN = 0.3, 1.5, 0.7, 0.1
@@ -63,6 +69,8 @@ PATIENT_ROUNDS, CONVEX_ROUNDS, PROJECTION_ROUNDS = 8, 12, 6  # of the active set
 MAX_ROUND_STEP = 1e4  # a round with a longer step has a poor guess
 MAX_PROJECTION = 1e-3  # its length, and the share of that by which it may miss
 SLIGHT_CONFLICT = 1e-4  # among linearised constraints, as a share of the step
+ROUNDINGS = 1e3  # so many may keep a value from its limit
+MIN_RATE = 1e-6  # the share of a conflict that has to reach a multiplier to release it
 MULTIPLIER_ERROR = 0.7  # a power of the precision
 CLEAR_SIGN = 1e-3  # a bound's multiplier has one at this share of its own gradient
 MAX_QP_STEPS, MAX_SHORT_QP_STEPS = 40, 4  # of a barrier; more show a conflict
@@ -76,7 +84,14 @@ REFLECTED_CURVATURE, MIN_CURVATURE = 0.1, 1e-10
 DELTA, DENSE_DELTA = 1e-11, 1e-14  # a dense factor pivots, and so needs less
 FIRST_SHIFT, MIN_SHIFT, MAX_SHIFT = 1e-4, 1e-10, 1e40  # δ_w in WB, who go down to 1e-20
 SHIFT_DECAY, SHIFT_GROWTH, FIRST_SHIFT_GROWTH = 3, 8, 100  # κ_w in WB
+ROUGH_DELTA = 0.1  # δ with forward differences, as a share of their error
 MAX_REFINEMENT_STEPS = 6
+# A step of refinement is kept if it leaves less than the first share of the residual,
+# and followed by another if it leaves less than the second.
+REFINEMENT_GAIN, FAST_REFINEMENT = 0.9, 0.3
+# A conflict that adds this share, and this much, to the multipliers is taken out of the
+# right-hand side, up to so many times.
+INFLATION, MAX_CONFLICTS = (0.1, 0.01), 3
 QUICK_RESIDUAL, FULL_RESIDUAL = 1e-9, 1e-14  # at which refinement ends
 INERTIA_STEPS, INERTIA_RISK = 30, 1e-7  # a wrong inertia passes with this chance
 FEW_CONSTRAINTS = 20  # up to so many, a preconditioner uses the Schur complement
@@ -85,10 +100,13 @@ SPARE_CONSTRAINTS = 50  # up to so many beyond 2n, a factor of K beats a QR of J
 
 # The subproblem along the constraints
 FIRST_SQUARED_RADIUS, SQUARED_RADIUS_GROWTH = 0.01, 6.0
+MIN_RADIUS = 0.1  # with products, as a share of the preconditioned Newton step
+REPROJECTION = 1e-3  # a projection that leaves less of a vector is repeated
 MAX_LIFTED_STEP = 2.0  # for a step that replaces a shifted one
 MAX_REORTHOGONALISED = 2000  # beyond this n + m, one long solve is no reason for that
 PRECISE_FORCING, MIN_RESIDUAL = 1e-2, 1e-13  # for a step that may be the last
 DIAGONAL_PROBES, UNEVEN_DIAGONAL = 3, 30.0  # see `Preconditioner._diagonal`
+ROW_QUANTILES = 0.03, 0.5, 0.97  # its low, typical and high rows
 PRECONDITIONER_RANGE = 1e-4, 1e8  # of W² over an earlier model², if that is to serve
 MIN_PRECONDITIONER = 1e-6
 
@@ -107,8 +125,17 @@ FIRST_REFRESH, REFRESH_GROWTH = 3, 4  # the updates after which they look again
 MIN_UNIT = 0.3  # a unit keeps this share of the first, so that its variable can cross 0
 MAX_UNIT = 10.0  # as a multiple of the variable's size
 VANISHED = 1e-4  # a variable below this share of its size is all but 0
+SMALL_MOVE = 0.3  # unless the latest step changed it by less than this share
+SIZE_DECAY, MIN_SHRINK = 0.5, 1e-3  # the factor on a size after a step; and the least
+SIZE_LAG, FLOOR_LAG = 10, 100  # how far sizes, and the floor, stay behind a shrinking x
+MAX_VIOLATION = 1e6  # in units of its constraint
 STIFF_LENGTH = 10.0  # the most lengths of its own curvature that a unit may span
-MAX_RESCALINGS = 10
+# f is measured over so many times the way from the start, or the Newton step ahead,
+WAY_BEHIND, WAY_AHEAD = 100, 1e4
+SOFT_TERM = 1e-6  # or else by this share of its stiffest term
+MIN_STIFF_UNIT = 1e-10  # as a share of the variable
+WRONG_UNIT, WRONG_F_UNIT = 10, 1e3  # the true Hessian corrects errors of these factors
+MAX_RESCALINGS, RESCALING_DIGITS = 10, 2  # that change some unit by so many digits
 
 # Restoration
 RESTORATION_GOAL = 0.1  # it ends at this share of the least violation before it
@@ -116,4 +143,7 @@ RESTORATION_WINDOW, RESTORATION_GAIN = 10, 2e-3  # steps that gain less are stat
 FIRST_LM_DAMPING, MIN_LM_DAMPING, MAX_LM_DAMPING = 0.01, 1e-14, 1e12
 POOR_RATIO, GOOD_RATIO = 0.25, 0.75  # NW, algorithm 4.1
 LM_FACTORS = 8.0, 2.0, 0.5, 0.1  # after a rejected, a poor, a fair and a good step
-MAX_LM_BARRIER_STEPS = 30
+NO_GAIN = 1e-12  # a step that predicts this share of the violation shows it stationary
+# The barrier for one step ends on a nearly whole step, with a duality gap of this share
+# of the gain.
+MAX_LM_BARRIER_STEPS, NEARLY_WHOLE, LM_GAP = 30, 0.9, 0.01

@@ -60,10 +60,11 @@ class ModelBuilder:
 
     def model(self, point: Point, y: Array) -> ScaledModel:
         units, quasi_newton = self.units, self._quasi_newton
+        measured = measured_diagonal(point, y) if quasi_newton else None
         if self.is_quasi_newton and quasi_newton and not quasi_newton.pairs.count:
-            units.measure(point, measured_diagonal(point, y))
-            return ScaledModel(point, units, self._hessian(point, y))
-        W = self._hessian(point, y)
+            units.measure(point, measured)
+            return ScaledModel(point, units, self._hessian(point, y, measured))
+        W = self._hessian(point, y, measured)
         units.measure(point, W.sizes, y)
         return ScaledModel(point, units, W)
 
@@ -101,10 +102,9 @@ class ModelBuilder:
     ) -> ModelHessian:
         return self._preconditioner.of(lagrangian_hessian(point, y), point, model)
 
-    def _hessian(self, point: Point, y: Array) -> ModelHessian:
+    def _hessian(self, point: Point, y: Array, measured: Array | None) -> ModelHessian:
         units, n, model = self.units, point.x.size, None
         if self._quasi_newton:
-            measured = measured_diagonal(point, y)
             model = self._quasi_newton.hessian(units.unit[:n], units.f_unit, measured)
             if self.is_quasi_newton:
                 return model

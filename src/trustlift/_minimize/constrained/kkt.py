@@ -140,7 +140,7 @@ def _dual_delta(model: ScaledModel) -> float:
     problem = model.problem
     given = all(each.has_jacobian for each in problem.constraints)
     rough = not (model.point.accurate or given)
-    return 0.1 * problem.eps**0.5 if rough else const.DELTA
+    return const.ROUGH_DELTA * problem.eps**0.5 if rough else const.DELTA
 
 
 def _updated(
@@ -337,30 +337,30 @@ class KKTSystem:
                 break
         return size <= const.INERTIA_RISK
 
-    def _refined(self, b: Array, quick: bool, again: int = 3) -> Array:
+    def _refined(
+        self, b: Array, quick: bool, again: int = const.MAX_CONFLICTS
+    ) -> Array:
         solve, times = self._factor
         v, size = solve(b), norm(b)
         if times is None:
             return v
         error = before = norm(miss := b - times(v))
         self._accurate = error <= const.QUICK_RESIDUAL * size
+        allowed = (const.QUICK_RESIDUAL if quick else const.FULL_RESIDUAL) * size
         for _ in range(const.MAX_REFINEMENT_STEPS):
-            if (
-                not error
-                > (const.QUICK_RESIDUAL if quick else const.FULL_RESIDUAL) * size
-            ):
+            if not error > allowed:
                 return v
             better = v + solve(miss)
             before, error = error, norm(miss := b - times(better))
-            if error < 0.9 * before:
+            if error < const.REFINEMENT_GAIN * before:
                 v = better
-            if not error < 0.3 * before:
+            if not error < const.FAST_REFINEMENT * before:
                 break
         # A conflict among dependent constraints has inflated their multipliers by 1/δ.
-        inflated = error / _dual_delta(self.model) > max(
-            0.1 * norm(v[self.model.n :]), 0.01
-        )
-        if again and inflated and error > 0.9 * before:
+        share, least = const.INFLATION
+        size = norm(v[self.model.n :])
+        inflated = error / _dual_delta(self.model) > max(share * size, least)
+        if again and inflated and error > const.REFINEMENT_GAIN * before:
             miss[: self.model.n] = 0.0
             return self._refined(b - miss, quick, again - 1)
         return v

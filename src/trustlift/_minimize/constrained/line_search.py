@@ -110,7 +110,8 @@ class LineSearch:
             good = good and not (whole and _is_repelled(trial.point))
             if good and trial.point.is_differentiable:
                 self._narrow(test, trial)
-                span = min(first, 10 * share) * move * (1 if count else 2)
+                span = min(first, const.ACCEPTED_SPAN * share) * move
+                span *= 1 if count else 2
                 shares = capped, share / first, share / longest
                 return SearchResult(trial, test.slope, *shares, span)
             share *= _cut(trial.rise, share * test.slope)
@@ -120,7 +121,7 @@ class LineSearch:
                 or share * np.abs(p).max() < EPS
             ):
                 break
-        span = min(first, 1e3 * share) * move
+        span = min(first, const.REJECTED_SPAN * share) * move
         return SearchResult(None, test.slope, capped, 0.0, 0.0, span)
 
     def _narrow(self, test: "_Acceptance", trial: TrialPoint) -> None:
@@ -206,7 +207,7 @@ def landing(model: ScaledModel, p: Array, active: Array) -> Array:
     n, (lower, upper) = model.n, model.problem.limits
     p, active, size = p[:n], active[:n], np.abs(model.point.x)
     x = model.point.x + p * model.d
-    cancelled = (np.abs(x) < 1e-6 * size) | (size == 0)
+    cancelled = (np.abs(x) < const.CANCELLED * size) | (size == 0)
     terms = np.maximum(size, np.abs(p).max() * model.d * cancelled)
     x[np.abs(x) <= 64 * EPS * terms] = 0.0
     return np.where(active > 0, upper[:n], np.where(active < 0, lower[:n], x))

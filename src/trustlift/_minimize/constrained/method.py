@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from ..._linalg.blas import dot, norm
+from ..._linalg.blas import norm
 from ..._linalg.checks import quiet
-from ..._problem.point import Accuracy, Point
+from ..._problem.point import Accuracy
 from ..._problem.problem import Problem
 from ..iterate import Iterate
 from ..settings import Settings, StepOptions
@@ -14,9 +14,9 @@ from ..stop import Stop
 from . import constants as const
 from .active_set import Solvers, active_set_step, projection, touching
 from .barrier import Barrier, largest_mu
-from .feasibility import RestorationPhase, infeasible, random_neighbour
 from .hessians import ModelBuilder, measured_diagonal
 from .kkt import KKTSolver
+from .least_violation import is_feasible
 from .line_search import LineSearch, SearchResult, TrialPoint, landing
 from .model import ModelHessian, ScaledModel
 from .optimality.first_order import FirstOrder
@@ -27,8 +27,9 @@ from .optimality.verdict import (
     Verdict,
     has_accurate_gradients,
 )
+from .progress import Progress
 from .quadratic_program import solve_qp
-from .restoration import is_feasible
+from .restoration import RestorationPhase, infeasible, random_neighbour
 from .start import finite_start, least_squares_multipliers
 from .step import ActiveSetStep, KKTStep
 from .tangential import TangentialSolver
@@ -56,8 +57,7 @@ class ConstrainedMethod:
         self._multipliers = np.zeros(problem.n + problem.m)  # of the latest active set
         self._plan: Plan | None = None
         self._failed: ActiveSetStep | Failure | None = None  # which awaits its test
-        self._x, self._first_f = np.zeros(0), math.nan
-        self._damping, self._short_steps, self._last_steps, self._idle = 0.0, 0, 0, 0
+        self._x, self._last_steps, self._idle = np.zeros(0), 0, 0
         self._random = options.random
         self._saddles: list[Iterate] = []
 
@@ -69,7 +69,7 @@ class ConstrainedMethod:
         if not self._x.size:
             point = finite_start(iterate.point)
             self._builder.start_at(point)
-            self._first_f, iterate = point.f, iterate._replace(point=point)
+            self._progress, iterate = Progress(point.f), iterate._replace(point=point)
         self._x = iterate.point.x
         self._restoration.end()
         return self._start_again(iterate._replace(factorized=True))
@@ -123,9 +123,8 @@ class ConstrainedMethod:
             return iterate
         self._units.arrive(point.x)
         length = min(norm(self._units.unit[: point.x.size]), self._settings.max_radius)
-        return iterate._replace(
-            radius=length, stop=self._at_infinity(point, const.UNBOUNDED_GROWTH)
-        )
+        stop = self._progress.divergence(point, const.UNBOUNDED_GROWTH)
+        return iterate._replace(radius=length, stop=stop)
 
     def _with_model(self, iterate: Iterate) -> Iterate:
         if self._builder.accuracy is Accuracy.CHECKED and not iterate.point.accurate:
@@ -163,7 +162,7 @@ class ConstrainedMethod:
             not self._prefers_barrier or precise or active.size < const.SMALL_PROGRAM
         )
         patient = patient or self._share < const.PATIENT_MU
-        options = patient, precise, quasi_newton, self._damping
+        options = patient, precise, quasi_newton, self._progress.damping
         if step := solve_qp(self._solvers, self._model, iterate.y, active, *options):
             return test.review(iterate, step, self._settings)
         return Verdict(iterate, Failure.NO_PROGRESS)
@@ -178,11 +177,7 @@ class ConstrainedMethod:
         long = step.length > const.SHORT_SQP_STEP and self._share > const.LATE_MU
         whole = self._prefers_barrier and long
         found = self._search_along(iterate, step, whole)
-        short = (
-            found.cut < const.SHORT_SHARE
-            and step.length < const.SHORT_SHARE
-            and not whole
-        )
+        short = max(found.cut, step.length) < const.SHORT_SHARE and not whole
         if short and self._problem.noise.exceeds_expectation(iterate.point):
             return iterate
         if found.trial:
@@ -203,16 +198,14 @@ class ConstrainedMethod:
         threshold = (
             const.CROSSOVER_MU_BY_PRODUCTS if model.W.product else const.CROSSOVER_MU
         )
-        last, due = (
-            before <= 2 * const.LAST_MU,
-            barrier.fell and barrier.share < threshold,
-        )
+        last = before <= 2 * const.LAST_MU
+        due = barrier.fell and barrier.share < threshold
         if (last or due) and (crossed := self._cross_over(iterate, before)):
             return crossed
         self._last_steps += last
         if self._last_steps > const.MAX_FINAL_STEPS:
             return self._recover(iterate)
-        step = barrier.step(*self._solvers, model, self._damping)
+        step = barrier.step(*self._solvers, model, self._progress.damping)
         if not (trial := (found := self._search_along(iterate, step)).trial):
             self._plan = Failure.NO_PROGRESS
             return iterate._replace(cut=(found.span, 0.0))
@@ -224,9 +217,8 @@ class ConstrainedMethod:
         model, solvers, active = self._model, self._solvers, iterate.active
         y = model.multipliers_in(iterate.y)
         patient = active.size < const.SMALL_PROGRAM or self._builder.is_quasi_newton
-        if step := active_set_step(
-            solvers, model, y, active, patient, False, self._damping
-        ):
+        options = patient, False, self._progress.damping
+        if step := active_set_step(solvers, model, y, active, *options):
             if (found := self._search_along(iterate, step, whole=True)).trial:
                 self._leave_barrier(step.length)
                 return self._accept(iterate, step, found)
@@ -294,41 +286,13 @@ class ConstrainedMethod:
 
     def _adapt(self, step: KKTStep, found: SearchResult, trial: TrialPoint) -> None:
         """Learn from how far the search had to cut a step."""
-        model, share = step.model, trial.share
-        self._solvers.tangential.follow(share, found.cut < 1)
+        model, progress = step.model, self._progress
+        self._solvers.tangential.follow(trial.share, found.cut < 1)
         has_entries = not (self._builder.is_quasi_newton or model.W.product)
-        if found.kept < const.DAMPED_SHARE and has_entries:
-            # As Levenberg and Marquardt would, ask for a step about as long as this.
-            p = step.p[: model.n]
-            wanted = -const.DAMPING_AIM * found.slope / (share * dot(p, p) or math.inf)
-            self._damping = max(self._damping, wanted)
-        else:
-            self._damping *= const.DAMPING_DECAY * (self._damping > const.MIN_DAMPING)
-        jammed = share < min(const.SHORT_SHARE, found.capped) or self._has_left(
-            model.point, const.UNBOUNDED_GROWTH
-        )
-        jammed = jammed and trial.violation > const.ROUGHLY_FEASIBLE
-        jammed |= bool(self._barrier) and found.cut < const.SHORT_SHARE
-        weight = 3 if share < const.TINY_SHARE else 1
-        self._short_steps = self._short_steps + weight if jammed else 0
-        if self._short_steps >= const.MAX_SHORT_STEPS:
+        progress.damp(step, found, trial, has_entries)
+        progress.count(model.point, found, trial, bool(self._barrier))
+        if progress.is_stuck:
             self._plan = Failure.NO_PROGRESS
-
-    def _has_left(self, point: Point, growth: float) -> bool:
-        """Whether x has grown so many times while f fell."""
-        fall = (self._first_f - point.f) / max(abs(self._first_f), 1.0)
-        far = self._problem.scaling.growth(point.x) > growth
-        return (far and fall > 0) or fall > growth**3
-
-    def _at_infinity(self, point: Point, growth: float) -> Stop | None:
-        if not (
-            self._has_left(point, growth) and point.is_feasible(const.ROUGHLY_FEASIBLE)
-        ):
-            return None
-        fell = self._first_f - point.f > const.UNBOUNDED_FALL * max(
-            abs(self._first_f), 1.0
-        )
-        return Stop.UNBOUNDED if fell else Stop.DRIFT
 
     # Where no step makes progress
 
@@ -336,7 +300,8 @@ class ConstrainedMethod:
         """Try the first remedy that is left."""
         if self._model.point.x is not iterate.point.x:
             iterate = self._with_model(iterate)
-        point, barrier, self._short_steps = iterate.point, self._barrier, 0
+        point, barrier = iterate.point, self._barrier
+        self._progress.forgive()
         if not barrier and self._problem.inequalities and self._share > const.LAST_MU:
             return self._enter_barrier(iterate)
         if not is_feasible(point, self._model.r, const.FEASIBLE):
@@ -367,7 +332,7 @@ class ConstrainedMethod:
         return lowest._replace(nit=iterate.nit, stop=Stop.UNCERTIFIED)
 
     def _last_resort(self, iterate: Iterate) -> Iterate:
-        if stop := self._at_infinity(iterate.point, const.UNBOUNDED_AT_END):
+        if stop := self._progress.divergence(iterate.point, const.UNBOUNDED_AT_END):
             return iterate.stopped(stop)
         if not self._units.start_again(iterate.point):
             return iterate.stopped(Stop.STALLED)
@@ -378,9 +343,10 @@ class ConstrainedMethod:
         point, units, n = iterate.point, self._units, self._problem.n
         self._builder.forget()
         self._test.reset(math.inf)
-        self._share = max(self._share, 0.1 * const.FIRST_MU)
-        self._multipliers, self._damping = 0 * self._multipliers, 0.0
-        self._mu, self._barrier, self._short_steps = math.inf, None, 0
+        self._progress.restart()
+        self._share = max(self._share, const.RESTART_MU)
+        self._multipliers = 0 * self._multipliers
+        self._mu, self._barrier = math.inf, None
         y = np.zeros(self._problem.m)
         units.measure(point, measured_diagonal(point, y))
         W = ModelHessian.of_diagonal(units.f_unit / units.unit[:n] ** 2)

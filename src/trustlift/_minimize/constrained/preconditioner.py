@@ -66,7 +66,7 @@ class Preconditioner:
 
         d, middle = self._units.unit[: W.n], 0.0
         if self._even and (sizes := rows(np.ones(W.n))).any():
-            low, middle, high = np.quantile(sizes[sizes > 0], [0.03, 0.5, 0.97])
+            low, middle, high = np.quantile(sizes[sizes > 0], const.ROW_QUANTILES)
             self._even = high < const.UNEVEN_DIAGONAL * low
         if not self._even:
             sizes = rows(d)

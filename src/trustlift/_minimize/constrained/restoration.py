@@ -1,99 +1,106 @@
-"""Levenberg–Marquardt steps on the violation alone, for when no other step helps."""
-
-from collections import deque
+"""The restoration phase: descents on the violation, and what to do if they fail."""
 
 import numpy as np
 
+from ..._engines.warm_start import RandomSource
 from ..._linalg.blas import norm
 from ..._linalg.types import Array
-from ..._problem.noise import NOISE_MARGIN
-from ..._problem.point import Accuracy, Point
+from ..._problem.point import Point
+from ..iterate import Iterate
+from ..stop import Stop
 from . import constants as const
-from .barrier import Barrier
-from .kkt import KKTSolver
-from .line_search import landing
-from .model import ModelHessian, ScaledModel
+from .hessians import ModelBuilder
+from .least_violation import ViolationDescent, is_feasible
 from .units import ModelUnits
 
 
-class Restoration:
-    """One descent. The constraints keep their units meanwhile.
-
-    `before` is the violation at which the last one ended.
+class RestorationPhase:
+    """Attributes
+    ----------
+    is_running
+        Whether it takes the steps.
     """
 
-    def __init__(self, point: Point, units: ModelUnits, before: Array | None) -> None:
-        units.measure(point, None)
-        self._units, self._r, self._kkt = units, units.unit[point.x.size :], KKTSolver()
-        size = norm(point.violation / self._r)
-        self._least = size if before is None else min(size, norm(before / self._r))
-        self._sizes = deque([size], const.RESTORATION_WINDOW + 1)
-        self._damping, self._stationary = const.FIRST_LM_DAMPING * min(size, 1.0), False
+    def __init__(self, builder: ModelBuilder, random: RandomSource) -> None:
+        self._builder, self._units, self._random = builder, builder.units, random
+        self._descent: ViolationDescent | None = None
+        self._violation: Array | None = None  # where the last phase ended
+        self._stuck: list[Point] = []
+        self.is_running = False
 
-    def has_succeeded(self, point: Point) -> bool:
-        """Whether the violation is markedly lower."""
-        lower = self._sizes[-1] <= const.RESTORATION_GOAL * self._least
-        return lower or is_feasible(point, self._r, const.RESTORED)
+    def begin(self) -> None:
+        self.is_running, self._descent = True, None
 
-    @property
-    def has_failed(self) -> bool:
-        return self._stationary or self._is_slow or self._damping > const.MAX_LM_DAMPING
+    def end(self) -> None:
+        self.is_running = False
 
-    @property
-    def _is_slow(self) -> bool:
-        sizes = self._sizes
-        return (
-            len(sizes) > const.RESTORATION_WINDOW
-            and sizes[-1] > (1 - const.RESTORATION_GAIN) * sizes[0]
-        )
+    def step(self, iterate: Iterate, radius: float) -> Iterate:
+        point = iterate.point
+        descent = self._descent or ViolationDescent(point, self._units, self._violation)
+        self._descent = descent
+        if descent.has_succeeded(point):
+            return self._end(iterate)
+        if descent.has_failed:
+            self._descent = None
+            return self._remedy(iterate)
+        trial = descent.step(point, radius, self._builder.accuracy)
+        return iterate.moved_to(trial) if trial else iterate
 
-    def step(self, point: Point, radius: float, accuracy: Accuracy) -> Point | None:
-        """None if it is rejected."""
-        r, size = self._r, self._sizes[-1]
-        self._units.measure(point, None, None, r)
-        x, predicted = self._trial(point, radius)
-        if predicted < 1e-12 * size and (self._damping < 1e-12 or len(self._sizes) > 1):
-            self._stationary = True
-            return None
-        trial = point.at(x, accuracy)
-        gain = size - norm(trial.violation / r) if predicted > 0 else 0.0
-        rejected, poor, fair, good = const.LM_FACTORS
-        if not (gain > max(const.ARMIJO * predicted, 0.0) and trial.is_differentiable):
-            self._damping = max(rejected * self._damping, const.MIN_LM_DAMPING)
-            return None
-        self._sizes.append(size - gain)
-        ratio = gain / predicted
-        factor = fair if ratio > const.POOR_RATIO else poor
-        self._damping *= good if ratio > const.GOOD_RATIO else factor
-        return trial
+    def _end(self, iterate: Iterate) -> Iterate:
+        if iterate.point.violation.any():
+            self._violation = iterate.point.violation
+        self.is_running = False
+        return iterate
 
-    def _trial(self, point: Point, radius: float) -> tuple[Array, float]:
-        """The least damped squares of the linearised violation, and their gain.
+    def _remedy(self, iterate: Iterate) -> Iterate:
+        point, units = iterate.point, self._units
+        if self._builder.check_differences():
+            return iterate._replace(point=point.refined())
+        noise = point.problem.noise
+        changed = units.start_again(point) or noise.exceeds_expectation(point)
+        if is_feasible(point, units.unit[point.x.size :], const.FEASIBLE):
+            return self._end(iterate) if changed else iterate.stopped(Stop.STALLED)
+        return iterate if changed else self._restart(iterate)
 
-        The barrier stops short of its end: a constraint's gradient may be 0 on a bound.
+    def _restart(self, iterate: Iterate) -> Iterate:
+        """The violation is stationary, but perhaps at a saddle, or where f has led it.
+
+        So try again nearby, and near the start. Then return the least violation.
         """
-        units, n, size = self._units, point.x.size, self._sizes[-1]
-        d = units.unit[:n]
-        W = ModelHessian.of_diagonal(self._damping * units.f_unit / d / d)
-        model = ScaledModel(point, units, W, objective=False, softness=1.0)
-        barrier = Barrier(model, np.zeros(model.unit.size), min(size, 1.0) ** 2)
-        for _ in range(const.MAX_LM_BARRIER_STEPS):
-            share = barrier.solve_step(self._kkt, model)
-            left = norm(model.multipliers_in(barrier.y))
-            gain = max(min(left, abs(size - left)), 0.01 * size) * max(left, 0.1 * size)
-            if share > 0.9 and barrier.duality_gap() < 0.01 * model.f_unit * gain:
-                break
-        p = (barrier.w[:n] - point.x) / d
-        p /= max(1.0, norm(p * d) / radius, np.abs(p).max() / const.MAX_STEP)
-        ahead = model.J @ p
-        ahead -= np.clip(ahead, model.below[n:], model.above[n:])
-        return landing(model, p, 0 * p), size - norm(ahead)
+        point, stuck, problem = iterate.point, self._stuck, iterate.point.problem
+        if not stuck:
+            self._r = self._units.unit[problem.n :]
+        stuck.append(point)
+        if len(stuck) > const.INFEASIBLE_RESTARTS:
+            least = min(stuck, key=lambda each: norm(each.violation / self._r))
+            return infeasible(iterate._replace(point=least), self._units)
+        self._violation = None
+        x = point.x if len(stuck) % 2 else problem.scaling.x0
+        other = random_neighbour(
+            point, x, const.RESTART_DISTANCE * len(stuck) ** 2, self._random
+        )
+        return iterate.moved_to(other) if other else iterate
 
 
-def is_feasible(point: Point, r: Array, share: float) -> bool:
-    """Whether the violation is too small to be what holds the run up. `r` has
-    the units of the constraints.
-    """
-    allowed = share * (point.terms + 0.01 * r)
-    allowed += NOISE_MARGIN * point.expected_error[1:]
-    return bool((np.abs(point.violation) <= allowed).all())
+def infeasible(iterate: Iterate, units: ModelUnits) -> Iterate:
+    """Stop, and name the constraint that is violated most for its size."""
+    problem, violation = iterate.point.problem, np.abs(iterate.point.violation)
+    row = int((violation / units.unit[problem.n :]).argmax())
+    fault = f"{problem.constraint_name(row)}, by {violation[row]:.3g}"
+    return iterate.stopped(Stop.INFEASIBLE, fault)
+
+
+def random_neighbour(
+    point: Point, x: Array, share: float, random: RandomSource
+) -> Point | None:
+    """A point that is about this share of the sizes away from x."""
+    problem = point.problem
+    step = share * random.generator.standard_normal(x.size)
+    step *= np.maximum(problem.scaling.reach(x), problem.scaling.typical())
+    if box := problem.box:
+        step = np.where(box.room(x, step) < np.abs(step), -step, step)
+    for _ in range(const.RESTART_TRIALS):
+        if (other := point.at(x + step)).is_differentiable:
+            return other
+        step *= const.RESTART_CUT
+    return None

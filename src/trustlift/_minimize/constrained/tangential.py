@@ -43,9 +43,9 @@ class _NullSpaceMetric(Metric):
             w[model.n :] += y
             w[system.inert] = 0.0
             before, size = size, norm(w)
-            if size <= 1e-14 * first:
+            if size <= const.FULL_RESIDUAL * first:
                 w[:] = p[:] = 0.0
-            if not 0 < size < 1e-3 * before:
+            if not 0 < size < const.REPROJECTION * before:
                 break
         return p
 
@@ -87,7 +87,7 @@ class TangentialSolver:
         least = metric.length(g, -plain)
         if math.isnan(self._squared_radius):
             self._squared_radius = const.FIRST_SQUARED_RADIUS * model.f_unit
-        shortest = 0.1 * least if model.W.product else least
+        shortest = const.MIN_RADIUS * least if model.W.product else least
         radius = max(math.sqrt(self._squared_radius / model.f_unit), shortest)
         tangential = plain
         if least > 4 * EPS:
@@ -134,7 +134,7 @@ class TangentialSolver:
         if self._used:
             squared, on_boundary = self._used
             if refused:
-                self._squared_radius = squared * max(share, 0.1) ** 2
+                self._squared_radius = squared * max(share, const.MIN_CUT) ** 2
             elif on_boundary and share > 0.5:
                 self._squared_radius = squared * const.SQUARED_RADIUS_GROWTH
         self._used = None

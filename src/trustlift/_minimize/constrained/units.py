@@ -48,14 +48,14 @@ class ModelUnits:
         self.measure(point, None)
 
     def start_again(self, point: Point) -> bool:
-        """Forget the way here; say whether that changes a unit by two digits."""
+        """Forget the way here; say whether that changes a unit much."""
         if self._restarts >= const.MAX_RESCALINGS:
             return False
         before, reach = self.unit, point.reach
         point.problem.scaling.restart(point.x)
         self.start_at(point)
         changes = np.concatenate([self.unit / before, point.reach / reach])
-        changed = bool(np.abs(np.log10(changes)).max() > 2)
+        changed = bool(np.abs(np.log10(changes)).max() > const.RESCALING_DIGITS)
         self._restarts += changed
         return changed
 
@@ -66,12 +66,14 @@ class ModelUnits:
         """
         size, now = self.size, np.abs(x)
         shares = now / size
-        vanished = (shares < const.VANISHED) & ~(np.abs(x - self._x) < 0.3 * now)
+        crept = np.abs(x - self._x) < const.SMALL_MOVE * now
+        vanished = (shares < const.VANISHED) & ~crept
         most = shares.max(where=size > 0, initial=0.0)
-        shrink = min(max(10 * most, 1e-3), 1.0) if most else 1.0
-        size = np.where(vanished, shrink, min(shrink, 0.5)) * size
+        shrink = min(max(const.SIZE_LAG * most, const.MIN_SHRINK), 1.0) if most else 1.0
+        size = np.where(vanished, shrink, min(shrink, const.SIZE_DECAY)) * size
         self.size, self._x = np.maximum(size, now), x
-        sunk = max(100 * const.MIN_UNIT * (now / self._first).max(), 0.5 * self._floor)
+        sunk = const.FLOOR_LAG * const.MIN_UNIT * (now / self._first).max()
+        sunk = max(sunk, const.SIZE_DECAY * self._floor)
         self._floor = min(shrink * self._floor, sunk)
 
     def measure(
@@ -102,21 +104,21 @@ class ModelUnits:
         """A quasi-Newton model may have made it far too large."""
         n = point.x.size
         term = _largest_term(point, self.unit[:n], curvature, y * self.unit[n:])
-        if 0 < 10 * term < self.f_unit:
+        if 0 < const.WRONG_UNIT * term < self.f_unit:
             self.f_unit = term
 
     def are_wrong_for(self, point: Point, curvature: Array) -> bool:
         """Whether the true curvature calls for far other units than its model did."""
         unit, most = self.unit[: point.x.size], self._stiff_lengths(point, curvature)
-        wrong = (unit > 10 * most) | (curvature * unit**2 > 1e3 * self.f_unit)
-        wrong |= (unit >= self._most) & (unit < 0.1 * np.minimum(most, np.abs(point.x)))
+        wrong = unit > const.WRONG_UNIT * most
+        wrong |= curvature * unit**2 > const.WRONG_F_UNIT * self.f_unit
+        short = const.WRONG_UNIT * unit < np.minimum(most, np.abs(point.x))
+        wrong |= (unit >= self._most) & short
         return self._given is None and bool(wrong.any())
 
     def _of_variables(self, point: Point, curvature: Array | None) -> Array:
         size, first = self.size, self._first
-        longest = np.minimum(
-            const.MAX_UNIT * np.maximum(size, 0.1 * first), self._width
-        )
+        longest = np.minimum(np.maximum(const.MAX_UNIT * size, first), self._width)
         lengths = response_lengths(point, size, curvature)
         lengths = np.where(
             lengths < np.inf, lengths, np.maximum(np.abs(point.x), first)
@@ -131,11 +133,10 @@ class ModelUnits:
         return least
 
     def _of_constraints(self, point: Point, unit: Array) -> Array:
-        of_c, violation = (
-            largest_entries(point.J_magnitudes, unit, 1),
-            np.abs(point.violation),
-        )
-        of_c = np.maximum(of_c, np.where(of_c > _TINY, 1e-6, 1.0) * violation)
+        of_c = largest_entries(point.J_magnitudes, unit, 1)
+        violation = np.abs(point.violation)
+        share = np.where(of_c > _TINY, 1 / const.MAX_VIOLATION, 1.0)
+        of_c = np.maximum(of_c, share * violation)
         # One that is flat where it starts will yet have to change by its slack.
         slack = np.where((violation > 0) | (point.slack == np.inf), 0.0, point.slack)
         of_c = np.maximum(of_c, slack)
@@ -147,14 +148,15 @@ class ModelUnits:
         So f is measured over the way that each variable has come, or has yet to go.
         """
         size, slope = np.abs(point.x), np.abs(point.g)
-        way = np.minimum(100 * np.abs(point.x - self._origin), size)
-        ahead = np.fmin(1e4 * slope / curvature, size)
+        way = np.minimum(const.WAY_BEHIND * np.abs(point.x - self._origin), size)
+        ahead = np.fmin(const.WAY_AHEAD * slope / curvature, size)
         each = curvature * np.maximum(size, self.size) ** 2
         softest = each.min(where=each > _TINY, initial=np.inf)
-        least = min(softest, 1e-6 * (curvature * size * size).max() or np.inf)
+        stiffest = (curvature * size * size).max()
+        least = min(softest, const.SOFT_TERM * stiffest or np.inf)
         term = max((slope * ahead).max(), (curvature * way * way).max(), least)
         most: Array = np.maximum(way, const.STIFF_LENGTH * np.sqrt(term / curvature))
-        return np.maximum(most, 1e-10 * size)
+        return np.maximum(most, const.MIN_STIFF_UNIT * size)
 
 
 def _largest_term(

@@ -51,11 +51,8 @@ class PenaltyDescent:
         self._kink, self._units = kink, units
         self._solvers, self._random = solvers, random
         point, n = iterate.point, iterate.point.x.size
-        offset = (
-            const.PERTURBATION
-            * point.local_lengths
-            * random.generator.standard_normal(n)
-        )
+        offset = const.PERTURBATION * point.local_lengths
+        offset *= random.generator.standard_normal(n)
         other = point.at(point.x + offset, Accuracy.LOCAL)
         point = other if other.is_differentiable else point
         units.measure(point, None)
@@ -78,7 +75,8 @@ class PenaltyDescent:
             return False
         here, y = self._here.point, step.model.multipliers_out(step.y)
         # Powell's weights, with room for multipliers that a kink makes uneven.
-        self._weights = np.maximum(3 * abs(y), self._weights + abs(y)) / 2
+        least = const.WEIGHT_ROOM * abs(y)
+        self._weights = np.maximum(least, self._weights + abs(y)) / 2
         there, share, beyond = self._search(step)
         if not there or (there.x == here.x).all():
             return False
@@ -86,11 +84,9 @@ class PenaltyDescent:
             there = with_true_gradients(there, self._random)
         if share:
             # Only a point beyond the kink shows it.
-            far = (
-                beyond
-                if beyond and not kink.is_jump and beyond.is_differentiable
-                else there
-            )
+            far = there
+            if beyond and not kink.is_jump and beyond.is_differentiable:
+                far = beyond
             change = far.lagrangian_gradient(y) - here.lagrangian_gradient(y)
             self._B.update(far.x - here.x, change)
         else:
@@ -101,7 +97,8 @@ class PenaltyDescent:
         self._units.measure(there, None)
         if (gain := self.penalty(best.point) - self.penalty(there)) > 0:
             self.best = self._here
-        self._idle += 1 + 3 * (_length(step) < const.SHORT_STEP) + 2 * (not share)
+        short = _length(step) < const.SHORT_STEP
+        self._idle += 1 + const.SHORT_COST * short + const.HOP_COST * (not share)
         if gain > self.least_gain(there):
             self._idle, self.hop = 0, 0 * self.hop
         return True
@@ -132,9 +129,8 @@ class PenaltyDescent:
     def least_gain(self, point: Point) -> float:
         terms = np.abs(point.g) @ np.abs(point.x) + self._weights @ point.terms
         share = const.MIN_GAIN_AMONG_JUMPS if self._kink.is_jump else const.MIN_GAIN
-        return share * min(terms, abs(point.f)) + 10 * point.lagrangian_error(
-            self._weights
-        )
+        error = const.ERROR_MARGIN * point.lagrangian_error(self._weights)
+        return share * min(terms, abs(point.f)) + error
 
     def _solve(self, iterate: Iterate, objective: bool = True) -> ActiveSetStep | None:
         B = self._B.matrix
@@ -175,7 +171,7 @@ class PenaltyDescent:
             ):
                 return there, share, rejected if straight else None
             cut = 0.5 * predicted / (rise + predicted) if rise > -predicted else 0.0
-            rejected, share = there, share * min(max(cut, 0.1), 0.5)
+            rejected, share = there, share * min(max(cut, const.MIN_CUT), const.MAX_CUT)
             if share * length < const.MIN_STEP:
                 break
         return there if there.is_differentiable else None, share, None

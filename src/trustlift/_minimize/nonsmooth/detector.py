@@ -44,7 +44,7 @@ class KinkDetector:
     ) -> Kink | None:
         """Each step counts as a setback, and a deeper cut for more."""
         weight = 1 if point.problem.has_gradients else const.SETBACK_WITHOUT_GRADIENTS
-        self._setbacks += weight * (0.5 - 2 * math.log10(max(share, 1e-3)))
+        self._setbacks += weight * (0.5 - 2 * math.log10(max(share, const.DEEPEST_CUT)))
         if self._setbacks < self._due:
             return None
         self._due = 2 * self._setbacks

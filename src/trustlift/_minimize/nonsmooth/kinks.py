@@ -28,8 +28,8 @@ def kink_along(point: Point, y: Array, step: Array) -> Kink | None:
     """One within about `step` of x, on either side, unless its constraint is far from
     its limits and has no multiplier in y.
     """
-    problem, x, first, last = point.problem, point.x, -0.63, 1.0
-    step = step * (np.abs(step) > 1e-9 * np.abs(x))
+    problem, x, first, last = point.problem, point.x, -const.BEHIND, 1.0
+    step = step * (np.abs(step) > const.MIN_MOVE * np.abs(x))
     if not step.any():
         return None
     coarse = EPS * np.abs(x / step)[step != 0].max()

@@ -29,8 +29,8 @@ def is_stationary(point: Point, random: RandomSource) -> bool:
     vanished = abs(point.f) <= eps**const.VANISHED * steepness
     allowed = math.inf if vanished else const.RIDGE_SLOPE * abs(point.f)
     radius = eps**const.SAMPLING_RADIUS
-    if samples.are_exact and radius * steepness > 0.1 * allowed:
-        radius = 0.1 * allowed / steepness
+    if samples.are_exact and radius * steepness > const.SAMPLED_SHARE * allowed:
+        radius = const.SAMPLED_SHARE * allowed / steepness
     if (left := samples.nearest(np.zeros(n), radius)) is None:
         return False
     if max(left, radius * steepness) <= allowed:
@@ -79,14 +79,15 @@ class _Samples:
                 if terms is None:
                     return None
                 left, sizes = terms.sum(axis=0), np.abs(terms).sum(axis=0)
-                if (np.abs(left) <= share * (sizes + 0.1 * sizes.max())).all():
+                sizes += const.SMALL_ENTRY * sizes.max()
+                if (np.abs(left) <= share * sizes).all():
                     return float(np.abs(left).max() * largest)
                 heading = -left / scale / norm(left / scale)
             if not self._budget:
                 return None
             self._budget -= 1
             scatter = self._random.generator.standard_normal(heading.size)
-            self._add(radius * (heading + 0.1 * scatter))
+            self._add(radius * (heading + const.SCATTER * scatter))
 
     def _add(self, move: Array) -> None:
         point, d = self._point, self._point.local_lengths
@@ -114,7 +115,7 @@ def _shortest_combination(of_f: Array, normals: Array) -> Array | None:
 def with_true_gradients(point: Point, random: RandomSource) -> Point:
     """If its differences have crossed a kink, take those of a point beside it."""
     other = point
-    for times in (3, 10, 30):
+    for times in const.NEIGHBOURS:
         if other.is_differentiable and _is_on_one_piece(other, random):
             known = {
                 "f": point.f,

@@ -83,7 +83,7 @@ class AcceptanceTest:
         if below_noise and accepted and self._flattens(there):
             self._idle = 0
         elif below_noise:  # differences of f see little more than f does
-            self._idle += 1 if self._has_gradient else const.MAX_STEPS_IN_NOISE // 3
+            self._idle += 1 if self._has_gradient else const.STEP_WITHOUT_GRADIENT
         lost = not accepted and there.f == here.f and np.array_equal(there.x, here.x)
         self.stalled = (
             lost

@@ -98,6 +98,6 @@ def _search(
         if value <= const.SUFFICIENT_DECREASE * min(slope, 0.0):
             return found, value, image, t
         least = -slope / (2 * (value - slope)) if slope < 0 else 0.0
-        shorter = t * min(max(least, 0.1), 0.5)
+        shorter = t * min(max(least, const.MIN_CUT), const.MAX_CUT)
         t = max(shorter, first) if t > first else shorter
     return x, 0.0, np.zeros(x.size), 0.0

@@ -13,6 +13,7 @@ MAX_FIRST_RADIUS = 100.0  # in other units, as a multiple of max(‖x‖, 1)
 POOR_RATIO = 0.25  # a reduction ratio below this shrinks it: NW, algorithm 4.1
 MIN_SHRINK, MAX_SHRINK = 0.25, 0.5  # the factor is then interpolated between these
 TARGET_ERROR = 0.6  # the next step aims at this value of 1 − ratio
+EXCESS_WEIGHT = 0.25  # that of ratio − 1, where f did better than predicted
 MAX_GROWTH = 100.0
 # A radius that bounds relative changes grows more slowly, or a fit may jump out of its
 # basin; unless the error of the next step should still be below the second figure.
@@ -28,6 +29,7 @@ SUSPICIOUS_REJECTIONS = 4  # so many in a row call for better derivatives
 MAX_REJECTIONS = 60  # in a row; at x = 0 no step is ever lost in rounding
 MAX_STEPS_IN_NOISE = 15  # steps below the noise of f that fail to lower ‖g‖
 GRADIENT_DECREASE = 0.99  # the factor that counts as lowering it
+STEP_WITHOUT_GRADIENT = 5  # such a step counts for so many
 
 # When to run the optimality test (workload)
 LATE_GAIN = 1e-6  # a run is late once its steps gain under this share of the total
@@ -44,7 +46,7 @@ UNBOUNDED_FALL, UNBOUNDED_GROWTH, UNBOUNDED_AT_END = 1e100, 1e30, 1e10
 # Convergence is linear if so many steps cut the gain by less than this factor.
 WINDOW, LINEAR_DECAY = 4, 1e-5
 MIN_EXTRAPOLATION_GAIN = 0.1  # as a share of the latest step's
-MAX_PROBES = 16  # each covers at least one in so many of the digits left to go
+STRIDE, MAX_PROBES = 8.0, 16  # each covers at least one in so many of the digits left
 CLEAR_GAIN = 64  # a gain must be this many times the noise where it was found
 SHORT_OF_ZERO = 0.9  # the share of the way to 0, where many a function has a pole
 MAX_OUTWARDS = 3.0  # a ray may go so many times a variable's reach away from 0
@@ -66,6 +68,7 @@ QUADRATIC_STEPS, LATER_QUADRATIC_STEPS = 3, 11
 DENSE_BY_COLUMNS, DENSE_ORDER = 50, 100
 TINY_ORDER = 12  # up to this n no solve is long, whatever the units
 COSTLY_SOLVES = 0.7  # a tiny H is formed once its solves take this share of n products
+ALWAYS_FORMED = 3  # as they do from the start up to this n
 STEPS_PER_VARIABLE = 8  # and any small one after so many steps
 # Curvature below this share of the diagonal cannot be told from rounding, nor can the
 # slope along it. Without a floor there, steps would wander along flat directions.
@@ -83,7 +86,7 @@ SHORTENED_STEPS, FLAT_VALLEY = 8, 0.1
 
 # Bounds (CUTEst)
 SUFFICIENT_DECREASE = 0.01  # of a projected search: μ₀ in Lin and Moré (1999)
-MAX_BACKTRACKS = 40
+MAX_BACKTRACKS, MIN_CUT, MAX_CUT = 40, 0.1, 0.5  # the safeguards of NW, section 3.5
 SNAP = 1e-12  # a step that falls this share short of a bound was meant to reach it
 FULL_STEP = 0.9  # a step of this share of the radius goes on to no further face
 # The most faces in one step, and the share of a face's decrease that ends the step if

@@ -118,8 +118,7 @@ class TrueHessians:
         if not small or not objective.has_hessian or point.hessian.storage:
             return small
         n, spent = point.x.size, objective.nhev / max(self._steps, 2)
-        self._costly |= n <= 3 or (
-            n <= const.TINY_ORDER and spent >= const.COSTLY_SOLVES * n
-        )
+        costly = n <= const.TINY_ORDER and spent >= const.COSTLY_SOLVES * n
+        self._costly |= costly or n <= const.ALWAYS_FORMED
         long_run = n <= min(self._steps // const.STEPS_PER_VARIABLE, SMALL_ORDER)
         return not objective.block and (self._costly or long_run)

@@ -162,13 +162,11 @@ class TrustRegionMethod:
         self._history.record(here, here, step, 0.0)
         if not descent.reject(here, step, ratio, acceptance.rejections):
             self._use_true_hessian()
-            if (
-                acceptance.rejections >= const.SUSPICIOUS_REJECTIONS - 1
-            ):  # the gradient is suspect too
-                here = here.refined()
+            if acceptance.rejections >= const.SUSPICIOUS_REJECTIONS - 1:
+                here = here.refined()  # the gradient is suspect too
                 _ = here.g
         # Whoever gives a Hessian has a smooth function in mind.
-        cut = None if here.objective.has_hessian else (step.x, 0.25)
+        cut = None if here.objective.has_hessian else (step.x, const.MIN_SHRINK)
         return self._advanced(iterate, here, ratio, False)._replace(cut=cut)
 
     def _jump(self, iterate: Iterate, there: Point) -> Iterate | None:

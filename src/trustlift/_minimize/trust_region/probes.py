@@ -30,7 +30,7 @@ def walk(
     first: float,
     last: float,
     least: float,
-    stride: float = 8.0,
+    stride: float = const.STRIDE,
     wary: bool = True,
 ) -> Probe:
     """Go from `first` to `last` until f rises. A change under `least` is none.

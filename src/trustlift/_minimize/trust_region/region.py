@@ -96,10 +96,8 @@ class TrustRegion:
         self._succeed(length)
         # Along a curved valley the model's relative error grows with the cube of the
         # length. Doing better than predicted counts for less, and never shrinks.
-        error = (
-            1 - ratio if ratio < 1 else min((ratio - 1) / 4, 0.99 * const.TARGET_ERROR)
-        )
-        error = error or 1e-9
+        excess = min(const.EXCESS_WEIGHT * (ratio - 1), 0.99 * const.TARGET_ERROR)
+        error = (1 - ratio if ratio < 1 else excess) or 1e-9
         growth = min(const.MAX_GROWTH, math.cbrt(const.TARGET_ERROR / error))
         if self._units.by_size:
             growth = min(

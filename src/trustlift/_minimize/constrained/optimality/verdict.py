@@ -19,9 +19,9 @@ from ...settings import Settings
 from ...stop import Stop
 from ..active_set import Solvers
 from ..hessians import ModelBuilder, extended, measure_hessian, tangent_space
+from ..least_violation import is_feasible
 from ..model import ModelHessian, ScaledModel
 from ..quadratic_program import solve_qp
-from ..restoration import is_feasible
 from ..step import ActiveSetStep
 from .first_order import FirstOrder
 from .probes import far_along, off_the_boundary, on_limits, rise, with_zeros
