@@ -119,10 +119,6 @@ class Scaling:
             falls = slope * np.fmin(slope / curvature, np.where(size > 0, size, np.inf))
             fall = falls.max(where=falls < np.inf, initial=0.0) or slope.max()
             length = np.fmin(np.sqrt(fall / curvature), fall / slope)
-            # A 0 may stand for far more than 1, unless f would change through the rest
-            # of its row, as it does in a product of two small variables.
-            coupled = fall / (abs(H) @ np.fmin(length, most))
-            most = np.fmax(most, np.where((size == 0) & (length < np.inf), coupled, 0))
         unsized = ~(size >= length / _VANISHING) if m else size < length / _VANISHING
         first = np.where(unsized, np.fmin(length, most), size)
         first = np.where(first > _ZERO, first, 1.0)
@@ -135,10 +131,6 @@ class Scaling:
                 unsized, _from_constraints(point, size * ~unsized, first), first
             )
         self._first, self._shrunk = first, None
-
-    def ignore_start(self) -> None:
-        """It is only noise around 0."""
-        self._first = np.maximum(np.abs(self.start), 1.0)
 
     def typical(self) -> Array:
         """The size of each variable at the start."""

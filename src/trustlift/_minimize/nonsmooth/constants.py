@@ -37,7 +37,6 @@ SHORT_STEP, SHORT_COST, HOP_COST = 1e-7, 3, 2  # these count for so many more
 CLEAR_GAIN = 100  # a descent fails unless it gains so many times the least
 MAX_FAILURES = 3
 MAX_PROJECTIONS = 10  # steps that bring its end to the constraints
-ZERO = 0.6  # a variable is tried at 0 below this power of the precision
 
 # Stationarity, by gradient sampling
 SAMPLES_PER_VARIABLE = 6  # Burke, Lewis and Overton (2005) take 2

@@ -17,7 +17,7 @@ from ..._problem.point import Accuracy, Point
 from ..constrained.active_set import Solvers, active_set_step
 from ..constrained.line_search import landing
 from ..constrained.model import ModelHessian, ScaledModel
-from ..constrained.optimality.first_order import NEARLY_ON_LIMITS, ON_LIMITS
+from ..constrained.optimality.first_order import ON_LIMITS
 from ..constrained.quadratic_program import by_barrier
 from ..constrained.step import ActiveSetStep
 from ..constrained.units import ModelUnits
@@ -119,7 +119,7 @@ class PenaltyDescent:
             if not other.is_differentiable:
                 break
             iterate = iterate._replace(point=other)
-        return iterate._replace(point=self._with_zeros(iterate.point))
+        return iterate
 
     def penalty(self, point: Point) -> float:
         if not point.is_finite:
@@ -175,16 +175,6 @@ class PenaltyDescent:
             if share * length < const.MIN_STEP:
                 break
         return there if there.is_differentiable else None, share, None
-
-    def _with_zeros(self, here: Point) -> Point:
-        """Steps only approach a kink at 0, where no function has digits of its own."""
-        eps = here.problem.eps
-        if not (tiny := np.abs(here.x) < eps**const.ZERO * here.reach).any():
-            return here
-        other = here.at(np.where(tiny, 0.0, here.x), Accuracy.LOCAL)
-        level = self.penalty(other) <= self.penalty(here) + self.least_gain(here)
-        sound = level and other.is_differentiable
-        return other if sound and other.is_feasible(eps**NEARLY_ON_LIMITS) else here
 
 
 def _length(step: ActiveSetStep) -> float:

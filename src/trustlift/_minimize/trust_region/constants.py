@@ -117,4 +117,3 @@ DIAGONAL_VARIANCE = 0.01  # that of log(row) which shows H to be close to diagon
 # having this weight; and if log(unit) has a deviation below the third figure.
 LIMITED_STEPS, LATEST_WEIGHT, MILD_SPREAD = 0.6, 0.15, 2.0
 WAIT_AFTER_DROP = 4  # the factor on SCALING_WORK
-SADDLE_AT_ZERO_ERROR = 0.1  # the relative error of g = Hx, for a start beside one

@@ -11,7 +11,6 @@ from ..._linalg.operators import Operator
 from ..._linalg.types import Array
 from ..._problem.differences.intervals import moved
 from ..._problem.hessians.bfgs import DenseBFGS
-from ..._problem.hessians.from_gradients import GradientDifferences
 from ..._problem.point import Point
 from . import constants as const
 from .model import LimitedMemoryModel, Model
@@ -101,7 +100,6 @@ class DenseQuasiNewton(QuasiNewton):
             curvature = norm(point.projected_gradient * unit) / length
             unit = np.maximum(unit, math.sqrt(curvature) * 1e-145)  # or it overflows
             first = np.diag(curvature / unit / unit).T
-            self._problem = point.problem
             self._H = DenseBFGS(first, point.objective.g_eps)
         if by_size:
             self._region.adopt_units()
@@ -133,10 +131,7 @@ class DenseQuasiNewton(QuasiNewton):
         return super().reject(here, step, ratio, rejections)
 
     def leave(self) -> None:
-        if self._H and self._H.updated:
-            source = self._problem.hessian_sources[0]
-            if isinstance(source, GradientDifferences):
-                source.expect(self._H.matrix)
+        self._H = None
 
 
 def _measured_diagonal(point: Point, guess: DenseBFGS) -> DenseBFGS:

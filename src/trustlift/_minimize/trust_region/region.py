@@ -125,10 +125,7 @@ class TrustRegion:
             return
         self._succeed(length)
         wanted = const.BFGS_GROWTH[bool(ratio > const.BFGS_GOOD_RATIO)] * length
-        wanted = wanted if 2 * wanted > self.radius else self.radius / 2
-        if self._units.by_size and wanted * wanted > step.x.size:
-            wanted = max(math.sqrt(step.x.size), length)  # each variable by its size
-        self.radius = wanted
+        self.radius = wanted if 2 * wanted > self.radius else self.radius / 2
 
     def jump(self, length: float) -> None:
         """A move of this length was found by other means."""

@@ -5,7 +5,6 @@ import numpy as np
 from ..._engines.interface import Step
 from ..._engines.warm_start import RandomSource
 from ..._linalg.blas import norm
-from ..._linalg.cholesky import factorize
 from ..._linalg.operators import Operator
 from ..._linalg.types import Array, Mask
 from ..._problem.point import Point
@@ -68,8 +67,6 @@ class Units:
             diagonal = H.matrix.diagonal()
             if not self._corrected:
                 scaling.correct(point, H.matrix)
-                if _is_beside_a_saddle_at_zero(point, H):
-                    scaling.ignore_start()
                 self._corrected = True
             self.unit, self.by_size = scaling.units(point.x, point.g, diagonal), True
         else:
@@ -118,10 +115,3 @@ class Units:
         if self.unit is None or self._limited < const.LIMITED_STEPS:
             return False
         return bool(np.log(self.unit).std() < const.MILD_SPREAD)
-
-
-def _is_beside_a_saddle_at_zero(point: Point, H: Operator) -> bool:
-    """As a small random start of a factorisation is: g = Hx, and H is not definite."""
-    x, g = point.x, point.g
-    linear = norm((g - H(x)) * x) < const.SADDLE_AT_ZERO_ERROR * norm(g * x)
-    return linear and H.matrix is not None and not factorize(H.matrix)

@@ -68,7 +68,7 @@ class GradientDifferences(DifferencedHessian):
         self._checked_h = self._product_intervals(point, gradient, True)
         return _reduced(gradient, self._checked_h, Z)[0]
 
-    def expect(self, matrix: Array, error: Array | float = 0.0) -> None:
+    def _expect(self, matrix: Array, error: Array) -> None:
         """Note an estimate of H, and the error of its diagonal at second order."""
         eps = self.function.gradient_eps
         least = _FORWARD_ERROR * eps**0.5 * np.abs(matrix.diagonal())
@@ -144,7 +144,7 @@ class GradientDifferences(DifferencedHessian):
         error[index] = search.noise_error(best) + best.disagreement * share
         valid_within = moved(np.zeros(x.size), index, _VALID * best.h * clear)
         hessian = from_columns(_square(index, best.samples), error, valid_within)
-        self.expect(hessian.matrix, hessian.error)
+        self._expect(hessian.matrix, hessian.error)
         return hessian
 
 
