@@ -122,9 +122,8 @@ class DenseQuasiNewton(QuasiNewton):
         """f has shown the curvature along the step."""
         assert self._H is not None
         first = rejections == 1 and not self._H.updated and math.isfinite(ratio)
-        if first and not here.objective.has_gradient:
-            self._H, self._model = _measured_diagonal(here, self._H), None
-            self._measured = True
+        if first and (measured := _measured_diagonal(here, self._H)):
+            self._H, self._model, self._measured = measured, None, True
             return True
         if self._H.stiffen(step.x, 2 * (ratio * step.value - dot(here.g, step.x))):
             self._model = None
@@ -134,15 +133,19 @@ class DenseQuasiNewton(QuasiNewton):
         self._H = None
 
 
-def _measured_diagonal(point: Point, guess: DenseBFGS) -> DenseBFGS:
-    """A first step that overshoots shows that the start is near a minimum along some
-    axis. The curvatures along the axes then save BFGS more steps than they cost.
+def _measured_diagonal(point: Point, guess: DenseBFGS) -> DenseBFGS | None:
+    """The curvatures along the axes, by differences of f, if they are all positive.
+
+    If the first step has also overshot, the start is likely to be near a minimum, and
+    they save BFGS more steps than they cost. From a far start they mislead it.
     """
-    curvature = np.abs(point.stencil.curvature[:, 0])
-    curvature = moved(np.zeros(point.x.size), point.problem.movable, curvature)
-    bounded = np.maximum(curvature, np.abs(point.g) / point.lengths)
-    known = (curvature > 0) & (curvature < math.inf)
-    diagonal = np.where(known, bounded, guess.matrix.diagonal())
+    if point.objective.has_gradient:
+        return None
+    curvature, movable = point.stencil.curvature[:, 0], point.problem.movable
+    if not ((curvature > 0) & (curvature < math.inf)).all():
+        return None
+    bounded = np.maximum(curvature, (np.abs(point.g) / point.lengths)[movable])
+    diagonal = moved(guess.matrix.diagonal(), movable, bounded)
     return DenseBFGS(np.diag(diagonal).T, guess.eps)
 
 
