@@ -169,3 +169,25 @@ def test_a_pole_that_was_crossed_ends_no_run(x0):
     result = run(problem, x0, rng=0)
     assert result.message == "Optimization terminated successfully."
     assert_allclose(np.abs(result.x), [y.mean(), y.std()], rtol=1e-6)
+
+
+@pytest.mark.parametrize("offset", [0, 1.7e9])
+def test_curvature_along_an_offset_does_not_pass_for_a_sharp_minimum(offset):
+    """A lasso whose solution is (0, 1, −1), since the slopes at 0 are ±2 or less."""
+    H = 10 * np.eye(3) + 5
+    origin, aim = np.array([offset, 0, 0]), np.array([0, 1.2, -1.2])
+
+    def fun(x):
+        d = x - origin
+        return 0.5 * (d - aim) @ H @ (d - aim) + 2 * np.abs(d).sum()
+
+    problem = {
+        "fun": fun,
+        "jac": lambda x: H @ (x - origin - aim) + 2 * np.sign(x - origin),
+        "constraints": NonlinearConstraint(
+            lambda x: np.sum((x - origin) ** 2), -1, 1e4
+        ),
+    }
+    result = run(problem, origin + 0.5, rng=0)
+    assert result.success or offset
+    assert not result.success or result.fun == pytest.approx(4.4, rel=1e-5)

@@ -104,3 +104,71 @@ def test_complex_steps_are_taken_where_they_are_asked_for(of):
     assert_allclose(result.x, [0.7864151542, 0.6176983125], rtol=1e-8)
     assert np.iscomplexobj(objective.points["jac"]) == (of == "fun")
     assert np.iscomplexobj(circle.points["jac"]) == (of == "constraint")
+
+
+def test_a_constraint_that_is_never_violated_changes_no_iterate_on_a_kink():
+    z = np.random.default_rng(0).laplace(1e4, 30, 101)
+    problem = {"fun": lambda p: z.size * p[1] + np.abs(z - p[0]).sum() * np.exp(-p[1])}
+    coarse = NonlinearConstraint(lambda p: np.float32(1 + p @ p), 0, np.inf)
+    plain, other = (
+        run(problem | {"constraints": each}, [1e4 + 20, 3], return_all=True, rng=0)
+        for each in ((), coarse)
+    )
+    assert_allclose(plain.x[0], np.median(z), rtol=1e-6)
+    assert_array_equal(other.allvecs, plain.allvecs)
+    assert other.status == plain.status
+
+
+def pulse(offset):
+    """Its parameters are a height, a time, a width and a baseline."""
+    t = offset + np.linspace(-300, 300, 80)
+
+    def model(p):
+        return p[0] * np.exp(-0.5 * ((t - p[1]) / p[2]) ** 2) + p[3]
+
+    def jac(p):
+        u = (t - p[1]) / p[2]
+        bump = np.exp(-0.5 * u * u)
+        columns = [bump, p[0] * bump * u / p[2], p[0] * bump * u * u / p[2], u**0]
+        return np.array(columns) @ (model(p) - data)
+
+    data = model([50, offset + 12, 40, 5])
+    return {"fun": lambda p: 0.5 * np.sum((model(p) - data) ** 2), "jac": jac}
+
+
+@pytest.mark.parametrize("hess", [None, "cs"])
+@pytest.mark.parametrize("offset", [1e4, 1e6, 1.7e9])
+def test_an_offset_does_not_carry_a_start_on_a_limit_to_a_plateau(offset, hess):
+    height = LinearConstraint([1, 0, 0, 0], 40)
+    problem = pulse(offset) | {"hess": hess, "constraints": height}
+    result = run(problem, [40, offset - 10, 55, 3])
+    assert result.success
+    assert_allclose(result.x - [0, offset, 0, 0], [50, 12, 40, 5], rtol=1e-4)
+
+
+@pytest.mark.parametrize("offset", [0, 1e8, 1.7e9])
+def test_standard_errors_along_a_constraint_with_an_offset(offset):
+    """Of a normal distribution whose mean + 2·deviation is given."""
+    z = np.random.default_rng(0).normal(offset, 30, 100)
+
+    def squares(p):
+        return np.sum((z - p[0]) ** 2) / p[1] ** 2
+
+    problem = {
+        "fun": lambda p: z.size * np.log(p[1]) + 0.5 * squares(p),
+        "jac": lambda p: [np.sum(p[0] - z) / p[1] ** 2, (z.size - squares(p)) / p[1]],
+        "bounds": [(None, None), (1, None)],
+        "constraints": LinearConstraint([1, 2], offset + 55, offset + 55),
+    }
+    result = run(problem, [offset + 5, 25])
+    d = z - offset - 55
+    s = (d.sum() + np.sqrt(d.sum() ** 2 + z.size * d @ d)) / z.size
+    curvature = 3 * d @ d / s**4 + 4 * d.sum() / s**3 - z.size / s**2
+    assert result.success
+    assert_allclose(result.hess_inv.diagonal(), np.divide([4, 1], curvature), rtol=1e-3)
+
+
+def test_f_is_reported_when_no_gradient_can_be_afforded():
+    ball = NonlinearConstraint(lambda x: x @ x, -np.inf, 1e6)
+    result = run({"fun": lambda x: x @ x, "constraints": ball}, [1, 2, 3], maxfun=2)
+    assert (result.status, result.fun) == (1, 14)

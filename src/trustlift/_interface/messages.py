@@ -114,8 +114,8 @@ def _blame(point: Point, problem: Problem) -> str:
             if found := find_mismatch(term):
                 return (
                     f" {found.given}{name} disagrees with differences of "
-                    f"{found.differenced} in variable {found.variable}. Correct it, or "
-                    "leave it out."
+                    f"{found.differenced}{name} in variable {found.variable}. "
+                    "Correct it, or leave it out."
                 )
     return ""
 

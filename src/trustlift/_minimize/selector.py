@@ -1,7 +1,7 @@
 """Which method takes the next step.
 
-The trust-region method does, until a step would violate a constraint. So one that never
-becomes active changes nothing. Both smooth methods hand over at a kink.
+The constraints are left out until a step would violate one, so until then they change
+nothing. Both smooth methods hand over at a kink.
 """
 
 from dataclasses import replace
@@ -48,7 +48,7 @@ class Selector:
         self._trust_region = TrustRegionMethod(self._interior, options, other_steps)
         self._constrained: ConstrainedMethod | None = None
         self._kinks = KinkDetector(options.random)
-        self._nonsmooth: NonsmoothMethod | None = None
+        self._nonsmooth: dict[Problem, NonsmoothMethod] = {}
         self._best = BestIterates(problem) if problem.m else None
         self._started = False
 
@@ -81,10 +81,13 @@ class Selector:
             return self.review(self._start_smooth(iterate))
         if self.method is self._trust_region and self._meets_constraint(iterate):
             return self.review(self._start_constrained(iterate))
-        if self.method is not self._nonsmooth:
+        if not isinstance(self.method, NonsmoothMethod):
             if kink := self._kinks.find(iterate):
                 return self._start_nonsmooth(iterate, kink)
             iterate = iterate._replace(cut=None)
+        elif stop is Stop.BLOCKED:
+            iterate = iterate._replace(point=iterate.point.with_constraints())
+            return self._start_nonsmooth(iterate, self.method.kink)
         if stop is Stop.ON_KINK and settings.strict and settings.gtol is not None:
             return iterate.stopped(Stop.NONSMOOTH)
         if stop in _SHORT_OF_GTOL and not settings.strict and settings.gtol is not None:
@@ -111,6 +114,8 @@ class Selector:
         )
         if self._constrained or not inside:
             return self._start_constrained(iterate)
+        if self._problem.m:
+            _ = point.f  # on the point that is reported if the calls now run out
         point = point.without_constraints(self._interior)
         return self._start(self._trust_region, iterate._replace(point=point))
 
@@ -121,11 +126,10 @@ class Selector:
         return self._start(self._constrained, iterate._replace(point=point))
 
     def _start_nonsmooth(self, iterate: Iterate, kink: Kink) -> Iterate:
-        if not self._nonsmooth:
-            self._nonsmooth = NonsmoothMethod(self._problem, self._options)
-        self._nonsmooth.follow(kink)
-        point = iterate.point.with_constraints()
-        return self.review(self._start(self._nonsmooth, iterate._replace(point=point)))
+        if (problem := iterate.point.problem) not in self._nonsmooth:
+            self._nonsmooth[problem] = NonsmoothMethod(problem, self._options)
+        (method := self._nonsmooth[problem]).follow(kink)
+        return self.review(self._start(method, iterate))
 
     def _start(self, method: Method, iterate: Iterate) -> Iterate:
         self.method = method

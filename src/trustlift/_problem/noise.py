@@ -68,7 +68,7 @@ class Noise:
         if not self._levels.size:
             return rounding
         # What was measured on far larger values may only have been their rounding.
-        then = point.problem.eps * self._values
+        then = point.problem.precisions * self._values
         share = np.divide(_FADING * rounding, then, np.ones(then.size), where=then > 0)
         levels = np.minimum(share, 1.0) * self._levels
         if point.problem.m:

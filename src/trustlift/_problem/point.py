@@ -206,7 +206,7 @@ class Point:
         """The least error of each component of F."""
         if not self.problem.m:
             return np.array([self.rounding])
-        return np.append(self.rounding, self.problem.eps * self.terms)
+        return np.append(self.rounding, self.problem.precisions[1:] * self.terms)
 
     @lazy
     def measured_error(self) -> Array:

@@ -80,6 +80,13 @@ class Problem:
         objective = self.objective
         return max(objective.f_eps, objective.g_eps, *(c.eps for c in self.constraints))
 
+    @property
+    def precisions(self) -> Array:
+        """Of each component of F."""
+        sizes = [1, *(each.lower.size for each in self.constraints)]
+        of_c = (each.eps for each in self.constraints)
+        return np.repeat([self.objective.f_eps, *of_c], sizes)
+
     @lazy
     def limits(self) -> Box:
         """Of w."""

@@ -18,8 +18,13 @@ from .tangential import TangentialSolver
 
 
 def largest_mu(model: ScaledModel) -> float:
-    """The μ beyond which all the limits together would outweigh the terms of f."""
-    total = float(np.abs(model.g).sum()) * model.f_unit
+    """The μ beyond which all the limits together would outweigh the terms of f.
+
+    A variable with an offset has a long unit, over which its slope does not last.
+    """
+    slopes = np.abs(model.g)
+    falls = np.fmin(slopes, const.MAX_PARABOLA_FALL * slopes**2 / model.W.sizes)
+    total = float(falls.sum()) * model.f_unit
     return const.FIRST_MU * total / model.problem.inequalities if total else np.inf
 
 

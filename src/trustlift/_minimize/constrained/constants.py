@@ -43,7 +43,7 @@ START_DEPTH = 0.01  # the same, for a start that is moved to where f is finite
 ARMIJO, NEARLY_FEASIBLE = 1e-4, 1e-4  # η_φ and θ_min in WB
 MAX_STEP = 10.0  # in any variable
 MAX_RISE = 100.0  # f may rise so many times more than the model expects
-MAX_BACKTRACKS, MIN_SHARE = 20, 1e-9
+MAX_BACKTRACKS, MIN_SHARE = 30, 1e-9  # on a plateau each one only halves the step
 MIN_CUT, MAX_CUT = 0.1, 0.5  # the safeguards of the interpolation: NW, section 3.5
 ERROR_MARGIN = 10  # on the errors of f and c
 CANCELLED = 1e-6  # a step that leaves this share of a variable may have meant 0
@@ -61,6 +61,7 @@ MAX_DUAL_RATIO, LARGE_MULTIPLIER = 1e10, 100.0  # κ_Σ and s_max in WB
 MU_DECAY, MU_POWER = 0.2, 1.5  # κ_μ and θ_μ in WB
 MIN_FRACTION, MAX_FRACTION = 0.99, 0.9999  # to the boundary; the first is τ_min in WB
 MIN_CENTRING = 1e-3  # the least σ in Mehrotra (1992)
+MAX_PARABOLA_FALL = 10.0  # a term of f counts for at most so many times g²/curvature
 MIN_SLOPE = 1e-3  # the least gradient by which μ is measured
 CLEAR_TREND, CLEAR_RATIO = 0.5, 1e3  # of z over its gap: see `Barrier.active_set`
 

@@ -47,5 +47,6 @@ SAMPLED_SHARE = 0.1  # the share of the slope that passes, which their spread ma
 NEIGHBOURS = 3, 10, 30  # where differences are taken again, in forward steps from x
 ONE_PIECE = 2e-3  # the relative error of differences that have crossed no kink
 SHARP = 1e-2  # gradients surround 0 if they leave this share of their size around it
+NEARER, CURVED_GROWTH = 0.01, 10  # f is curved if slopes that near are so much less
 RIDGE_SLOPE = 1e-4  # the slope that passes otherwise, as a share of f over the sizes
 VANISHED = 0.75  # f counts as 0 below this power of the precision, times its terms

@@ -38,6 +38,8 @@ class PenaltyDescent:
         How many in a row have needed no cut.
     hop
         From the best point to beyond the latest jump that was crossed uphill.
+    blocked
+        Whether a trial point has violated a constraint that the problem leaves out.
     """
 
     def __init__(
@@ -60,6 +62,7 @@ class PenaltyDescent:
         self.best = self._here = iterate._replace(point=point)
         self._weights, self.hop = 0 * iterate.y, np.zeros(n)
         self._idle, self.whole_steps, self._hops = 0, 0, kink.is_jump
+        self.blocked = False
 
     def step(self) -> bool:
         """Say whether there was one."""
@@ -160,6 +163,9 @@ class PenaltyDescent:
         for _ in range(const.MAX_BACKTRACKS):
             x = landing(model, share * step.p, step.active * (share == 1))
             there, predicted = here.at(x, Accuracy.LOCAL), -share * slope
+            if there.is_outside:
+                self.blocked = True
+                return None, 0.0, None
             rise = self.penalty(there) - start
             straight = rise <= -const.STRAIGHT * predicted
             blocked = straight and share < const.BLOCKED_SHARE * first

@@ -26,8 +26,7 @@ class KinkDetector:
     @quiet
     def find(self, iterate: Iterate) -> Kink | None:
         """One that may be why the method has stopped, or had its latest step cut."""
-        stop, point = iterate.stop, iterate.point
-        y = iterate.y[: point.problem.m]  # none, while no constraint is in play
+        stop, point, y = iterate.stop, iterate.point, iterate.y
         if stop is Stop.CONVERGED and _has_unclear_differences(point):
             kink = kink_near(point, y, const.NEAR_KINK * sampling_radius(point))
             return None if not kink or is_stationary(point, self._random) else kink

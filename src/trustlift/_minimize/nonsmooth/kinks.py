@@ -37,7 +37,7 @@ def kink_along(point: Point, y: Array, step: Array) -> Kink | None:
         first = max(first, -np.nanmin(box.room(x, -step) / np.abs(step)))
         last = min(last, np.nanmin(box.room(x, step) / np.abs(step)))
     near = point.slack < const.NEAR_LIMIT * (point.J_magnitudes @ np.abs(step))
-    suspect = np.append(True, near | (point.violation != 0) | (y != 0))
+    suspect = np.append(True, near | (point.violation != 0) | (y[: problem.m] != 0))
 
     def at(t: float) -> Array:
         other = Point(problem, box.clip(x + t * step) if box else x + t * step)

@@ -21,7 +21,13 @@ from .stationarity import is_stationary
 
 
 class NonsmoothMethod:
-    """A `Method` for any m. The iterate moves only to points with a lower penalty."""
+    """A `Method` for any m. The iterate moves only to points with a lower penalty.
+
+    Attributes
+    ----------
+    kink
+        The latest that was found.
+    """
 
     def __init__(self, problem: Problem, options: StepOptions) -> None:
         self._problem, self._random = problem, options.random
@@ -36,7 +42,7 @@ class NonsmoothMethod:
 
     def follow(self, kink: Kink) -> None:
         """Name the kink that the next start is for."""
-        self._kink = kink
+        self.kink = kink
 
     @quiet
     def start(self, iterate: Iterate, settings: Settings) -> Iterate:
@@ -45,11 +51,12 @@ class NonsmoothMethod:
             return self._stop(iterate, Stop.NONSMOOTH)
         self._units.start_at(point)
         if not iterate.active.any():
-            iterate = iterate._replace(active=np.where(self._problem.fixed, -1.0, 0.0))
+            fixed = (self._problem.parent or self._problem).fixed
+            iterate = iterate._replace(active=np.where(fixed, -1.0, 0.0))
         if self._failures >= const.MAX_FAILURES and self._descent and self._best:
             iterate, gained = self._keep_best(iterate, self._descent)
             if not gained:
-                return self._end_at(iterate, self._kink, tested=False)
+                return self._end_at(iterate, self.kink, tested=False)
         elif not self._problem.m:
             self._best = iterate
         return self._begin_descent(iterate)
@@ -67,7 +74,7 @@ class NonsmoothMethod:
         radius = sampling_radius(point)
         kink = kink_near(point, y, const.AT_KINK * radius) if feasible else None
         if kink:
-            self._kink = kink
+            self.kink = kink
             if not kink.is_jump and is_stationary(point, self._random):
                 return self._stop(iterate, Stop.ON_KINK)
         self._failures += not gained
@@ -81,7 +88,7 @@ class NonsmoothMethod:
             if near:
                 return self._end_at(iterate, near, tested=bool(kink))
         # Newton's steps would only creep up to the next jump.
-        creeps = feasible and gained and self._kink.is_jump and descent.whole_steps <= 2
+        creeps = feasible and gained and self.kink.is_jump and descent.whole_steps <= 2
         if kink or creeps:
             return self._begin_descent(iterate)
         return self._stop(iterate, Stop.SMOOTH)
@@ -92,7 +99,7 @@ class NonsmoothMethod:
         assert descent is not None
         if not descent.step():
             self._finished = True
-            return iterate
+            return iterate.stopped(Stop.BLOCKED) if descent.blocked else iterate
         best, nit = descent.best, iterate.nit + 1
         self._finished = nit >= self._settings.maxiter
         if lower := descent.penalty(best.point) < descent.penalty(iterate.point):
@@ -101,7 +108,9 @@ class NonsmoothMethod:
 
     def _begin_descent(self, iterate: Iterate) -> Iterate:
         tools = self._units, self._solvers, self._random
-        self._descent = PenaltyDescent(iterate, self._kink, *tools)
+        n, m = self._problem.n, self._problem.m
+        own = iterate._replace(y=iterate.y[:m], active=iterate.active[: n + m])
+        self._descent = PenaltyDescent(own, self.kink, *tools)
         self._finished = False
         return self._stop(iterate, None)
 
@@ -117,15 +126,18 @@ class NonsmoothMethod:
         return _moved(iterate, before) if before else iterate, False
 
     def _end_at(self, iterate: Iterate, kink: Kink, tested: bool) -> Iterate:
-        self._kink = kink
+        self.kink = kink
         solved = not (tested or kink.is_jump) and is_stationary(
             iterate.point, self._random
         )
         return self._stop(iterate, Stop.ON_KINK if solved else Stop.NONSMOOTH)
 
     def _stop(self, iterate: Iterate, stop: Stop | None) -> Iterate:
-        return iterate._replace(stop=stop, kink=self._kink.describe(self._problem))
+        return iterate._replace(stop=stop, kink=self.kink.describe(self._problem))
 
 
 def _moved(iterate: Iterate, to: Iterate) -> Iterate:
-    return iterate.moved_to(to.point, y=to.y, active=to.active, nit=iterate.nit)
+    """The entries of constraints that the descent has left out stay as they are."""
+    y = np.append(to.y, iterate.y[to.y.size :])
+    active = np.append(to.active, iterate.active[to.active.size :])
+    return iterate.moved_to(to.point, y=y, active=active, nit=iterate.nit)

@@ -23,10 +23,11 @@ def is_stationary(point: Point, random: RandomSource) -> bool:
     So what is left must be small beside f itself, unless the gradients surround 0.
     """
     samples, eps, n = _Samples(point, random), point.problem.eps, point.x.size
-    beside = point.at(point.x + sampling_radius(point) * irregular(n), Accuracy.LOCAL)
-    g = beside.g if beside.is_differentiable else point.g
-    steepness = float(np.abs(g * point.local_lengths).max())
-    vanished = abs(point.f) <= eps**const.VANISHED * steepness
+    steepness = _steepness(point, 1.0)
+    # Across a kink the slopes do not grow with the distance. If they do, as along a
+    # variable with a large offset, their size and their spread come from curvature.
+    sharp = steepness <= const.CURVED_GROWTH * _steepness(point, const.NEARER)
+    vanished = sharp and abs(point.f) <= eps**const.VANISHED * steepness
     allowed = math.inf if vanished else const.RIDGE_SLOPE * abs(point.f)
     radius = eps**const.SAMPLING_RADIUS
     if samples.are_exact and radius * steepness > const.SAMPLED_SHARE * allowed:
@@ -36,7 +37,15 @@ def is_stationary(point: Point, random: RandomSource) -> bool:
     if max(left, radius * steepness) <= allowed:
         return True
     corners = const.SHARP * samples.sizes * np.vstack([np.eye(n), -np.ones(n) / n])
-    return all(samples.nearest(corner, radius) is not None for corner in corners)
+    return sharp and all(samples.nearest(each, radius) is not None for each in corners)
+
+
+def _steepness(point: Point, share: float) -> float:
+    """The largest slope, in the lengths, at this share of the sampling radius."""
+    move = share * sampling_radius(point) * irregular(point.x.size)
+    beside = point.at(point.x + move, Accuracy.LOCAL)
+    g = beside.g if beside.is_differentiable else point.g
+    return float(np.abs(g * point.local_lengths).max())
 
 
 class _Samples:

@@ -17,6 +17,10 @@ class ComplexStep(DifferencedHessian):
 
         def product(v: Array) -> Array:
             h = 1e-30 / (norm(v) or 1.0)
-            return function.gradients([x + 1j * h * v], y, imaginary=True)[0] / h
+            try:
+                return function.gradients([x + 1j * h * v], y, imaginary=True)[0] / h
+            except TypeError as error:
+                error.add_note("hess='cs' calls jac with a complex x.")
+                raise
 
         return Operator(product, x.size, "jac", function.gradient_eps)

@@ -26,6 +26,7 @@ _VALID = 0.02  # a Hessian serves over this share of its intervals
 _FORWARD_ERROR = 4  # that of first order, in roots of the precision
 _ACCURACY = 0.37  # a power of the precision: six digits, as `hess_inv` promises
 _REDUCED_ACCURACY = 0.25  # the same, for each row of a reduced Hessian
+_BY_AXES = 50  # the largest n for which that may be formed from the whole Hessian
 _LOW_MEMORY_GROUPS = 12  # where memory is short, intervals are checked in so many
 
 
@@ -54,17 +55,24 @@ class GradientDifferences(DifferencedHessian):
 
     @quiet
     def reduced(self, point: "Point", y: Array, Z: Array) -> ReducedHessian:
-        """k + 1 gradients, unless the last shows that the intervals are poor."""
+        """k + 1 gradients, unless the last shows that the intervals are poor. A small
+        problem then gets an interval for each axis, as it does without constraints.
+        """
         gradient = self._gradient(point, y)
         if (h := self._checked_h) is None:
             h = gradient.eps**0.5 * point.lengths
-        reduced, miss, size = _reduced(
-            gradient, np.maximum(h, 64 * EPS * abs(point.x)), Z
-        )
+        h = np.maximum(h, 64 * EPS * abs(point.x))
+        reduced, miss, size = _reduced(gradient, h, Z)
         terms = np.abs(Z) @ (np.abs(point.g) + point.J_magnitudes.T @ np.abs(y))
         rounding = NOISE_MARGIN * gradient.eps * terms
-        if (miss <= gradient.eps**_REDUCED_ACCURACY * size + rounding).all():
+        agrees = (miss <= gradient.eps**_REDUCED_ACCURACY * size + rounding).all()
+        if agrees and not _loses_entries(Z, h, point.x):
             return reduced
+        if (index := point.problem.movable).size <= _BY_AXES:
+            H = self._second_order(point, gradient, index)
+            images = Z @ H.matrix
+            error = np.abs((Z * H.error) @ Z.T).sum(axis=1)
+            return ReducedHessian(*from_columns(images @ Z.T, error)[:2], images)
         self._checked_h = self._product_intervals(point, gradient, True)
         return _reduced(gradient, self._checked_h, Z)[0]
 
@@ -181,6 +189,13 @@ def _reduced(
     error = miss / steps + H.eps * np.abs(columns.diagonal())
     reduced = ReducedHessian(*from_columns(columns, error)[:2], images)
     return reduced, miss, np.abs(columns) @ steps
+
+
+def _loses_entries(Z: Array, h: Array, x: Array) -> bool:
+    """Whether a step along some row moves a variable by less than its last place."""
+    shares = np.abs(Z / h)
+    shares /= shares.max(axis=1, keepdims=True)
+    return bool(((shares * h < 4 * EPS * np.abs(x)) & (shares > 1e3 * EPS)).any())
 
 
 def _square(index: Index, rows: Array) -> Array:
