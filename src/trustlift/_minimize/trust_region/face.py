@@ -7,7 +7,6 @@ from ..._linalg.blas import dot, norm
 from ..._linalg.metrics import NotDefiniteError
 from ..._linalg.operators import Operator
 from ..._linalg.types import Array, Mask
-from . import constants as const
 from .subproblems import Subproblems
 
 
@@ -74,26 +73,16 @@ class Face:
         solver, frame, options = self._solver, self.frame, self._subproblems.options
         ball = (min(radius, longest) if frame.unit is None else radius) * self._stretch
         least = 1e-300 * norm(solver.problem.g)  # or the multiplier would overflow
-        for attempts_left in (2, 1, 0):
-            ball = max(ball, least)
-            if options.inexact or self._arguments[-1]:
-                step = solver.solve_inexactly(ball, self.forcing)
-            else:
-                step = solver.solve(ball)
-            p = frame.step_out(z := step.x)
-            length = norm(z) if self._paired else step.length
-            excess = length / radius
-            if longest < math.inf:
-                excess = max(
-                    excess, (length if frame.unit is None else norm(p)) / longest
-                )
-            if (
-                excess < const.MAX_OVERSHOOT
-                or not attempts_left
-                or options.acceleration is None
-            ):
-                break
-            ball = step.length / excess
+        ball = max(ball, least)
+        if options.inexact or self._arguments[-1]:
+            step = solver.solve_inexactly(ball, self.forcing)
+        else:
+            step = solver.solve(ball)
+        p = frame.step_out(z := step.x)
+        length = norm(z) if self._paired else step.length
+        excess = length / radius
+        if longest < math.inf:
+            excess = max(excess, (length if frame.unit is None else norm(p)) / longest)
         value, hits_boundary = step.value, step.hits_boundary
         if excess > 1 + 1e-12:
             t, slope = 1 / excess, dot(solver.problem.g, z)
