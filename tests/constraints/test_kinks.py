@@ -149,6 +149,19 @@ def test_the_largest_of_many_errors_against_a_linear_program():
     assert_best(run(problem, np.zeros(5), rng=0), least)
 
 
+@pytest.mark.parametrize("precision", [np.float64, np.float32])
+def test_least_absolute_errors_within_bounds_against_a_linear_program(precision):
+    rng = np.random.default_rng(3)
+    A, b, unit = rng.normal(size=(8, 4)), rng.normal(size=8), np.logspace(-3, 3, 4)
+    rows, limits = np.c_[A, np.eye(8), -np.eye(8)], [(-0.3, 0.3)] * 4 + [(0, None)] * 16
+    least = linprog(np.arange(20) >= 4, A_eq=rows, b_eq=b, bounds=limits).fun
+    problem = {
+        "fun": lambda x: precision(np.abs(A @ (x / unit) - b).sum()),
+        "bounds": Bounds(-0.3 * unit, 0.3 * unit),
+    }
+    assert_allclose(run(problem, 0.1 * unit, rng=0).fun, least, rtol=1e-4)
+
+
 def test_the_tip_of_a_cone():
     problem = {
         "fun": lambda x: np.sum((x - [-3, 1, 0.5]) ** 2),

@@ -239,7 +239,7 @@ class Barrier:
         else:
             p, change = system.solve(gradient, residual, True)
         decrement = abs(dot(gradient, p) - dot(change, residual))
-        if system.shift and np.abs(change).max() > const.MAX_SHIFTED_CHANGE:
+        if system.shift and np.abs(change).max(initial=0.0) > const.MAX_SHIFTED_CHANGE:
             change = system.solve(gradient, 0.0, True)[1]
         return KKTStep(
             model, system, p, model.multipliers_in(self.y) + change, decrement
