@@ -76,7 +76,7 @@ class Barrier:
         guess = model.multipliers_out(multipliers[self._n :])
         self.y = np.where(self._held[self._n :], guess, of_limits)
         self._trend = np.zeros(index.size)
-        self.fell = False
+        self.fell = self._centred = False
 
     @property
     def share(self) -> float:
@@ -90,7 +90,9 @@ class Barrier:
         return float(self._z @ self._gaps(self.w))
 
     def tighten(self, model: ScaledModel) -> None:
-        """Lower μ while its problem is solved well enough."""
+        """Lower μ while its problem is solved well enough. Once, a whole step with a
+        small Newton decrement shows that too, as in path-following methods.
+        """
         f_unit = max(self._f_unit, np.abs(model.g).max() * model.f_unit)
         self._f_unit = f_unit = min(f_unit, model.f_unit)
         gradient, residual = self._linearised(model)
@@ -109,16 +111,15 @@ class Barrier:
         first = share = max(
             min(share, largest_mu(model) / f_unit), 0.5 * share, const.LAST_MU
         )
+        centred = self._centred and violation < const.BARRIER_TOLERANCE * share
+        self._centred = False
         while share > const.LAST_MU:
             off = np.abs(products - np.maximum(share, floor)).max(initial=0.0) / size
-            if (
-                not max(error, off)
-                <= const.BARRIER_TOLERANCE * share + const.ROUNDINGS * EPS * ratio
-            ):
+            allowed = const.BARRIER_TOLERANCE * share + const.ROUNDINGS * EPS * ratio
+            if not (centred or max(error, off) <= allowed):
                 break
-            share = max(
-                min(const.MU_DECAY * share, share**const.MU_POWER), const.LAST_MU
-            )
+            lower = min(const.MU_DECAY * share, share**const.MU_POWER)
+            share, centred = max(lower, const.LAST_MU), False
         self.mu, self.fell = share * f_unit, share < first
 
     def active_set(self, model: ScaledModel) -> Array:
@@ -210,7 +211,9 @@ class Barrier:
         model, z = step.model, self._z
         moves = self._moves(model, step.p)
         change = self._targets / (self._gaps(self.w) * z) - 1 - moves
-        self._trend = change - moves
+        self._trend, calm = change - moves, (np.abs(change) < const.CALM_CHANGE).all()
+        small = step.decrement * model.f_unit < self.mu
+        self._centred = bool(calm and small and share == 1)
         z = z * (1 + self._to_boundary(change) * change)
         centred = np.maximum(self.mu, self._floor) / self._gaps(w)
         self._z = np.clip(

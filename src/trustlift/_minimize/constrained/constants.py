@@ -11,7 +11,10 @@ SHORT_SQP_STEP = 1e-3  # a longer one that needs a cut is left to the barrier
 # The active set is tried once μ has fallen to the first, or the second if each try
 # takes products. If no try settles, x is projected on its limits from the third on.
 CROSSOVER_MU, CROSSOVER_MU_BY_PRODUCTS, PROJECTION_MU = 1e-3, 1e-5, 1e-11
-PATIENT_MU, LATE_MU = 1e-6, 1e-9  # below these, a step gets more rounds, and cuts
+PATIENT_MU, LATE_MU = (
+    1e-6,
+    1e-9,
+)  # below these, a step gets more rounds; and cuts, or a projection
 NEXT_BARRIER = 0.2  # each barrier starts at this share of the last one's μ
 RESTART_MU = 0.01  # but at no less than this, after a restart
 MAX_FINAL_STEPS = 10  # that a barrier takes at its last μ
@@ -60,6 +63,7 @@ BOUND_PUSH, BARRIER_TOLERANCE, BARRIER_DAMPING = 1e-2, 10.0, 1e-5  # κ₁, κ_�
 MAX_DUAL_RATIO, LARGE_MULTIPLIER = 1e10, 100.0  # κ_Σ and s_max in WB
 MU_DECAY, MU_POWER = 0.2, 1.5  # κ_μ and θ_μ in WB
 MIN_FRACTION, MAX_FRACTION = 0.99, 0.9999  # to the boundary; the first is τ_min in WB
+CALM_CHANGE = 0.9  # the most relative change of z in a step near the central path
 MIN_CENTRING = 1e-3  # the least σ in Mehrotra (1992)
 MAX_PARABOLA_FALL = 10.0  # a term of f counts for at most so many times g²/curvature
 MIN_SLOPE = 1e-3  # the least gradient by which μ is measured
@@ -117,6 +121,9 @@ MIN_PRECONDITIONER = 1e-6
 DENSE_ORDER, DENSE_DIRECTIONS, MAX_DENSE_ORDER = 50, 20, 120
 BFGS_ENTRIES, MIN_PAIRS, MAX_PAIRS = 20_000, 10, 50  # of the steps that are kept
 BFGS_STEPS, BFGS_STEPS_PER_PAIR = 60, 6  # after these, the true W takes over
+MIN_COSINE = (
+    0.01  # between a step and its change of gradient, in the first matrix's norm
+)
 PAIR_DECAY = 0.8  # each pair weighs this share of the next in the first matrix,
 PRIOR_WEIGHT = 0.1  # and the mean of all the variables has this weight
 UNMEASURED_CURVATURE = 1e-3  # the share of it that is left where differences saw none

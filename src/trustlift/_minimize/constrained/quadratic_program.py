@@ -4,9 +4,10 @@ import numpy as np
 
 from ..._linalg.types import Array
 from . import constants as const
-from .active_set import Solvers, active_set_step
+from .active_set import Solvers, active_set_step, projection
 from .barrier import Barrier
 from .model import ScaledModel
+from .optimality.first_order import FirstOrder
 from .step import ActiveSetStep
 from .tall import tall_step
 
@@ -21,10 +22,11 @@ def solve_qp(
     convex: bool,
     shift: float = 0.0,
 ) -> ActiveSetStep | None:
-    """As `active_set_step`, with two more ways to find the active set.
+    """As `active_set_step`, with more ways to find the active set.
 
-    A tall program has the dual method. That of a `convex` model can be solved by a
-    barrier of its own, which calls no function.
+    A tall program has the dual method. At a degenerate solution, the multipliers in
+    hand may already serve. The program of a `convex` model can be solved by a barrier
+    of its own, which calls no function.
     """
     y = model.multipliers_in(y)
     if model.is_tall and (step := tall_step(solvers, model, y, active, precise, shift)):
@@ -32,6 +34,10 @@ def solve_qp(
     step = active_set_step(solvers, model, y, active, patient, precise, shift)
     if step or not model.problem.inequalities:
         return step
+    if precise:
+        stay = projection(solvers.kkt, model, np.zeros(active.size), y, active)
+        if stay and FirstOrder(stay).is_level:
+            return stay
     if convex and not model.W.product:
         return by_barrier(solvers, model)
     return None
@@ -48,6 +54,9 @@ def by_barrier(solvers: Solvers, model: ScaledModel) -> ActiveSetStep | None:
         if share > 0.5 and barrier.share < next_try:
             y, active = model.multipliers_in(barrier.y), barrier.active_set(model)
             step = active_set_step(solvers, model, y, active, False)
+            if not step and barrier.share < const.LATE_MU:
+                target = (barrier.w - model.point.w) / model.unit
+                step = projection(solvers.kkt, model, target, y, active)
             if step or barrier.share < 10 * const.LAST_MU:
                 return step
             next_try = const.CROSSOVER_MU * barrier.share

@@ -36,6 +36,12 @@ class QuasiNewtonModel:
         image = self._latest.times(s)
         if dot(s, y) < DAMPING * dot(s, image):
             y = damped(s, y, image)
+        # Where W is indefinite or 0, a y at right angles to s would make B too stiff.
+        if (curvature := dot(s, y)) > 0:
+            D = self._latest.matrix
+            sDs, yDy = dot(s, D * s), dot(y, y / D)
+            if (lack := const.MIN_COSINE * math.sqrt(sDs * yDy) - curvature) > 0:
+                y = y + lack / sDs * D * s
         if 1e-290 < (curvature := dot(s, y)) < np.inf:
             root = math.sqrt(curvature)
             self.pairs.add(s / root, y / root)
