@@ -383,3 +383,20 @@ def test_the_gradient_of_a_fixed_variable_is_right_or_nan(form, constraints):
     assert_allclose([result.jac, result.grad], [[slope, 0]] * 2, atol=1e-7)
     assert_allclose(seen[0].jac[0], slope)
     assert result.optimality < 1e-7
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_products_by_differences_are_right_beside_variables_on_their_bounds(seed):
+    rng = np.random.default_rng(seed)
+    A = rng.normal(size=(300, 150)) + 1
+    b = A @ rng.normal(size=150)
+    problem = {
+        "fun": lambda x: np.sum((A @ x - b) ** 2) / 2,
+        "jac": lambda x: A.T @ (A @ x - b),
+        "bounds": Bounds(-0.5, 0.5),
+    }
+    result = run(problem, np.zeros(150), rng=0)
+    assert result.success
+    free = A[:, np.abs(result.x) < 0.5]
+    least = np.linalg.eigvalsh(free.T @ free)[0]
+    assert 0.999 * least < result.min_curvature < 1.5 * least

@@ -21,8 +21,9 @@ from .._problem.reduced import reduced_point
 _INVOLVED = 1e-4  # the part in a singular direction that spoils a variable; empirical
 _OFF_FLOOR, _MOST_OFF = 8, 1e-5
 # Along constraints, a Hessian serves if its inverse has this estimated error, and if
-# it was measured within this share of each variable's length.
-_ACCURACY, _NEARBY = 1e-3, 1e-6
+# it was measured within this share of each variable's length, from values or
+# from gradients.
+_ACCURACY, _NEARBY = 1e-3, (1e-6, 1e-5)
 # All empirical. An eigenvalue below so many times its error, without a gradient and
 # with one, is measured again: by this multiple of the noise, or share of the reach.
 _ROUGH, _RISE, _NEAR = (1e4, 10.0), 1e7, 1e-2
@@ -82,7 +83,9 @@ def _is_near(point: Point, x: Array) -> bool:
     scale = point.lengths
     if box := point.problem.box:
         scale = np.minimum(scale, np.abs(point.x - box).min(axis=0))
-    return bool((np.abs(point.x - x) <= _NEARBY * scale).all())
+    return bool(
+        (np.abs(point.x - x) <= _NEARBY[point.problem.has_gradients] * scale).all()
+    )
 
 
 def _inverse(H: DenseCurvature, basis: Array | None, again: bool = False) -> Array:

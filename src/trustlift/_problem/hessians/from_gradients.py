@@ -65,8 +65,7 @@ class GradientDifferences(DifferencedHessian):
         reduced, miss, size = _reduced(gradient, h, Z)
         terms = np.abs(Z) @ (np.abs(point.g) + point.J_magnitudes.T @ np.abs(y))
         rounding = NOISE_MARGIN * gradient.eps * terms
-        agrees = (miss <= gradient.eps**_REDUCED_ACCURACY * size + rounding).all()
-        if agrees and not _loses_entries(Z, h, point.x):
+        if (miss <= gradient.eps**_REDUCED_ACCURACY * size + rounding).all():
             return reduced
         if (index := point.problem.movable).size <= _BY_AXES:
             H = self._second_order(point, gradient, index)
@@ -186,16 +185,22 @@ def _reduced(
     weights = -irregular(len(Z)) * steps
     shorter = gradient.products(h / max(PATTERN.beside), H.eps)
     miss = np.abs(Z @ shorter(weights @ Z) - weights @ columns)
+    miss += steps * _lost_curvature(H, Z, steps, h, gradient.x)
     error = miss / steps + H.eps * np.abs(columns.diagonal())
     reduced = ReducedHessian(*from_columns(columns, error)[:2], images)
     return reduced, miss, np.abs(columns) @ steps
 
 
-def _loses_entries(Z: Array, h: Array, x: Array) -> bool:
-    """Whether a step along some row moves a variable by less than its last place."""
-    shares = np.abs(Z / h)
-    shares /= shares.max(axis=1, keepdims=True)
-    return bool(((shares * h < 4 * EPS * np.abs(x)) & (shares > 1e3 * EPS)).any())
+def _lost_curvature(H: Operator, Z: Array, steps: Array, h: Array, x: Array) -> Array:
+    """Along each row, that of the variables which its step moves by less than their
+    last place. It takes one product, if there are any.
+    """
+    moves = np.abs(Z) * steps[:, None]
+    lost = (moves < 4 * EPS * np.abs(x)) & (moves > 1e3 * EPS * h)
+    if not (index := np.flatnonzero(lost.any(axis=0))).size:
+        return np.zeros(len(Z))
+    v = moved(np.zeros(x.size), index, h[index] * irregular(index.size))
+    return np.asarray((Z * Z * lost)[:, index] @ np.abs(H(v)[index] / v[index]))
 
 
 def _square(index: Index, rows: Array) -> Array:

@@ -149,7 +149,12 @@ class JointIntervals:
 def _estimate(gradient: Gradient, index: Index, h: Array, side: Array) -> Estimate:
     at, x, g, eps, box = gradient
     # Uneven intervals, since equal ones are a null vector of many Hessians.
-    nodes = PATTERN.nodes(x, index, h * irregular(index.size), box, side)
+    moves = h * irregular(index.size)
+    nodes = PATTERN.nodes(x, index, moves, box, side)
+    # The two points must lie on one line with x, or each entry of the gradient would
+    # differ by its neighbours' moves. So if one variable keeps to one side, all do.
+    if box and ((nodes[:, 0] > x[index]) == (nodes[:, 1] > x[index])).any():
+        nodes = PATTERN.nodes(x, index, moves, box, np.where(side, side, 1.0))
     points = (moved(x, index, column) for column in nodes.T)
     near, far = (
         (each - g)[index] / (column - x[index])
