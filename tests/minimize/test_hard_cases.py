@@ -186,7 +186,9 @@ def test_a_decay_from_zero_does_not_jump_to_a_plateau(seed):
     assert result.fun <= fun(truth)
 
 
-def solve_with_stiff_penalties(seed, form):
+@pytest.mark.parametrize("form", ["jac", "fun"])
+@pytest.mark.parametrize("seed", range(5))
+def test_stiff_squared_penalties_are_no_kink(seed, form):
     rng = np.random.default_rng(seed)
     A, c = rng.standard_normal((12, 8)), rng.standard_normal(8)
     Q = A.T @ A / 12
@@ -200,14 +202,8 @@ def solve_with_stiff_penalties(seed, form):
     }
     result = run(penalised, np.full(8, 1 / 8), form)
     slopes = 2 * Q @ result.x + c
-    assert slopes @ result.x - slopes.min() < 1e-3  # the duality gap on the simplex
-    return result
-
-
-@pytest.mark.parametrize(("form", "least"), [("jac", 5), ("fun", 4)])
-def test_stiff_squared_penalties(form, least):
-    """Differences may take the jump in the curvature for a kink, and report that."""
-    assert sum(solve_with_stiff_penalties(s, form).success for s in range(5)) >= least
+    assert slopes @ result.x - slopes.min() < 1e-5  # the duality gap on the simplex
+    assert result.message == "Optimization terminated successfully."
 
 
 def test_the_hilbert_matrix():

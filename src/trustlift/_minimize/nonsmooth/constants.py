@@ -7,9 +7,13 @@ maximum norm, lassos, cones and exact penalties, such as those in `test_kinks.py
 MAX_ORDER = 300  # the largest n, since the method has a dense matrix
 
 # Finding a kink. A fourth difference falls 16 times with each halving where its
-# function is smooth, 2 times on average across a kink, and not at all across a jump.
+# function is smooth, and not at all across a jump. On average it falls 2 times across a
+# kink, and 4 times where only the curvature jumps.
 SMOOTH_DECAY = 10.0  # a halving that gains this much shows a smooth function
-JUMP_DECAY = 0.3  # five that leave this share show a jump
+KINK_DECAY, JUMP_DECAY = (
+    4e-3,
+    0.3,
+)  # five that leave these shares show a kink, and a jump
 MIN_HALVINGS, MAX_HALVINGS = 5, 14
 ROUGH, BARELY_ROUGH = 16, 1e3  # as multiples of the noise: the least, and the last
 CONFINED = 1e-3  # beside a kink, the differences are at most this share of its own

@@ -75,7 +75,11 @@ def kink_along(point: Point, y: Array, step: Array) -> Kink | None:
     # Noise is everywhere, and a singularity on a bound is at the end.
     if spread[k] > const.CONFINED or nodes[0] == first or nodes[-1] == last:
         return None
-    return Kink(k - 1, bool(sizes[-1][k] > const.JUMP_DECAY * sizes[-6][k]))
+    # The trust-region method copes with a jump in the curvature, and SQP does not.
+    left = float(sizes[-1][k] / sizes[-6][k])
+    if left < const.KINK_DECAY and not problem.m:
+        return None
+    return Kink(k - 1, left > const.JUMP_DECAY)
 
 
 def kink_near(point: Point, y: Array, distance: Array) -> Kink | None:
