@@ -148,7 +148,8 @@ def _from_constraints(point: "Point", size: Array, default: Array) -> Array:
     guess = np.minimum(np.where(hint < np.inf, hint, default), width)
     length = _constraint_lengths(point, size)
     if (unknown := (size == 0) & (length == np.inf)).any():
-        length = _constraint_lengths(point, np.where(unknown, guess, size))
+        guessed = _constraint_lengths(point, np.where(unknown, guess, size))
+        length = np.where(length < np.inf, length, guessed)
     most = np.minimum(np.where(hint < np.inf, 10 * hint, _VANISHING), width)
     return np.where(length < np.inf, np.minimum(length, most), guess)
 
