@@ -172,3 +172,42 @@ def test_a_linear_program_with_many_answers_is_certified():
     result = run(problem, np.zeros(400))
     assert result.success
     assert result.fun == pytest.approx(linprog(cost, A_eq=A, b_eq=np.ones(40)).fun)
+
+
+def test_states_that_start_at_zero_do_not_take_their_size_from_the_mesh():
+    """The quickest way to a height, under a thrust that can only be turned."""
+    k = 2000
+    step = sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(k - 1, k))
+    mean = abs(step) / (2 * (k - 1))
+
+    def rates(z):
+        return np.c_[z[k : 2 * k], 100 * np.sin(z[2 * k : -1])].T @ mean.T
+
+    def motion(z):
+        return (z[: 2 * k].reshape(2, k) @ step.T - z[-1] * rates(z)).ravel()
+
+    def jac(z):
+        turn = mean @ sparse.diags_array(100 * np.cos(z[2 * k : -1]))
+        blocks = [[step, -z[-1] * mean, None], [None, step, -z[-1] * turn]]
+        return sparse.hstack([sparse.block_array(blocks), -rates(z).reshape(-1, 1)])
+
+    def hess(z, v):
+        (a, b), angle = v.reshape(2, -1) @ mean, z[2 * k : -1]
+        own = np.r_[np.zeros(2 * k), 100 * z[-1] * b * np.sin(angle)]
+        cross = sparse.csr_array([np.r_[0 * a, -a, -100 * b * np.cos(angle)]])
+        return sparse.block_array([[sparse.diags_array(own), cross.T], [cross, None]])
+
+    upper = np.r_[np.full(2 * k, np.inf), np.full(k, 1.0), np.inf]
+    lower, ends = np.r_[-upper[:-1], 0], [0, k - 1, k, 2 * k - 1]
+    lower[ends] = upper[ends] = 0, 5, 0, 0
+    problem = {
+        "fun": lambda z: z[-1],
+        "jac": lambda z: np.r_[np.zeros(3 * k), 1],
+        "hess": lambda z: sparse.csr_array((3 * k + 1,) * 2),
+        "bounds": Bounds(lower, upper),
+        "constraints": NonlinearConstraint(motion, 0, 0, jac, hess),
+    }
+    z0 = np.r_[np.linspace(0, 5, k), np.zeros(2 * k), 1]
+    result = run(problem, z0, maxiter=100, rng=0)
+    assert result.success
+    assert result.fun == pytest.approx(2 * np.sqrt(5 / (100 * np.sin(1))), rel=1e-4)

@@ -17,6 +17,7 @@ from .objective import Objective
 if TYPE_CHECKING:
     from .point import Point
 
+_ONE = np.ones(1)
 _BATCH_ENTRIES = 10**6  # of points and their values are held at a time
 
 
@@ -43,13 +44,16 @@ class VectorFunction:
     @property
     def eps(self) -> float:
         """The precision of the coarsest values so far."""
-        of_f = self.objective.f_eps if self.objective else EPS
-        return max([of_f, *(each.eps for each in self.constraints)])
+        return self._coarsest(self.objective.f_eps if self.objective else EPS)
 
     @property
     def gradient_eps(self) -> float:
-        of_f = self.objective.g_eps if self.objective else EPS
-        return max([of_f, *(each.eps for each in self.constraints)])
+        return self._coarsest(self.objective.g_eps if self.objective else EPS)
+
+    def _coarsest(self, eps: float) -> float:
+        for each in self.constraints:
+            eps = max(eps, each.eps)
+        return eps
 
     def at(self, point: "Point") -> Array:
         """The values that a point holds."""
@@ -59,7 +63,7 @@ class VectorFunction:
 
     def weights(self, y: Array) -> Array:
         """Those of its entries in the Lagrangian, f + yᵀc."""
-        return np.concatenate([[1.0], y])[self.components]
+        return np.concatenate([_ONE, y])[self.components]
 
     def values(self, points: Iterable[Array]) -> Array:
         """One row for each of `points`, which are given away.
@@ -123,7 +127,7 @@ class VectorFunction:
             pairs = zip(index.tolist(), nodes.tolist(), strict=True)
             values = self.values(moved(x, i, t) for i, row in pairs for t in row)
             changes = values.reshape(*nodes.shape, self.size) - here
-            return list(changes.transpose(1, 0, 2))
+            return [changes[:, k] for k in range(nodes.shape[1])]
         return [self._in_batches(x, here, index, column) for column in nodes.T]
 
     def _in_batches(self, x: Array, here: Array, index: Index, nodes: Array) -> Any:

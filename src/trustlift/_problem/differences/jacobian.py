@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..._linalg.blas import dot
+from ..._linalg.blas import dot, norm
 from ..._linalg.box import Box
 from ..._linalg.checks import quiet
 from ..._linalg.types import EPS, Array, Index, Mask
@@ -312,7 +312,7 @@ def rounding_by_x(change: Array, x: Array, h: Array) -> Array:
 
 def is_finite(matrix: Any) -> bool:
     entries = matrix if isinstance(matrix, np.ndarray) else matrix.data
-    return math.isfinite(entries.sum()) or bool(np.isfinite(entries).all())
+    return norm(entries.ravel("K")) < math.inf or bool(np.isfinite(entries).all())
 
 
 def _bias(offsets: Array, changes: list[Any]) -> tuple[Any, Any, Any, Any]:
