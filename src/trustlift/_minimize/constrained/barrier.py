@@ -17,13 +17,15 @@ from .step import KKTStep
 from .tangential import TangentialSolver
 
 
-def largest_mu(model: ScaledModel) -> float:
+def largest_mu(model: ScaledModel, first: bool = False) -> float:
     """The μ beyond which all the limits together would outweigh the terms of f.
 
-    A variable with an offset has a long unit, over which its slope does not last.
+    A variable with an offset has a long unit, over which its slope does not last. That
+    matters for the `first` μ alone, whose steps could leave the basin of the start.
     """
-    slopes = np.abs(model.g)
-    falls = np.fmin(slopes, const.MAX_PARABOLA_FALL * slopes**2 / model.W.sizes)
+    falls = np.abs(model.g)
+    if first:
+        falls = np.fmin(falls, const.MAX_PARABOLA_FALL * falls**2 / model.W.sizes)
     total = float(falls.sum()) * model.f_unit
     return const.FIRST_MU * total / model.problem.inequalities if total else np.inf
 

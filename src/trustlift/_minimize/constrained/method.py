@@ -244,7 +244,8 @@ class ConstrainedMethod:
                 np.append(0 * point.x, model.multipliers_in(iterate.y))
                 * self._problem.fixed
             )
-        barrier = Barrier(model, guess, share, min(self._mu, largest_mu(model)))
+        most = min(self._mu, largest_mu(model, first=True))
+        barrier = Barrier(model, guess, share, most)
         if ((x := barrier.w[: model.n].copy()) != point.x).any():
             if not (other := point.at(x, self._builder.accuracy)).is_differentiable:
                 return iterate
