@@ -146,6 +146,17 @@ def test_an_offset_does_not_carry_a_start_on_a_limit_to_a_plateau(offset, hess):
     assert_allclose(result.x - [0, offset, 0, 0], [50, 12, 40, 5], rtol=1e-4)
 
 
+@pytest.mark.parametrize("height", [35, 60])
+@pytest.mark.parametrize("offset", [1e4, 1e6, 1.7e9])
+def test_an_offset_changes_no_fit_on_an_active_constraint(offset, height):
+    limit = {"constraints": LinearConstraint([1, 0, 0, 0], ub=45)}
+    plain = run(pulse(0) | limit, [height, -10, 55, 3])
+    result = run(pulse(offset) | limit, [height, offset - 10, 55, 3])
+    assert result.success
+    assert_allclose(result.x[:2] - [0, offset], [45, 12], rtol=1e-4)
+    assert_allclose(result.fun, plain.fun, rtol=1e-6)
+
+
 @pytest.mark.parametrize("offset", [0, 1e8, 1.7e9])
 def test_standard_errors_along_a_constraint_with_an_offset(offset):
     """Of a normal distribution whose mean + 2·deviation is given."""

@@ -58,6 +58,13 @@ class ModelBuilder:
             self._quasi_newton, self.is_quasi_newton = QuasiNewtonModel(problem.n), True
         self.units.start_at(point)
 
+    @property
+    def is_guess(self) -> bool:
+        """Whether no curvature has been seen, by steps or by differences of values."""
+        model, problem = self._quasi_newton, self._problem
+        empty = self.is_quasi_newton and model is not None and not model.pairs.count
+        return empty and not problem.has_values_only
+
     def model(self, point: Point, y: Array) -> ScaledModel:
         units, quasi_newton = self.units, self._quasi_newton
         measured = measured_diagonal(point, y) if quasi_newton else None

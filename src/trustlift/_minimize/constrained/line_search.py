@@ -79,13 +79,15 @@ class LineSearch:
         radius: float,
         accuracy: Accuracy,
         whole: bool = False,
+        guess: bool = False,
     ) -> SearchResult:
         """Backtrack to an acceptable point, unless only the `whole` step will do.
 
-        `radius` limits the step in the user's units.
+        `radius` limits the step in the user's units. If W is a `guess`, a step that
+        promises descent must deliver it, or it might end on any plateau of f.
         """
         model, p, n = step.model, step.p, step.model.n
-        test = _Acceptance(step, barrier)
+        test = _Acceptance(step, barrier, guess)
         # New units of the constraints leave as much room as there was.
         least, self._units, old = (
             const.FUNNEL_FLOOR * self._funnel,
@@ -136,8 +138,8 @@ class LineSearch:
 class _Acceptance:
     """What the trials of one step are held to, apart from the funnel."""
 
-    def __init__(self, step: KKTStep, barrier: Barrier | None) -> None:
-        self._step = step
+    def __init__(self, step: KKTStep, barrier: Barrier | None, guess: bool) -> None:
+        self._step, self._guess = step, guess
         model, here = step.model, step.model.point
         self.residual = here.c - barrier.w[model.n :] if barrier else here.violation
         self.violation = norm(self.residual / model.r)
@@ -149,7 +151,8 @@ class _Acceptance:
 
     def accepts(self, trial: TrialPoint) -> bool:
         violation, promised = self.violation, -trial.share * self.slope
-        if violation < const.NEARLY_FEASIBLE and promised > violation * violation:
+        near = violation < const.NEARLY_FEASIBLE and promised > violation * violation
+        if near or (self._guess and promised > 0):
             return trial.rise <= self._noise - const.ARMIJO * promised
         if trial.rise <= -const.ARMIJO * violation:
             return True

@@ -141,7 +141,8 @@ class ConstrainedMethod:
     ) -> SearchResult:
         barrier = None if isinstance(step, ActiveSetStep) else self._barrier
         accuracy = Accuracy.CHECKED if self._test.is_ending else self._builder.accuracy
-        return self._search.along(step, barrier, self._radius(iterate), accuracy, whole)
+        options = accuracy, whole, self._builder.is_guess
+        return self._search.along(step, barrier, self._radius(iterate), *options)
 
     # The active set
 
@@ -177,6 +178,9 @@ class ConstrainedMethod:
         long = step.length > const.SHORT_SQP_STEP and self._share > const.LATE_MU
         whole = self._prefers_barrier and long
         found = self._search_along(iterate, step, whole)
+        if self._builder.is_guess and found.cut < const.SHORT_SHARE:
+            self._builder.improve()  # the sizes of the variables say little of f
+            return iterate
         short = max(found.cut, step.length) < const.SHORT_SHARE and not whole
         if short and self._problem.noise.exceeds_expectation(iterate.point):
             return iterate
