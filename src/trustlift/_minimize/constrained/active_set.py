@@ -102,7 +102,7 @@ def projection(
         if not crossed.any():
             break
         active = active + crossed
-    miss = np.abs(model.J @ p[:n] - p[n:]).max()
+    miss = np.abs(model.J @ p[:n] - p[n:]).max(initial=0.0)
     far = np.abs(p - target)[:n].max() > const.MAX_PROJECTION
     if far or miss > const.MAX_PROJECTION * np.abs(p).max() + const.ROUNDINGS * EPS:
         return None
