@@ -215,7 +215,7 @@ def test_the_hilbert_matrix():
     )
     assert result.success
     assert result.fun == pytest.approx(-b.sum() / 2, abs=1e-11)
-    assert result.nfev + result.njev < 2000  # 250 to 850, as rounding has it
+    assert result.nfev + result.njev < 1000  # it scatters from 230 to 840 near n = 20
 
 
 @pytest.mark.parametrize("form", ["jac", "fun"])
