@@ -83,9 +83,8 @@ def _is_near(point: Point, x: Array) -> bool:
     scale = point.lengths
     if box := point.problem.box:
         scale = np.minimum(scale, np.abs(point.x - box).min(axis=0))
-    return bool(
-        (np.abs(point.x - x) <= _NEARBY[point.problem.has_gradients] * scale).all()
-    )
+    nearby = _NEARBY[point.problem.has_gradients] * scale
+    return bool((np.abs(point.x - x) <= nearby).all())
 
 
 def _inverse(H: DenseCurvature, basis: Array | None, again: bool = False) -> Array:

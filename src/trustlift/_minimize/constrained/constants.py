@@ -11,10 +11,8 @@ SHORT_SQP_STEP = 1e-3  # a longer one that needs a cut is left to the barrier
 # The active set is tried once μ has fallen to the first, or the second if each try
 # takes products. If no try settles, x is projected on its limits from the third on.
 CROSSOVER_MU, CROSSOVER_MU_BY_PRODUCTS, PROJECTION_MU = 1e-3, 1e-5, 1e-11
-PATIENT_MU, LATE_MU = (
-    1e-6,
-    1e-9,
-)  # below these, a step gets more rounds; and cuts, or a projection
+PATIENT_MU = 1e-6  # below this, a step gets more rounds
+LATE_MU = 1e-9  # and below this it may be cut, or give way to a projection
 NEXT_BARRIER = 0.2  # each barrier starts at this share of the last one's μ
 RESTART_MU = 0.01  # but at no less than this, after a restart
 MAX_FINAL_STEPS = 10  # that a barrier takes at its last μ
@@ -121,9 +119,7 @@ MIN_PRECONDITIONER = 1e-6
 DENSE_ORDER, DENSE_DIRECTIONS, MAX_DENSE_ORDER = 50, 20, 120
 BFGS_ENTRIES, MIN_PAIRS, MAX_PAIRS = 20_000, 10, 50  # of the steps that are kept
 BFGS_STEPS, BFGS_STEPS_PER_PAIR = 60, 6  # after these, the true W takes over
-MIN_COSINE = (
-    0.01  # between a step and its change of gradient, in the first matrix's norm
-)
+MIN_COSINE = 0.01  # of a step and its change of gradient, in the first matrix's norm
 PAIR_DECAY = 0.8  # each pair weighs this share of the next in the first matrix,
 PRIOR_WEIGHT = 0.1  # and the mean of all the variables has this weight
 UNMEASURED_CURVATURE = 1e-3  # the share of it that is left where differences saw none

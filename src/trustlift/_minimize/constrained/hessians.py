@@ -61,14 +61,17 @@ class ModelBuilder:
     @property
     def is_guess(self) -> bool:
         """Whether no curvature has been seen, by steps or by differences of values."""
-        model, problem = self._quasi_newton, self._problem
-        empty = self.is_quasi_newton and model is not None and not model.pairs.count
-        return empty and not problem.has_values_only
+        return self._awaits_first_pair and not self._problem.has_values_only
+
+    @property
+    def _awaits_first_pair(self) -> bool:
+        model = self._quasi_newton
+        return self.is_quasi_newton and model is not None and not model.pairs.count
 
     def model(self, point: Point, y: Array) -> ScaledModel:
-        units, quasi_newton = self.units, self._quasi_newton
-        measured = measured_diagonal(point, y) if quasi_newton else None
-        if self.is_quasi_newton and quasi_newton and not quasi_newton.pairs.count:
+        units = self.units
+        measured = measured_diagonal(point, y) if self._quasi_newton else None
+        if self._awaits_first_pair:
             units.measure(point, measured)
             return ScaledModel(point, units, self._hessian(point, y, measured))
         W = self._hessian(point, y, measured)

@@ -19,7 +19,6 @@ from .kkt import KKTSolver
 from .least_violation import is_feasible
 from .line_search import LineSearch, SearchResult, TrialPoint, landing
 from .model import ModelHessian, ScaledModel
-from .optimality.first_order import FirstOrder
 from .optimality.verdict import (
     Failure,
     OptimalityTest,
@@ -28,7 +27,7 @@ from .optimality.verdict import (
     has_accurate_gradients,
 )
 from .progress import Progress
-from .quadratic_program import solve_qp
+from .quadratic_program import solve_qp, stationary_projection
 from .restoration import RestorationPhase, infeasible, random_neighbour
 from .start import finite_start, least_squares_multipliers
 from .step import ActiveSetStep, KKTStep
@@ -227,8 +226,8 @@ class ConstrainedMethod:
                 self._leave_barrier(step.length)
                 return self._accept(iterate, step, found)
         elif share < const.PROJECTION_MU:
-            step = projection(solvers.kkt, model, np.zeros(active.size), y, active)
-            if step and FirstOrder(step).is_level:
+            step = stationary_projection(solvers, model, y, active)
+            if step:
                 other = model.point.at(landing(model, step.p, step.active))
                 if other.is_differentiable:
                     self._leave_barrier(0.0)

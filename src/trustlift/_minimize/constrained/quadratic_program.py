@@ -34,13 +34,19 @@ def solve_qp(
     step = active_set_step(solvers, model, y, active, patient, precise, shift)
     if step or not model.problem.inequalities:
         return step
-    if precise:
-        stay = projection(solvers.kkt, model, np.zeros(active.size), y, active)
-        if stay and FirstOrder(stay).is_level:
-            return stay
+    if precise and (step := stationary_projection(solvers, model, y, active)):
+        return step
     if convex and not model.W.product:
         return by_barrier(solvers, model)
     return None
+
+
+def stationary_projection(
+    solvers: Solvers, model: ScaledModel, y: Array, active: Array
+) -> ActiveSetStep | None:
+    """The shortest step to the `active` limits, if y accounts for the slope there."""
+    step = projection(solvers.kkt, model, np.zeros(active.size), y, active)
+    return step if step and FirstOrder(step).is_level else None
 
 
 def by_barrier(solvers: Solvers, model: ScaledModel) -> ActiveSetStep | None:

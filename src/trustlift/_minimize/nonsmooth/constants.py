@@ -10,10 +10,8 @@ MAX_ORDER = 300  # the largest n, since the method has a dense matrix
 # function is smooth, and not at all across a jump. On average it falls 2 times across a
 # kink, and 4 times where only the curvature jumps.
 SMOOTH_DECAY = 10.0  # a halving that gains this much shows a smooth function
-KINK_DECAY, JUMP_DECAY = (
-    4e-3,
-    0.3,
-)  # five that leave these shares show a kink, and a jump
+KINK_DECAY = 4e-3  # five that leave this share show a kink,
+JUMP_DECAY = 0.3  # or a jump
 MIN_HALVINGS, MAX_HALVINGS = 5, 14
 ROUGH, BARELY_ROUGH = 16, 1e3  # as multiples of the noise: the least, and the last
 CONFINED = 1e-3  # beside a kink, the differences are at most this share of its own
