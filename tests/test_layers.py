@@ -2,6 +2,7 @@
 
 import ast
 from importlib.util import resolve_name
+from itertools import pairwise
 from pathlib import Path
 
 import pytest
@@ -15,10 +16,11 @@ MAY_IMPORT = {
     "_autodiff": {"_linalg"},
     "_problem": {"_linalg"},
     "_subproblem": {"_problem", "_engines", "_linalg"},
-    "_minimize": {"_subproblem", "_problem", "_engines", "_linalg"},
+    "_quadratic": {"_subproblem", "_problem", "_engines", "_linalg"},
     "baselines.py": {"_subproblem", "_engines", "_linalg"},
 }
-MAY_IMPORT["_interface"] = {"_minimize", *MAY_IMPORT["_minimize"]}
+for lower, upper in pairwise(["_quadratic", "_optimality", "_minimize", "_interface"]):
+    MAY_IMPORT[upper] = {lower, *MAY_IMPORT[lower]}
 modules = pytest.mark.parametrize(
     "path",
     [p.relative_to(ROOT) for p in sorted(ROOT.rglob("*.py")) if p.stem != "__init__"],
@@ -49,7 +51,7 @@ def test_shared_figures_have_one_writer(path):
             assert owners.get(node.attr, path.name) == path.name
 
 
-@pytest.mark.parametrize("package", ["_problem", "_minimize"])
+@pytest.mark.parametrize("package", ["_problem", "_quadratic", "_minimize"])
 def test_an_object_assigns_its_own_fields(package):
     """`workers.py` alone fills in fields of others: those of a worker's exception."""
     owners = {

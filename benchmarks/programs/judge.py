@@ -1,4 +1,4 @@
-"""Judge a point with SLSQP, on the exact model in plain units and without redundancy."""
+"""Judge a point with SLSQP, on the exact model: in plain units, with no redundancy."""
 
 import warnings
 

@@ -11,12 +11,12 @@ from .._linalg.null_space import null_space
 from .._linalg.types import Array
 from .._minimize.constrained.hessians import measure_hessian
 from .._minimize.iterate import Iterate, MeasuredHessian
-from .._minimize.trust_region.constants import DENSE_ORDER
 from .._minimize.trust_region.optimality.dense_curvature import UNSURE, DenseCurvature
 from .._minimize.trust_region.probes import within_reach
 from .._problem.hessians.dense import DenseHessian
 from .._problem.point import Point
 from .._problem.reduced import reduced_point
+from .._quadratic.box.constants import DENSE_ORDER
 
 _INVOLVED = 1e-4  # the part in a singular direction that spoils a variable; empirical
 _OFF_FLOOR, _MOST_OFF = 8, 1e-5

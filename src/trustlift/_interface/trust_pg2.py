@@ -17,15 +17,15 @@ from .._linalg.metrics import metric_source
 from .._linalg.types import Acceleration, Array, MatrixLike, Seed
 from .._minimize.driver import minimize
 from .._minimize.selector import Selector
-from .._minimize.settings import StepOptions
 from .._minimize.stop import Stop
-from .._minimize.trust_region.subproblems import is_small
 from .._problem.constraints import as_constraints, restricts
 from .._problem.extrapolation import RestrictedObjective
 from .._problem.feasible_region import keep_feasible_region
 from .._problem.objective import Objective, is_strategy
 from .._problem.problem import Problem
 from .._problem.scaling import Scaling
+from .._quadratic.box.subproblems import is_small
+from .._quadratic.options import StepOptions
 from .._subproblem.options import DEFAULT_TOL, check_options
 from .._subproblem.pg2_subproblem import PG2Subproblem, TRSSubproblem
 from .habits import Habits

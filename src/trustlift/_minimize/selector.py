@@ -10,6 +10,7 @@ import numpy as np
 
 from .._problem.point import Point
 from .._problem.problem import Problem
+from .._quadratic.options import StepOptions
 from .best_iterates import BestIterates
 from .constrained.method import ConstrainedMethod
 from .iterate import Iterate
@@ -17,7 +18,7 @@ from .method import Method
 from .nonsmooth.detector import KinkDetector
 from .nonsmooth.kinks import Kink
 from .nonsmooth.method import NonsmoothMethod
-from .settings import Settings, StepOptions
+from .settings import Settings
 from .stop import CUT_SHORT, Stop
 from .trust_region.method import TrustRegionMethod
 from .trust_region.newton import OtherSteps

@@ -13,11 +13,11 @@ import numpy as np
 
 from ..._linalg.blas import dot, norm
 from ..._linalg.types import EPS, Array
+from ..._quadratic.kkt.model import ScaledModel
+from ..._quadratic.kkt.solver import KKTSolver, KKTSystem, primal_delta
+from ..._quadratic.kkt.tangential import TangentialSolver
 from . import constants as const
-from .kkt import KKTSolver, KKTSystem, primal_delta
-from .model import ScaledModel
 from .step import ActiveSetStep
-from .tangential import TangentialSolver
 
 
 class Solvers(NamedTuple):

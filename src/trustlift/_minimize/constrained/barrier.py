@@ -10,11 +10,11 @@ import numpy as np
 from ..._linalg.blas import dot
 from ..._linalg.types import EPS, Array
 from ..._problem.point import Point
+from ..._quadratic.kkt.model import ScaledModel
+from ..._quadratic.kkt.solver import KKTSolver, KKTSystem
+from ..._quadratic.kkt.tangential import TangentialSolver
 from . import constants as const
-from .kkt import KKTSolver, KKTSystem
-from .model import ScaledModel
 from .step import KKTStep
-from .tangential import TangentialSolver
 
 
 def largest_mu(model: ScaledModel, first: bool = False) -> float:

@@ -10,13 +10,13 @@ from ..._problem.hessians.from_values import ValueDifferences
 from ..._problem.hessians.lagrangian import lagrangian_hessian, reduced_hessian
 from ..._problem.point import Accuracy, Point
 from ..._problem.problem import Problem
+from ..._quadratic.kkt.model import ModelHessian, ScaledModel
+from ..._quadratic.kkt.preconditioner import Preconditioner
+from ..._quadratic.kkt.units import ModelUnits
+from ..._quadratic.options import StepOptions
 from ..iterate import MeasuredHessian
-from ..settings import StepOptions
 from . import constants as const
-from .model import ModelHessian, ScaledModel
-from .preconditioner import Preconditioner
 from .quasi_newton import QuasiNewtonModel
-from .units import ModelUnits
 
 
 class ModelBuilder:

@@ -8,12 +8,12 @@ from ..._linalg.blas import norm
 from ..._linalg.types import Array
 from ..._problem.noise import NOISE_MARGIN
 from ..._problem.point import Accuracy, Point
+from ..._quadratic.kkt.model import ModelHessian, ScaledModel
+from ..._quadratic.kkt.solver import KKTSolver
+from ..._quadratic.kkt.units import ModelUnits
 from . import constants as const
 from .barrier import Barrier
-from .kkt import KKTSolver
 from .line_search import landing
-from .model import ModelHessian, ScaledModel
-from .units import ModelUnits
 
 
 class ViolationDescent:

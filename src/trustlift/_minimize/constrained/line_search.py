@@ -13,9 +13,9 @@ import numpy as np
 from ..._linalg.blas import dot, norm
 from ..._linalg.types import EPS, Array
 from ..._problem.point import Accuracy, Point
+from ..._quadratic.kkt.model import ScaledModel
 from . import constants as const
 from .barrier import Barrier
-from .model import ScaledModel
 from .step import ActiveSetStep, KKTStep
 
 

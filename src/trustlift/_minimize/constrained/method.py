@@ -8,17 +8,19 @@ from ..._linalg.blas import norm
 from ..._linalg.checks import quiet
 from ..._problem.point import Accuracy
 from ..._problem.problem import Problem
+from ..._quadratic.kkt.model import ModelHessian, ScaledModel
+from ..._quadratic.kkt.solver import KKTSolver
+from ..._quadratic.kkt.tangential import TangentialSolver
+from ..._quadratic.options import StepOptions
 from ..iterate import Iterate
-from ..settings import Settings, StepOptions
+from ..settings import Settings
 from ..stop import Stop
 from . import constants as const
 from .active_set import Solvers, active_set_step, projection, touching
 from .barrier import Barrier, largest_mu
 from .hessians import ModelBuilder, measured_diagonal
-from .kkt import KKTSolver
 from .least_violation import is_feasible
 from .line_search import LineSearch, SearchResult, TrialPoint, landing
-from .model import ModelHessian, ScaledModel
 from .optimality.verdict import (
     Failure,
     OptimalityTest,
@@ -31,7 +33,6 @@ from .quadratic_program import solve_qp, stationary_projection
 from .restoration import RestorationPhase, infeasible, random_neighbour
 from .start import finite_start, least_squares_multipliers
 from .step import ActiveSetStep, KKTStep
-from .tangential import TangentialSolver
 
 
 class ConstrainedMethod:

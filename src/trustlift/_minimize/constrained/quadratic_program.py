@@ -3,10 +3,10 @@
 import numpy as np
 
 from ..._linalg.types import Array
+from ..._quadratic.kkt.model import ScaledModel
 from . import constants as const
 from .active_set import Solvers, active_set_step, projection
 from .barrier import Barrier
-from .model import ScaledModel
 from .optimality.first_order import FirstOrder
 from .step import ActiveSetStep
 from .tall import tall_step

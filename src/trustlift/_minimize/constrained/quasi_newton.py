@@ -8,8 +8,8 @@ from ..._linalg.blas import dot
 from ..._linalg.types import Array
 from ..._problem.hessians.bfgs import DAMPING, damped
 from ..._problem.hessians.limited_bfgs import LimitedBFGS
+from ..._quadratic.kkt.model import ModelHessian
 from . import constants as const
-from .model import ModelHessian
 
 
 class QuasiNewtonModel:

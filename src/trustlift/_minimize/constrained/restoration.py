@@ -6,12 +6,12 @@ from ..._engines.warm_start import RandomSource
 from ..._linalg.blas import norm
 from ..._linalg.types import Array
 from ..._problem.point import Point
+from ..._quadratic.kkt.units import ModelUnits
 from ..iterate import Iterate
 from ..stop import Stop
 from . import constants as const
 from .hessians import ModelBuilder
 from .least_violation import ViolationDescent, is_feasible
-from .units import ModelUnits
 
 
 class RestorationPhase:

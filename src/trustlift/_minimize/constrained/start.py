@@ -8,9 +8,9 @@ from ..._linalg.checks import NonFiniteError
 from ..._linalg.types import Array
 from ..._problem.feasible_region import FeasibleRegion
 from ..._problem.point import Point
+from ..._quadratic.kkt.model import ScaledModel
+from ..._quadratic.kkt.solver import KKTSolver
 from . import constants as const
-from .kkt import KKTSolver
-from .model import ScaledModel
 
 
 def finite_start(point: Point) -> Point:

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._linalg.types import Array
+from ..._quadratic.kkt.model import ScaledModel
+from ..._quadratic.kkt.solver import KKTSystem
 from ..iterate import Iterate
-from .kkt import KKTSystem
-from .model import ScaledModel
 
 
 @dataclass(frozen=True, slots=True)

@@ -13,9 +13,9 @@ from scipy import sparse
 from ..._linalg.blas import dot
 from ..._linalg.dual_active_set import solve_tall
 from ..._linalg.types import Array
+from ..._quadratic.kkt.model import ScaledModel
 from . import constants as const
 from .active_set import Solvers, active_set_step
-from .model import ScaledModel
 from .step import ActiveSetStep
 
 

@@ -14,13 +14,13 @@ from ..._linalg.blas import dot
 from ..._linalg.checks import NonFiniteError
 from ..._problem.hessians.bfgs import DenseBFGS
 from ..._problem.point import Accuracy, Point
+from ..._quadratic.kkt.model import ModelHessian, ScaledModel
+from ..._quadratic.kkt.units import ModelUnits
 from ..constrained.active_set import Solvers, active_set_step
 from ..constrained.line_search import landing
-from ..constrained.model import ModelHessian, ScaledModel
 from ..constrained.optimality.first_order import ON_LIMITS
 from ..constrained.quadratic_program import by_barrier
 from ..constrained.step import ActiveSetStep
-from ..constrained.units import ModelUnits
 from ..iterate import Iterate
 from . import constants as const
 from .kinks import Kink

@@ -6,13 +6,14 @@ import numpy as np
 
 from ..._linalg.checks import quiet
 from ..._problem.problem import Problem
+from ..._quadratic.kkt.solver import KKTSolver
+from ..._quadratic.kkt.tangential import TangentialSolver
+from ..._quadratic.kkt.units import ModelUnits
+from ..._quadratic.options import StepOptions
 from ..constrained.active_set import Solvers
-from ..constrained.kkt import KKTSolver
 from ..constrained.optimality.first_order import NEARLY_ON_LIMITS
-from ..constrained.tangential import TangentialSolver
-from ..constrained.units import ModelUnits
 from ..iterate import Iterate
-from ..settings import Settings, StepOptions
+from ..settings import Settings
 from ..stop import Stop
 from . import constants as const
 from .descent import PenaltyDescent

@@ -9,9 +9,10 @@ from ..._linalg.blas import dot
 from ..._linalg.checks import NonFiniteError
 from ..._problem.noise import NOISE_MARGIN
 from ..._problem.point import Point
+from ..._quadratic.box.constants import POOR_RATIO
+from ..._quadratic.box.units import Units
 from ..settings import Settings
 from . import constants as const
-from .units import Units
 
 
 def reduction_ratio(actual: float, predicted: float) -> float:
@@ -56,7 +57,7 @@ class AcceptanceTest:
         """Whether the gradients bear out a decrease that f is too coarse to show."""
         if not self.allows(here, there, here.noise) or fails_on_a_bound(there):
             return False
-        return reduction_ratio(_by_gradients(here, there), predicted) > const.POOR_RATIO
+        return reduction_ratio(_by_gradients(here, there), predicted) > POOR_RATIO
 
     def judge(self, here: Point, there: Point, step: Step) -> tuple[float, bool]:
         """The reduction ratio, and whether it accepts the trial point."""

@@ -17,9 +17,9 @@ from ..._linalg.checks import NonFiniteError
 from ..._linalg.operators import Operator
 from ..._linalg.types import Array, Mask
 from ..._problem.point import Point
+from ..._quadratic.box.face import Face
+from ..._quadratic.box.subproblems import Subproblems
 from . import constants as const
-from .face import Face
-from .subproblems import Subproblems
 
 
 class Move(NamedTuple):

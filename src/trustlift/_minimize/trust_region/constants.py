@@ -10,7 +10,6 @@ from ..._linalg.types import EPS
 # The radius (workload, CUTEst)
 FIRST_RADIUS = 0.5  # in units of size, so that the first step changes no sign
 MAX_FIRST_RADIUS = 100.0  # in other units, as a multiple of max(‖x‖, 1)
-POOR_RATIO = 0.25  # a reduction ratio below this shrinks it: NW, algorithm 4.1
 MIN_SHRINK, MAX_SHRINK = 0.25, 0.5  # the factor is then interpolated between these
 TARGET_ERROR = 0.6  # the next step aims at this value of 1 − ratio
 EXCESS_WEIGHT = 0.25  # that of ratio − 1, where f did better than predicted
@@ -63,10 +62,6 @@ QUADRATIC_ERROR = 1e-4  # of the trapezoid rule along a step on which f is quadr
 QUADRATIC_STEPS, LATER_QUADRATIC_STEPS = 3, 11
 
 # Dense Hessians (workload, CUTEst)
-# The largest n for one: where each column costs a call, and where the entries are
-# given or the gradient is not.
-DENSE_BY_COLUMNS, DENSE_ORDER = 50, 100
-TINY_ORDER = 12  # up to this n no solve is long, whatever the units
 COSTLY_SOLVES = 0.7  # a tiny H is formed once its solves take this share of n products
 ALWAYS_FORMED = 3  # as they do from the start up to this n
 STEPS_PER_VARIABLE = 8  # and any small one after so many steps
@@ -93,27 +88,6 @@ FULL_STEP = 0.9  # a step of this share of the radius goes on to no further face
 # the bounds have left that much. Products with entries cost the user no calls.
 FACES_BY_PRODUCTS, FACES_BY_ENTRIES = (4, 0.25), (10, 0.99)
 
-# Inexact solves, and their L-BFGS preconditioner (asv)
+# Inexact solves (asv)
 GTOL_SHARE = 0.2  # no residual need be smaller than this share of gtol
 FORCING_PER_EPS, MAX_FORCING_FLOOR = 100, 0.01  # nor than the precision of H allows
-PRECONDITIONER_PAIRS, MODEL_PAIRS = 6, 10  # more save few products
-PRECONDITIONER_VECTORS = 8  # what a preconditioned solve holds beside the pairs
-LONG_SOLVE = 8  # pairs are used once a solve has taken more products
-
-# Scaling (asv)
-SHORT_SOLVE = 3  # a solve of so few products could gain nothing from it
-SCALING_WORK = 8  # the products beyond those, before H is equilibrated
-MAX_SOLVE_WORK = 4  # a solve ends after so many times that work
-BFGS_STEP_WORK = 0.3  # what a step of L-BFGS counts for
-EAGER_SCALING_ORDER = 100  # up to this n, entries are equilibrated at each iteration
-ROW_PROBES, SCALING_SWEEPS = 4, 8
-OUTLIER_ROW = 30.0  # a row this many times the median is scaled in any case
-# The deviation of log(row), noise aside, for which a scaling is adopted, or changed.
-FIRST_SPREAD, LATER_SPREAD = 1.0, 0.5
-MIN_ROW = 0.1  # as a share of |g|/|x|
-DIAGONAL_VARIANCE = 0.01  # that of log(row) which shows H to be close to diagonal
-# A scaling is dropped if the radius limits this share of the recent steps, the latest
-# having this weight; and if log(unit) has a deviation below the third figure. This
-# saves NONDQUAR four fifths of its products.
-LIMITED_STEPS, LATEST_WEIGHT, MILD_SPREAD = 0.6, 0.15, 2.0
-WAIT_AFTER_DROP = 4  # the factor on SCALING_WORK

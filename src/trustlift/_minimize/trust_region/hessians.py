@@ -11,9 +11,10 @@ from ..._problem.hessians.bfgs import DenseBFGS
 from ..._problem.hessians.dense import roots
 from ..._problem.hessians.strategy import UpdateStrategy
 from ..._problem.point import Point
+from ..._quadratic.box.constants import TINY_ORDER
+from ..._quadratic.box.subproblems import Subproblems
 from ..._subproblem.when_to_factorize import SMALL_ORDER
 from . import constants as const
-from .subproblems import Subproblems
 
 
 class _Updated:
@@ -118,7 +119,7 @@ class TrueHessians:
         if not small or not objective.has_hessian or point.hessian.storage:
             return small
         n, spent = point.x.size, objective.nhev / max(self._steps, 2)
-        costly = n <= const.TINY_ORDER and spent >= const.COSTLY_SOLVES * n
+        costly = n <= TINY_ORDER and spent >= const.COSTLY_SOLVES * n
         self._costly |= costly or n <= const.ALWAYS_FORMED
         long_run = n <= min(self._steps // const.STEPS_PER_VARIABLE, SMALL_ORDER)
         return not objective.block and (self._costly or long_run)

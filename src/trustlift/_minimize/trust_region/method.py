@@ -9,8 +9,10 @@ from ..._linalg.checks import NonFiniteError
 from ..._linalg.types import Array
 from ..._problem.point import Point
 from ..._problem.problem import Problem
+from ..._quadratic.box.subproblems import Subproblems
+from ..._quadratic.options import StepOptions
 from ..iterate import Iterate
-from ..settings import Settings, StepOptions
+from ..settings import Settings
 from ..stop import Stop
 from . import constants as const
 from .acceptance import AcceptanceTest
@@ -23,7 +25,6 @@ from .probes import off_a_pole
 from .progress import History, Occasion
 from .quasi_newton import quasi_newton_descent
 from .region import TrustRegion
-from .subproblems import Subproblems
 
 
 class TrustRegionMethod:

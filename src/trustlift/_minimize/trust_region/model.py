@@ -16,11 +16,12 @@ from ..._linalg.types import Array
 from ..._problem.hessians.bfgs import DenseBFGS, damped
 from ..._problem.hessians.limited_bfgs import LimitedBFGS
 from ..._problem.point import Accuracy, Point
+from ..._quadratic.box.constants import DENSE_ORDER
+from ..._quadratic.box.face import Face
+from ..._quadratic.box.subproblems import Subproblems
 from . import constants as const
 from .bounds import step_within
-from .face import Face
 from .region import TrustRegion
-from .subproblems import Subproblems
 
 
 class LimitedMemoryModel(Operator):
@@ -109,7 +110,7 @@ class Model:
             if (p := H.newton_step(g)) is None:
                 return None
             length, multiplier = self.units.length_of(p), 0.0
-        elif H.storage == "dense" and H.n <= const.DENSE_ORDER:
+        elif H.storage == "dense" and H.n <= DENSE_ORDER:
             if not (found := convex_step(H.matrix, g, self.units.unit, radius)):
                 return None
             p, length, multiplier = found

@@ -7,6 +7,7 @@ import numpy as np
 from ..._engines.interface import Step
 from ..._linalg.blas import dot, norm
 from ..._problem.point import Accuracy, Point
+from ..._quadratic.box.subproblems import Subproblems
 from ..._subproblem.when_to_factorize import SMALL_ORDER
 from . import constants as const
 from .bounds import Move
@@ -14,7 +15,6 @@ from .correction import second_order_correction
 from .hessians import TrueHessians
 from .model import Model
 from .region import TrustRegion
-from .subproblems import Subproblems
 
 OtherSteps = Callable[[Model, float], Move]
 

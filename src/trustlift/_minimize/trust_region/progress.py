@@ -10,12 +10,12 @@ from ..._engines.interface import Step
 from ..._linalg.types import Array
 from ..._problem.noise import NOISE_MARGIN
 from ..._problem.point import Point
+from ..._quadratic.box.units import Units
 from ..settings import Settings
 from ..stop import Stop
 from . import constants as const
 from .optimality.tolerance import TIGHT, UNSEEN, has_underflowed, is_enough
 from .probes import prolong, towards_zero, within_reach
-from .units import Units
 
 
 class Occasion(Enum):

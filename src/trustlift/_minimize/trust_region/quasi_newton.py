@@ -12,10 +12,11 @@ from ..._linalg.types import Array
 from ..._problem.differences.intervals import moved
 from ..._problem.hessians.bfgs import DenseBFGS
 from ..._problem.point import Point
+from ..._quadratic.box.constants import BFGS_STEP_WORK
+from ..._quadratic.box.subproblems import Subproblems
 from . import constants as const
 from .model import LimitedMemoryModel, Model
 from .region import TrustRegion
-from .subproblems import Subproblems
 
 
 def quasi_newton_descent(
@@ -157,7 +158,7 @@ class LimitedQuasiNewton(QuasiNewton):
     def _hessian(self, point: Point) -> Operator:
         units, pairs = self._units, self._subproblems.pairs
         assert pairs is not None
-        units.count_work(const.BFGS_STEP_WORK)
+        units.count_work(BFGS_STEP_WORK)
         units.renew(point, None)
         slope = units.slope_of(point.projected_gradient)
         self._H = LimitedMemoryModel(

@@ -6,9 +6,10 @@ from ..._engines.interface import Step
 from ..._linalg.blas import norm
 from ..._linalg.types import Array
 from ..._problem.point import Point
+from ..._quadratic.box.constants import POOR_RATIO
+from ..._quadratic.box.units import Units
 from ..settings import Settings
 from . import constants as const
-from .units import Units
 
 
 class TrustRegion:
@@ -88,7 +89,7 @@ class TrustRegion:
     def update(self, step: Step, ratio: float, slope: float) -> None:
         """Learn from a step on true curvature, along which f has the slope gᵀp."""
         length = min(self.radius, step.length)
-        if ratio < const.POOR_RATIO:
+        if ratio < POOR_RATIO:
             self.radius = _shrink_factor(step, ratio, slope) * length
             # Without a ceiling, growth and rejection alternate for the whole run.
             self._ceiling, self._successes = const.CEILING * length, 0

@@ -9,8 +9,8 @@ from ...._linalg.blas import norm
 from ...._linalg.types import Array
 from ...._problem.noise import NOISE_MARGIN
 from ...._problem.point import Point
+from ...._quadratic.kkt.solver import KKTSystem
 from ...stop import Stop
-from ..kkt import KKTSystem
 from ..line_search import landing
 from ..step import ActiveSetStep
 

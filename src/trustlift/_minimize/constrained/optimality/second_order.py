@@ -10,10 +10,10 @@ from ...._engines.warm_start import RandomSource
 from ...._linalg.blas import dot, irregular, norm
 from ...._linalg.types import EPS, Array, Mask
 from ...._problem.point import Point
+from ...._quadratic.kkt.solver import KKTSystem, primal_delta
 from ...settings import Settings
 from ..active_set import Solvers
 from ..hessians import tangent_space
-from ..kkt import KKTSystem, primal_delta
 from ..step import ActiveSetStep
 from .probes import lower_near
 

@@ -14,13 +14,13 @@ from ...._linalg.blas import dot
 from ...._linalg.types import Array, Mask
 from ...._problem.noise import NOISE_MARGIN
 from ...._problem.point import Point
+from ...._quadratic.kkt.model import ModelHessian, ScaledModel
 from ...iterate import Iterate, MeasuredHessian
 from ...settings import Settings
 from ...stop import Stop
 from ..active_set import Solvers
 from ..hessians import ModelBuilder, extended, measure_hessian, tangent_space
 from ..least_violation import is_feasible
-from ..model import ModelHessian, ScaledModel
 from ..quadratic_program import solve_qp
 from ..step import ActiveSetStep
 from .first_order import FirstOrder

@@ -7,10 +7,10 @@ from ...._linalg.lazy import lazy
 from ...._linalg.types import Array, Mask
 from ...._problem.noise import NOISE_MARGIN
 from ...._problem.point import Point
+from ...._quadratic.box.subproblems import Subproblems
 from ...stop import Stop
 from ..acceptance import AcceptanceTest
 from ..progress import History, Occasion
-from ..subproblems import Subproblems
 from .curvature import Allowance, Curvature, CurvatureFinding
 from .dense_curvature import DenseCurvature
 from .krylov_curvature import KrylovCurvature

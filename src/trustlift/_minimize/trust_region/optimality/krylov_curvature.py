@@ -13,9 +13,9 @@ from ...._linalg.lazy import lazy
 from ...._linalg.operators import View
 from ...._linalg.types import Array, Mask
 from ...._problem.point import Point
+from ...._quadratic.box.face import Face
+from ...._quadratic.box.subproblems import Subproblems
 from ...._subproblem.solver import Solver
-from ..face import Face
-from ..subproblems import Subproblems
 from .curvature import ROUNDINGS, Allowance, Curvature, CurvatureFinding
 
 _NEWTON_RESIDUAL = 1e-4  # empirical

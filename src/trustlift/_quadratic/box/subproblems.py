@@ -16,7 +16,7 @@ from ..._problem.point import Point
 from ..._subproblem.forcing import Forcing
 from ..._subproblem.options import Options
 from ..._subproblem.solver import Solver
-from ..settings import StepOptions
+from ..options import StepOptions
 from . import constants as const
 from .units import Units
 

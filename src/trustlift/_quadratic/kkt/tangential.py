@@ -19,7 +19,7 @@ from ..._subproblem.forcing import Forcing
 from ..._subproblem.options import Options
 from ..._subproblem.solver import Solver
 from . import constants as const
-from .kkt import KKTSystem
+from .solver import KKTSystem
 
 
 class _NullSpaceMetric(Metric):

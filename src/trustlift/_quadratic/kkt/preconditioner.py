@@ -10,7 +10,7 @@ from ..._linalg.metrics import Metric
 from ..._linalg.operators import Operator
 from ..._linalg.types import Array
 from ..._problem.point import Point
-from ..settings import StepOptions
+from ..options import StepOptions
 from . import constants as const
 from .model import ModelHessian
 from .units import ModelUnits

@@ -7,7 +7,7 @@ from ..._linalg.matrices import largest_entries
 from ..._linalg.types import Array
 from ..._problem.point import Point
 from ..._problem.problem import Problem
-from ..settings import StepOptions
+from ..options import StepOptions
 from . import constants as const
 
 _TINY = 1e-290

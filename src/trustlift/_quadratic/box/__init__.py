@@ -1,0 +1,1 @@
+"""Subproblems on the variables that no bound holds."""

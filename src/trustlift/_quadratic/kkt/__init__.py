@@ -1,0 +1,1 @@
+"""Newton's equations and subproblems along constraints."""
