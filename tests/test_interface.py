@@ -61,8 +61,8 @@ def public(namespace):
 
 
 def test_public_names():
-    names = "PG2Subproblem TRSResult TRSSubproblem baselines classify_trs from_jax"
-    names += " from_torch solve_trs trust_pg2"
+    names = "PG2Subproblem TRSResult TRSSubproblem baselines check_minimum"
+    names += " classify_trs from_jax from_torch solve_trs trust_pg2"
     assert public(trustlift) == " ".join(trustlift.__all__) == names
     assert (
         " ".join(baselines.__all__)

@@ -2,6 +2,7 @@
 
 from . import baselines
 from ._autodiff import from_jax, from_torch
+from ._interface.check_minimum import check_minimum
 from ._interface.trust_pg2 import trust_pg2
 from ._subproblem.classify import classify_trs
 from ._subproblem.pg2_subproblem import PG2Subproblem, TRSSubproblem
@@ -15,6 +16,7 @@ __all__ = [
     "TRSResult",
     "TRSSubproblem",
     "baselines",
+    "check_minimum",
     "classify_trs",
     "from_jax",
     "from_torch",

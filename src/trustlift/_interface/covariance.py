@@ -7,12 +7,14 @@ import numpy as np
 from .._linalg.checks import quiet
 from .._linalg.cholesky import is_definite
 from .._linalg.matrices import scaled
-from .._linalg.null_space import null_space
+from .._linalg.null_space import NullSpace, null_space
 from .._linalg.types import Array
-from .._minimize.constrained.hessians import measure_hessian
-from .._minimize.iterate import Iterate, MeasuredHessian
-from .._minimize.trust_region.optimality.dense_curvature import UNSURE, DenseCurvature
-from .._minimize.trust_region.probes import within_reach
+from .._minimize.iterate import Iterate
+from .._optimality.active_set import ActiveSet
+from .._optimality.constants import UNSURE
+from .._optimality.curvature.dense import AxisCurvature, DenseCurvature
+from .._optimality.curvature.reduced import MeasuredHessian, ReducedCurvature
+from .._optimality.probes import within_reach
 from .._problem.hessians.dense import DenseHessian
 from .._problem.point import Point
 from .._problem.reduced import reduced_point
@@ -42,9 +44,9 @@ def inverse_hessian(iterate: Iterate) -> Array:
         return _along_constraints(point, iterate)
     box = point.problem.box
     if not (isinstance(known, DenseCurvature) and known.point is point):
-        known = DenseCurvature(point, box.inside(point.x) if box else None)
+        known = AxisCurvature(ActiveSet(point), box.inside(point.x) if box else None)
     if box is None and _is_plain(known):
-        root = known.unit[:, None] * known.vectors / np.sqrt(known.values)
+        root = known.frame.unit[:, None] * known.vectors / np.sqrt(known.values)
         return np.asarray(root.dot(root.T))
     return _inverse(known, None, not point.objective.has_hessian)
 
@@ -54,8 +56,9 @@ def _measure(point: Point, iterate: Iterate) -> MeasuredHessian:
     held = (iterate.active != 0) | problem.fixed
     rows = point.J[np.flatnonzero(held[problem.n :])]
     free = problem.box.inside(point.x) if problem.box else np.ones(problem.n, bool)
-    space = null_space(scaled(rows, np.ones(rows.shape[0]), d), free)
-    return measure_hessian(point, iterate.y, space, d)
+    basis, index = null_space(scaled(rows, np.ones(rows.shape[0]), d), free)
+    space = NullSpace(basis * d / d[index, None], index)
+    return MeasuredHessian.at(point, iterate.y, ~held, space)
 
 
 def _along_constraints(point: Point, iterate: Iterate) -> Array:
@@ -63,19 +66,21 @@ def _along_constraints(point: Point, iterate: Iterate) -> Array:
 
     If its quick differences are too rough, it gets those of an unconstrained problem.
     """
-    known, problem = iterate.hessian, point.problem
-    if not (isinstance(known, MeasuredHessian) and _is_near(point, known.x)):
-        known = _measure(point, iterate)
+    H, problem = iterate.hessian, point.problem
+    near = isinstance(H, ReducedCurvature) and _is_near(point, H.measured.x)
+    known = H.measured if near else _measure(point, iterate)
     (basis, index), (matrix, error, _) = known.space, known.reduced
     if not index.size:
         return np.zeros((problem.n, problem.n))
     reduced = reduced_point(point, iterate.y, known.space)
     can_improve = not problem.has_hessians and index.size <= DENSE_ORDER
     if can_improve and not is_definite(matrix - np.diag(error / _ACCURACY)):
-        return _inverse(DenseCurvature(reduced, None), basis, again=True)
+        return _inverse(AxisCurvature(ActiveSet(reduced), None), basis, again=True)
     g = basis @ point.lagrangian_gradient(iterate.y)
     reduced = Point(reduced.problem, reduced.x, f=point.f, g=g)
-    return _inverse(DenseCurvature(reduced, None, DenseHessian(matrix, error)), basis)
+    return _inverse(
+        AxisCurvature(ActiveSet(reduced), None, DenseHessian(matrix, error)), basis
+    )
 
 
 def _is_near(point: Point, x: Array) -> bool:
@@ -98,7 +103,7 @@ def _inverse(H: DenseCurvature, basis: Array | None, again: bool = False) -> Arr
         values[0], errors[0] = _least_eigenvalue(H)
     # A rounding off a curved valley of minima, the slope gives the floor a curvature.
     slope = np.abs(point.g) / np.maximum(np.abs(point.x), 1e-3 * point.lengths)
-    off_floor = _OFF_FLOOR * frame.restrict(slope * H.unit**2) @ vectors**2
+    off_floor = _OFF_FLOOR * frame.restrict(slope * H.frame.units**2) @ vectors**2
     positive = values > UNSURE * errors + np.minimum(off_floor, _MOST_OFF)
     directions, size = frame.unit[:, None] * vectors, frame.unit
     if basis is not None:

@@ -113,7 +113,7 @@ class Reporter:
         free = iterate.hessian or (point.problem.is_exact and objective.has_hess)
         if hess_inv and (iterate.stop not in CUT_SHORT or insisted or free):
             with suppress(OutOfCalls):
-                inverse = _inverse(iterate, iterate.stop is not Stop.NON_FINITE)
+                inverse = inverse_or_nan(iterate, iterate.stop is not Stop.NON_FINITE)
         result, x = self._with_hess(iterate), point.x
         gave_entries = objective.has_hess and not is_matrix_free(point.raw_hessian)
         result.update(
@@ -204,7 +204,7 @@ def _optimality(iterate: Iterate) -> float:
     return norm(projected(point.x, _lagrangian_gradient(iterate), point.problem.box))
 
 
-def _inverse(iterate: Iterate, sound: bool = True) -> Array:
+def inverse_or_nan(iterate: Iterate, sound: bool = True) -> Array:
     """`hess_inv`, which is NaN throughout if the Hessian is not finite."""
     with suppress(NonFiniteError):
         if sound:
@@ -223,8 +223,8 @@ def _inverse_later(iterate: Iterate, f: float) -> Array:
             RuntimeWarning,
             stacklevel=4,
         )
-        return _inverse(iterate, sound=False)
-    return _inverse(iterate)
+        return inverse_or_nan(iterate, sound=False)
+    return inverse_or_nan(iterate)
 
 
 def _form_of(callback: Callable[..., object]) -> _CallbackForm:

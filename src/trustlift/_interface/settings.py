@@ -8,23 +8,30 @@ import numpy as np
 from .._linalg.checks import flat, non_negative, positive, scalar
 from .._linalg.types import Array
 from .._minimize.settings import Settings
+from .._optimality.inputs import Tolerances
+
+
+def check_tolerances(
+    gtol: Any, tol: Any, curvature_tol: Any, ftol: float, xtol: float
+) -> Tolerances:
+    name, value = ("tol", tol) if gtol is None else ("gtol", gtol)
+    return Tolerances(
+        None if value is None else non_negative(value, name),
+        None if curvature_tol is None else non_negative(curvature_tol, "curvature_tol"),
+        ftol,
+        xtol,
+        "" if value is None else name,
+    )
 
 
 def check_settings(
+    tolerances: Tolerances,
     n: int,
-    gtol: Any,
-    tol: Any,
-    curvature_tol: Any,
     maxiter: Any,
     initial_radius: Any,
     max_radius: Any,
     eta: Any,
-    ftol: float,
-    xtol: float,
 ) -> Settings:
-    def optional(value: Any, name: str) -> float | None:
-        return None if value is None else non_negative(value, name)
-
     if initial_radius is not None:
         initial_radius = positive(initial_radius, "initial_trust_radius")
     max_radius, eta = scalar(max_radius, "max_trust_radius"), scalar(eta, "eta")
@@ -36,15 +43,11 @@ def check_settings(
     if not 0 <= eta < 0.25:
         raise ValueError(f"eta must be at least 0 and below 0.25, got {eta}")
     return Settings(
-        optional(tol, "tol") if gtol is None else non_negative(gtol, "gtol"),
-        optional(curvature_tol, "curvature_tol"),
-        200 * n if maxiter is None else non_negative(maxiter, "maxiter"),
-        initial_radius,
-        max_radius,
-        eta,
-        ftol,
-        xtol,
-        strict=gtol is not None and not (ftol or xtol),
+        **vars(tolerances),
+        maxiter=200 * n if maxiter is None else non_negative(maxiter, "maxiter"),
+        initial_radius=initial_radius,
+        max_radius=max_radius,
+        eta=eta,
     )
 
 

@@ -3,41 +3,25 @@
 import math
 from collections.abc import Callable
 from contextlib import nullcontext
-from dataclasses import replace
-from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._engines.warm_start import RandomSource
 from .._linalg.box import as_box
-from .._linalg.checks import check_dense_size, entry_point, finite_vector, non_negative
-from .._linalg.metrics import metric_source
+from .._linalg.checks import entry_point, finite_vector, non_negative
 from .._linalg.types import Acceleration, Array, MatrixLike, Seed
 from .._minimize.driver import minimize
 from .._minimize.selector import Selector
 from .._minimize.stop import Stop
-from .._problem.constraints import as_constraints, restricts
-from .._problem.extrapolation import RestrictedObjective
-from .._problem.feasible_region import keep_feasible_region
-from .._problem.objective import Objective, is_strategy
-from .._problem.problem import Problem
-from .._problem.scaling import Scaling
-from .._quadratic.box.subproblems import is_small
-from .._quadratic.options import StepOptions
-from .._subproblem.options import DEFAULT_TOL, check_options
+from .._problem.constraints import restricts
 from .._subproblem.pg2_subproblem import PG2Subproblem, TRSSubproblem
 from .habits import Habits
 from .messages import describe
 from .other_classes import ForeignSteps
+from .posing import check_hess_inv, hess_inv_is_cheap, pose, step_options
 from .reporting import Reporter
-from .settings import check_settings, check_x_scale
-
-# Vectors of length n that the loop holds besides the solver's; a test counts them.
-_LOOP_VECTORS = 6
-# Those that differences add, and that checking all of their steps at once adds.
-_DIFFERENCE_VECTORS, _CHECKING_VECTORS = 4, 20
+from .settings import check_settings, check_tolerances
 
 
 @entry_point
@@ -190,58 +174,28 @@ def trust_pg2(
     if initial_trust_radius is None:
         initial_trust_radius = habits.initial_radius
     radii = initial_trust_radius, max_trust_radius
-    settings = check_settings(
-        n, gtol, tol, curvature_tol, maxiter, *radii, eta, habits.ftol, habits.xtol
+    tolerances = check_tolerances(gtol, tol, curvature_tol, habits.ftol, habits.xtol)
+    settings = check_settings(tolerances, n, maxiter, *radii, eta)
+    steps = step_options(
+        n, x_scale, M, Minv, acceleration, max_vectors, inexact, warm_start, rng
     )
-    unit, automatic = check_x_scale(x_scale, n)
-    metric = None if M is None and Minv is None else metric_source(M, Minv, n)
-    if metric and unit is not None:
-        raise ValueError("x_scale cannot be combined with M or Minv: put it into them")
-    other_steps, constrained = None, restricts(constraints)
+    other_steps = None
     if subproblem is not None and subproblem is not PG2Subproblem:
-        given_too = {"M and Minv": metric, "bounds": box, "x_scale": unit}
-        for name, given in (given_too | {"constraints": constrained or None}).items():
+        others = {"M and Minv": steps.metric, "bounds": box, "x_scale": steps.x_scale}
+        others["constraints"] = restricts(constraints) or None
+        for name, given in others.items():
             if given is not None:
                 raise ValueError(f"{name} cannot be combined with another subproblem")
         other_steps = ForeignSteps(subproblem, subproblem_maxiter)
-    if not (hess_inv is None or isinstance(hess_inv, int | np.bool_)):
-        raise ValueError(f"hess_inv must be True, False or None, got {hess_inv!r}")
-    if hess_inv:
-        check_dense_size(n, n, "hess_inv=True", "Leave that option out.")
+        steps = steps._replace(automatic=False)
+    check_hess_inv(hess_inv, n)
     x = box.clip(x) if box else x
-    options = check_options(
-        acceleration, DEFAULT_TOL, None, max_vectors, "shift", _LOOP_VECTORS, inexact
-    )
     most_calls = math.inf if maxfun is None else non_negative(maxfun, "maxfun")
-    low_memory = options.spare_vectors(n, True) < _CHECKING_VECTORS
-
-    restrictions = as_constraints(constraints, x, box) if constrained else []
-    restrictions = restrictions if any(each.lower.size for each in restrictions) else []
-    scaling = Scaling(x)
-    region = keep_feasible_region(restrictions, box, scaling)
-    objective = (partial(RestrictedObjective, region) if region else Objective)(
-        fun,
-        n,
-        args if isinstance(args, tuple) else (args,),
-        jac,
-        None if restrictions and is_strategy(hess) else hess,
-        hessp,
-        box=box,
-        block=bool(block),
-        workers=workers,
-        maxfun=most_calls,
-    )
-    least = habits.minimum_step(restrictions, objective.has_gradient)
-    problem = Problem(objective, scaling, box, restrictions, region, least, low_memory)
+    posed = (fun, jac, hess, hessp), x, args, box, constraints, habits, steps
+    problem, steps = pose(*posed, block=bool(block), workers=workers, maxfun=most_calls)
     display = habits.display(bool(disp))
     habits.warn()
 
-    if not objective.has_hessian:
-        options = replace(options, reserved=options.reserved + _DIFFERENCE_VECTORS)
-    automatic = automatic and not (metric or other_steps)
-    steps = StepOptions(
-        options, RandomSource(rng), bool(warm_start), unit, automatic, metric
-    )
     selector = Selector(problem, settings, steps, other_steps)
     reporter = Reporter(
         problem,
@@ -253,20 +207,15 @@ def trust_pg2(
     )
     # With constraints, trial points are often where the user's functions are undefined.
     with (
-        objective.workers,
-        np.errstate(all="ignore") if restrictions else nullcontext(),
+        problem.objective.workers,
+        np.errstate(all="ignore") if problem.m else nullcontext(),
     ):
         last = minimize(selector, reporter.watch)
         has_gtol = selector.settings.gtol is not None
-        waived = ""
-        if not has_gtol and settings.gtol is not None:
-            waived = "tol" if gtol is None else "gtol"
+        waived = "" if has_gtol else settings.gtol_name
         status, message = describe(last, problem, has_gtol, waived)
         insisted = bool(hess_inv)
         if hess_inv is None:
-            # A user who turns the check off is not made to pay for its Hessian.
-            wanted = curvature_tol != math.inf or objective.has_hess
-            fits = bool(restrictions) or n <= options.spare_vectors(n, True)
             sound = last.stop is not Stop.NON_FINITE
-            hess_inv = wanted and sound and fits and is_small(last.point)
+            hess_inv = sound and hess_inv_is_cheap(last.point, curvature_tol, steps)
         return reporter.result(last, status, message, bool(hess_inv), insisted)

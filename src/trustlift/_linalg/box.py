@@ -31,7 +31,7 @@ class Box(NamedTuple):
         return np.where(direction > 0, self.upper - x, x - self.lower)
 
 
-def as_box(bounds: Any, n: int) -> Box | None:
+def as_box(bounds: Any, n: int, name: str = "x0") -> Box | None:
     """Check `Bounds` or a sequence of pairs. None if they restrict nothing."""
     if bounds is None:
         return None
@@ -43,7 +43,7 @@ def as_box(bounds: Any, n: int) -> Box | None:
         if side.size not in (1, n):
             what = "has no bound" if side.size < n else "is not a variable"
             raise ValueError(
-                f"bounds has {side.size} entries, but x0 has {n}: index "
+                f"bounds has {side.size} entries, but {name} has {n}: index "
                 f"{min(side.size, n)} {what}"
             )
     box = Box(np.broadcast_to(lower, n), np.broadcast_to(upper, n))

@@ -55,3 +55,21 @@ class Frame:
         if shift is not None:
             part = part + (np.diag(shift) if dense else sparse.diags_array(shift))
         return np.asfortranarray(part) if dense else sparse.csr_array(part)
+
+
+class TangentFrame(Frame):
+    """The `free` variables are the independent ones of a null space, and each row of
+    its `basis` moves the others along with one of them.
+    """
+
+    def __init__(self, basis: Array, free: Mask, unit: Array | None) -> None:
+        super().__init__(free.size, free, unit)
+        self.basis = basis
+
+    def gradient_in(self, g: Array) -> Array:
+        reduced: Array = self.basis @ g
+        return reduced if self.unit is None else reduced * self.unit
+
+    def step_out(self, z: Array) -> Array:
+        step: Array = (z if self.unit is None else z * self.unit) @ self.basis
+        return step

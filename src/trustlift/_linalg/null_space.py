@@ -8,7 +8,7 @@ from scipy.linalg import qr, solve_triangular
 from .matrices import compressed, unit_rows
 from .types import EPS, Array, Index, Mask
 
-_DEPENDENT = 1e-9  # rows of length 1 count as dependent below this pivot; empirical
+DEPENDENT = 1e-9  # exact rows of length 1 are dependent below this pivot; empirical
 
 
 class NullSpace(NamedTuple):
@@ -22,8 +22,10 @@ class NullSpace(NamedTuple):
     independent: Index
 
 
-def null_space(rows: Any, free: Mask) -> NullSpace:
-    """The steps in the `free` variables that change none of the `rows`."""
+def null_space(rows: Any, free: Mask, error: float = DEPENDENT) -> NullSpace:
+    """The steps in the `free` variables that change none of the `rows`, which have
+    this relative `error`.
+    """
     index = np.flatnonzero(free)
     normals = compressed(unit_rows(rows[:, index], EPS))
     R: Any = normals
@@ -31,7 +33,7 @@ def null_space(rows: Any, free: Mask) -> NullSpace:
     rank = 0
     if normals.size:
         R, order = qr(normals, mode="r", pivoting=True, check_finite=False)
-        rank = int(np.count_nonzero(np.abs(R.diagonal()) > _DEPENDENT))
+        rank = int(np.count_nonzero(np.abs(R.diagonal()) > error))
     dependent, independent = index[order[:rank]], index[order[rank:]]
     basis = np.zeros((independent.size, free.size))
     basis[np.arange(independent.size), independent] = 1.0

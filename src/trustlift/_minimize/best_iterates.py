@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._optimality.constants import FEASIBLE
 from .._problem.point import Point
 from .._problem.problem import Problem
-from .constrained.optimality.first_order import ON_LIMITS
 from .iterate import Iterate
 
 # So many iterates are kept at least, or else so many of their n + m entries in all.
@@ -67,7 +67,7 @@ class BestIterates:
             lower, upper = problem.constraint_limits
             y = np.where(np.isfinite(np.where(y > 0, upper, lower)), y, 0.0)
             gradient = point.lagrangian_gradient(y)
-            if not point.is_feasible(problem.eps**ON_LIMITS):
+            if not point.is_feasible(problem.eps**FEASIBLE):
                 violation = float(np.abs(point.violation).max())
         light = Point(
             problem, point.x, f=point.f, g=point.g, c=point.with_constraints().c

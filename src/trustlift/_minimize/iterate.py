@@ -3,20 +3,11 @@
 import math
 from typing import Any, NamedTuple
 
-from .._linalg.null_space import NullSpace
 from .._linalg.types import Array
-from .._problem.hessians.source import ReducedHessian
+from .._optimality.curvature.dense import DenseCurvature
+from .._optimality.findings import Verdict
 from .._problem.point import Point
 from .stop import Stop
-from .trust_region.optimality.dense_curvature import DenseCurvature
-
-
-class MeasuredHessian(NamedTuple):
-    """The Hessian of the Lagrangian at x, along the active constraints."""
-
-    x: Array
-    space: NullSpace
-    reduced: ReducedHessian
 
 
 class Iterate(NamedTuple):
@@ -34,7 +25,7 @@ class Iterate(NamedTuple):
     cut
         If a line search has just shortened a step: a move that spans the cause, and
         the share of the step that was left.
-    min_curvature, hessian
+    min_curvature, hessian, verdict
         What the optimality test found at this point, if it came to that.
     lagrangian_gradient
         Stored where the point has let go of its Jacobian.
@@ -52,7 +43,8 @@ class Iterate(NamedTuple):
     accepted: bool = True
     cut: tuple[Array, float] | None = None
     min_curvature: float = math.nan
-    hessian: "MeasuredHessian | DenseCurvature | None" = None
+    hessian: DenseCurvature | None = None
+    verdict: Verdict | None = None
     lagrangian_gradient: Array | None = None
     factorized: bool = False
     stop: Stop | None = None
@@ -61,7 +53,8 @@ class Iterate(NamedTuple):
 
     def moved_to(self, point: Point, **changes: Any) -> "Iterate":
         """The next iterate, at another point."""
-        fresh: Any = {"min_curvature": math.nan, "hessian": None, "nit": self.nit + 1}
+        fresh: Any = {"min_curvature": math.nan, "hessian": None, "verdict": None}
+        fresh["nit"] = self.nit + 1
         return self._replace(point=point, **fresh | changes)
 
     def stopped(self, stop: Stop | None, fault: str = "") -> "Iterate":

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._optimality.nonsmooth.kinks import Kink
 from .._problem.point import Point
 from .._problem.problem import Problem
 from .._quadratic.options import StepOptions
@@ -16,7 +17,6 @@ from .constrained.method import ConstrainedMethod
 from .iterate import Iterate
 from .method import Method
 from .nonsmooth.detector import KinkDetector
-from .nonsmooth.kinks import Kink
 from .nonsmooth.method import NonsmoothMethod
 from .settings import Settings
 from .stop import CUT_SHORT, Stop

@@ -10,6 +10,7 @@ class Stop(Enum):
     STALLED = auto()
     UNRESOLVED = auto()  # the rounding of f hides its derivatives
     GTOL_TOO_SMALL = auto()
+    DEGENERATE = auto()  # the active constraints have no multipliers
     ON_KINK = auto()  # a minimum there
     NONSMOOTH = auto()  # a kink or a jump, and no proof of a minimum
     LINALG = auto()

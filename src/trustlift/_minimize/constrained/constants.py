@@ -1,4 +1,4 @@
-"""The constants of the constrained method, apart from its optimality test.
+"""The constants of the constrained method.
 
 WB is Wächter and Biegler (2006), and NW is Nocedal and Wright (2006). An entry without
 a reference is empirical, and was chosen on `benchmarks/constrained.py` and
@@ -16,6 +16,17 @@ LATE_MU = 1e-9  # and below this it may be cut, or give way to a projection
 NEXT_BARRIER = 0.2  # each barrier starts at this share of the last one's μ
 RESTART_MU = 0.01  # but at no less than this, after a restart
 MAX_FINAL_STEPS = 10  # that a barrier takes at its last μ
+
+# When to run the optimality test. Quasi-Newton steps are left once they are these powers
+# of the precision, without gradients and with them: a Newton step then gains the rest.
+NEAR_END = 0.32, 0.38
+LITTLE_GAIN = 0.68  # or once they gain this power of the precision
+SPENT = 1e-20  # or this share of the first unit of f
+PRECISE_STEP = 1e-5  # the step after one this short may be the last
+SLOW_STEP = 0.5  # a step of this share of the last one shows linear convergence
+STIFF_MODEL = 1e3  # a Newton step so many times the model's refutes that model
+MAX_LANDINGS = 6  # corrections that bring a last step to its limits
+LEVEL = 0.35  # a power of the precision: see `_is_level`
 
 # Multipliers
 MAX_FIRST_MULTIPLIER = 1e3  # larger least-squares estimates are dropped: λ_max in WB
@@ -81,10 +92,7 @@ MAX_QP_STEPS, MAX_SHORT_QP_STEPS = 40, 4  # of a barrier; more show a conflict
 # this share of its magnitude, and none is below the second share of the largest.
 REFLECTED_CURVATURE, MIN_CURVATURE = 0.1, 1e-10
 
-# Hessians. W is formed up to the n at which `hess_inv` needs it anyway, and else along
-# a few directions; beyond that, Krylov spaces take fewer calls. From values, and for
-# plain PG2, it is formed up to the third figure.
-DENSE_ORDER, DENSE_DIRECTIONS, MAX_DENSE_ORDER = 50, 20, 120
+# Hessians
 BFGS_ENTRIES, MIN_PAIRS, MAX_PAIRS = 20_000, 10, 50  # of the steps that are kept
 BFGS_STEPS, BFGS_STEPS_PER_PAIR = 60, 6  # after these, the true W takes over
 MIN_COSINE = 0.01  # of a step and its change of gradient, in the first matrix's norm

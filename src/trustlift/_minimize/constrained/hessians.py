@@ -3,18 +3,21 @@
 import numpy as np
 
 from ..._linalg.checks import NonFiniteError
-from ..._linalg.null_space import NullSpace, null_space
-from ..._linalg.types import EPS, Array, Mask
+from ..._linalg.types import Array
+from ..._optimality.constants import DENSE_ORDER
+from ..._optimality.curvature.choice import just_inside, most_directions
 from ..._problem.differences.intervals import moved
-from ..._problem.hessians.from_values import ValueDifferences
-from ..._problem.hessians.lagrangian import lagrangian_hessian, reduced_hessian
+from ..._problem.hessians.lagrangian import (
+    lagrangian_hessian,
+    reduced_hessian,
+    takes_differences,
+)
 from ..._problem.point import Accuracy, Point
 from ..._problem.problem import Problem
 from ..._quadratic.kkt.model import ModelHessian, ScaledModel
 from ..._quadratic.kkt.preconditioner import Preconditioner
 from ..._quadratic.kkt.units import ModelUnits
 from ..._quadratic.options import StepOptions
-from ..iterate import MeasuredHessian
 from . import constants as const
 from .quasi_newton import QuasiNewtonModel
 
@@ -28,8 +31,6 @@ class ModelBuilder:
         Whether they still do.
     accuracy
         That of the differences at each new point.
-    max_dense
-        The most directions along which W is worth forming.
     """
 
     def __init__(self, problem: Problem, options: StepOptions) -> None:
@@ -42,17 +43,10 @@ class ModelBuilder:
 
     def start_at(self, point: Point) -> None:
         problem, options = self._problem, self._options
-        sources, slow = problem.hessian_sources, options.solver.acceleration is None
-        self.max_dense = (
-            const.DENSE_ORDER
-            if problem.n <= const.DENSE_ORDER
-            else const.DENSE_DIRECTIONS
-        )
-        if slow or any(isinstance(each, ValueDifferences) for each in sources):
-            self.max_dense = const.MAX_DENSE_ORDER
+        self._max_dense = most_directions(problem, options)
         # The user's preconditioner knows more than a quasi-Newton model would learn.
         chosen = problem.objective.scheme or (
-            options.metric and problem.n > const.DENSE_ORDER
+            options.metric and problem.n > DENSE_ORDER
         )
         if takes_differences(problem) and not (chosen and problem.has_gradients):
             self._quasi_newton, self.is_quasi_newton = QuasiNewtonModel(problem.n), True
@@ -77,6 +71,13 @@ class ModelBuilder:
         W = self._hessian(point, y, measured)
         units.measure(point, W.sizes, y)
         return ScaledModel(point, units, W)
+
+    def preconditioner(self, point: Point, y: Array) -> ModelHessian | None:
+        """The quasi-Newton model, if there is one."""
+        if not self._quasi_newton:
+            return None
+        unit, measured = self.units.unit[: point.x.size], measured_diagonal(point, y)
+        return self._quasi_newton.hessian(unit, self.units.f_unit, measured)
 
     def update(self, old: Point, new: Point, y: Array) -> None:
         """Learn from a step; but give up after many more than the model holds."""
@@ -107,11 +108,6 @@ class ModelBuilder:
         before, self.is_quasi_newton = self.is_quasi_newton, False
         return before
 
-    def by_products(
-        self, point: Point, y: Array, model: ModelHessian | None
-    ) -> ModelHessian:
-        return self._preconditioner.of(lagrangian_hessian(point, y), point, model)
-
     def _hessian(self, point: Point, y: Array, measured: Array | None) -> ModelHessian:
         units, n, model = self.units, point.x.size, None
         if self._quasi_newton:
@@ -125,7 +121,7 @@ class ModelBuilder:
                 if not (self._problem.box or self._problem.region):
                     raise
         self._from_inside = True  # since it is not finite on some limit
-        return self._true_hessian(_just_inside(point), y, model)
+        return self._true_hessian(just_inside(point), y, model)
 
     def _true_hessian(
         self, point: Point, y: Array, model: ModelHessian | None
@@ -134,14 +130,9 @@ class ModelBuilder:
         W = None if takes_differences(problem) else lagrangian_hessian(point, y)
         if W and W.matrix is not None:
             return ModelHessian(np.abs(W.matrix.diagonal()), W.matrix, eps=W.eps)
-        if problem.n <= self.max_dense:
-            axes = null_space(np.zeros((0, problem.n)), ~problem.fixed[: problem.n])
-            return extended(measure_hessian(point, y, axes, d), d, 0.0)[0]
+        if problem.n <= self._max_dense:
+            return _formed(point, y, d)
         return self._preconditioner.of(W or lagrangian_hessian(point, y), point, model)
-
-
-def takes_differences(problem: Problem) -> bool:
-    return any(each.takes_differences for each in problem.hessian_sources)
 
 
 def measured_diagonal(point: Point, y: Array) -> Array | None:
@@ -159,50 +150,13 @@ def measured_diagonal(point: Point, y: Array) -> Array | None:
     return moved(np.zeros(problem.n), differences.variables, abs(curvature) @ weights)
 
 
-def tangent_space(model: ScaledModel, held: Mask) -> NullSpace:
-    """The steps in x that move no entry of w which is `held`, in the model's units."""
-    return null_space(model.J[np.flatnonzero(held[model.n :])], ~held[: model.n])
-
-
-def measure_hessian(
-    point: Point, y: Array, space: NullSpace, d: Array
-) -> MeasuredHessian:
-    """W along a `space` that is in the units d. The result is in the user's."""
-    basis = space.basis * d / d[space.independent, None]
-    reduced = reduced_hessian(point, y, basis)
-    return MeasuredHessian(point.x, space._replace(basis=basis), reduced)
-
-
-def extended(
-    measured: MeasuredHessian, d: Array, least: float
-) -> tuple[ModelHessian, float]:
-    """A whole W with that reduced Hessian, and the error of its eigenvalues in the
-    units d. Across the measured directions it is as stiff, or at least `least`.
-    """
-    _, (basis, independent), (matrix, errors, images) = measured
-    own = d[independent]
-    Z, matrix = basis * own[:, None] / d, matrix * own * own[:, None]
-    gram = Z @ Z.T
-    coordinates = np.linalg.solve(gram, Z)
-    along = coordinates.T @ matrix @ coordinates
-    # Both overstate the diagonal of W: one by projection, and one by its rows.
-    sizes = np.abs(along.diagonal()) / d / d
-    if images is not None:
-        images = images * own[:, None]
-        squares = (np.linalg.solve(gram, images) * images).sum(axis=0)
-        sizes = np.minimum(sizes, np.sqrt(np.abs(squares)) / d)
-    size = float(np.linalg.norm(along, axis=1).max())
-    W = along + (np.eye(d.size) - Z.T @ coordinates) * max(size, least)
-    error = float((errors * own * own).max(initial=0.0))
-    return ModelHessian(sizes, W / d / d[:, None], eps=error / (size or np.inf)), error
-
-
-def _just_inside(point: Point) -> Point:
-    problem, x = point.problem, point.x
-    if problem.region:
-        inside = problem.region.interior_point(x, EPS**0.5)
-        return point if inside is None or inside is x else point.at(inside)
-    assert problem.box is not None
-    lower, upper = problem.box
-    room = np.minimum(EPS**0.5 * point.lengths, (upper - lower) / 2)
-    return point.at(x + room * (1.0 * (x == lower) - (x == upper)))
+def _formed(point: Point, y: Array, d: Array) -> ModelHessian:
+    """W along the axes that are not fixed. Along the others it is as stiff."""
+    free = ~point.problem.fixed[: d.size]
+    axes, own = np.eye(d.size)[free], d[free]
+    matrix, errors, _ = reduced_hessian(point, y, axes)
+    size = float(np.linalg.norm(matrix * own * own[:, None], axis=1).max(initial=0.0))
+    W = axes.T @ matrix @ axes
+    error = float((errors * own * own).max(initial=0.0)) / (size or np.inf)
+    stiff = np.diag(~free * size / d / d)
+    return ModelHessian(np.abs(W.diagonal()), W + stiff, eps=error)

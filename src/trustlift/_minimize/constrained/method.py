@@ -1,45 +1,56 @@
 """SQP steps on the active set where that is known, and a barrier where it is not."""
 
 import math
+from enum import Enum, auto
+from typing import TypeAlias
 
 import numpy as np
 
 from ..._linalg.blas import norm
 from ..._linalg.checks import quiet
+from ..._optimality.active_constraints import ActiveConstraints
+from ..._optimality.curvature.dense import DenseCurvature
+from ..._optimality.inputs import Aids
+from ..._optimality.local_model import local_model
 from ..._problem.point import Accuracy
 from ..._problem.problem import Problem
 from ..._quadratic.kkt.model import ModelHessian, ScaledModel
 from ..._quadratic.kkt.solver import KKTSolver
 from ..._quadratic.kkt.tangential import TangentialSolver
 from ..._quadratic.options import StepOptions
+from .. import constants as shared
+from ..ending import Occasion, conclude, recorded
 from ..iterate import Iterate
 from ..settings import Settings
 from ..stop import Stop
 from . import constants as const
-from .active_set import Solvers, active_set_step, projection, touching
+from .active_set import Solvers, active_set_step, touching
+from .approach import Approach, is_short
 from .barrier import Barrier, largest_mu
 from .hessians import ModelBuilder, measured_diagonal
 from .least_violation import is_feasible
 from .line_search import LineSearch, SearchResult, TrialPoint, landing
-from .optimality.verdict import (
-    Failure,
-    OptimalityTest,
-    Plan,
-    Verdict,
-    has_accurate_gradients,
-)
 from .progress import Progress
 from .quadratic_program import solve_qp, stationary_projection
-from .restoration import RestorationPhase, infeasible, random_neighbour
+from .restoration import RestorationPhase, infeasible
 from .start import finite_start, least_squares_multipliers
 from .step import ActiveSetStep, KKTStep
+
+
+class Failure(Enum):
+    NO_PROGRESS = auto()
+    NO_REMEDY = auto()  # and nothing that could mend it is left
+
+
+# What to do next: take a step, go to a better iterate, or recover.
+Plan: TypeAlias = ActiveSetStep | Iterate | Failure
 
 
 class ConstrainedMethod:
     """A `Method` for m > 0.
 
-    On the active set, the optimality test reads each step before it is taken. It leaves
-    a plan: that step, a better point, or the finding that no step makes progress.
+    On the active set, each step is computed before it is known whether the optimality
+    test is due. That leaves a plan: the step, a better point, or a failure.
     """
 
     def __init__(self, problem: Problem, options: StepOptions) -> None:
@@ -49,7 +60,8 @@ class ConstrainedMethod:
             options.solver, options.random, options.warm_start
         )
         self._solvers = Solvers(KKTSolver(), tangential)
-        self._test = OptimalityTest(self._builder, self._solvers, options.random)
+        self._approach, self._options = Approach(), options
+        self._curvature: DenseCurvature | None = None
         self._restoration = RestorationPhase(self._builder, options.random)
         self._barrier: Barrier | None = None
         self._share = const.FIRST_MU  # μ over f's unit, for the next barrier
@@ -58,8 +70,6 @@ class ConstrainedMethod:
         self._plan: Plan | None = None
         self._failed: ActiveSetStep | Failure | None = None  # which awaits its test
         self._x, self._last_steps, self._idle = np.zeros(0), 0, 0
-        self._random = options.random
-        self._saddles: list[Iterate] = []
 
     @quiet
     def start(self, iterate: Iterate, settings: Settings) -> Iterate:
@@ -81,13 +91,17 @@ class ConstrainedMethod:
     @quiet
     def test(self, iterate: Iterate) -> Iterate:
         failed, self._failed = self._failed, None
-        if isinstance(failed, ActiveSetStep):
-            verdict = self._test.after_rejection(iterate, failed, self._settings)
-        elif failed:
-            verdict = self._test_projection(iterate) or Verdict(iterate, failed)
+        approach, otherwise = self._approach, Failure.NO_PROGRESS
+        if failed is Failure.NO_REMEDY:
+            iterate = self._conclude(iterate, Occasion.STALLED, failed)
+        elif failed and not self._is_near_limits(iterate):
+            self._plan = otherwise
+        elif failed:  # which is how noise ends a run
+            iterate = self._conclude(iterate, Occasion.SLOW, otherwise)
+        elif approach.is_due or not approach.length:
+            iterate = self._conclude(iterate, approach.occasion, None)
         else:
-            verdict = self._test_newton_step(self._with_model(iterate))
-        iterate, self._plan = verdict
+            iterate = self._plan_step(self._with_model(iterate))
         return self._after(iterate.nit, iterate)
 
     @quiet
@@ -101,8 +115,6 @@ class ConstrainedMethod:
             iterate = plan
         elif isinstance(plan, ActiveSetStep):
             iterate = self._step_on_active_set(iterate, plan)
-        elif plan is Failure.SADDLE:
-            iterate = self._leave_saddle(iterate)
         elif plan is Failure.NO_REMEDY:
             iterate = self._last_resort(iterate)
         elif plan is Failure.NO_PROGRESS:
@@ -140,7 +152,7 @@ class ConstrainedMethod:
         self, iterate: Iterate, step: KKTStep, whole: bool = False
     ) -> SearchResult:
         barrier = None if isinstance(step, ActiveSetStep) else self._barrier
-        accuracy = Accuracy.CHECKED if self._test.is_ending else self._builder.accuracy
+        accuracy = Accuracy.CHECKED if self._approach.is_due else self._builder.accuracy
         options = accuracy, whole, self._builder.is_guess
         return self._search.along(step, barrier, self._radius(iterate), *options)
 
@@ -152,27 +164,70 @@ class ConstrainedMethod:
         either = self._problem.inequalities and not self._units.is_tall
         return bool(either) and not self._builder.is_quasi_newton
 
-    def _test_newton_step(self, iterate: Iterate) -> Verdict:
-        test, quasi_newton = self._test, self._builder.is_quasi_newton
-        # After a projection no active set would settle, and x may well be the answer.
-        known = has_accurate_gradients(iterate.point) and not quasi_newton
-        if not test.length and known and (verdict := self._test_projection(iterate)):
-            return verdict
-        precise, active = test.is_precise, iterate.active
+    def _plan_step(self, iterate: Iterate) -> Iterate:
+        approach, quasi_newton = self._approach, self._builder.is_quasi_newton
+        precise, active = approach.is_precise, iterate.active
         patient = (
             not self._prefers_barrier or precise or active.size < const.SMALL_PROGRAM
         )
         patient = patient or self._share < const.PATIENT_MU
         options = patient, precise, quasi_newton, self._progress.damping
-        if step := solve_qp(self._solvers, self._model, iterate.y, active, *options):
-            return test.review(iterate, step, self._settings)
-        return Verdict(iterate, Failure.NO_PROGRESS)
+        step = solve_qp(self._solvers, self._model, iterate.y, active, *options)
+        if not step and precise:  # at a degenerate solution no active set may settle
+            return self._conclude(iterate, approach.occasion, Failure.NO_PROGRESS)
+        self._plan = step or Failure.NO_PROGRESS
+        if step and approach.calls_for_test(step, self._settings, quasi_newton):
+            return self._conclude(step.adopted_by(iterate), approach.occasion, step)
+        return iterate
 
-    def _test_projection(self, iterate: Iterate) -> Verdict | None:
-        model, active = self._model, iterate.active
-        y = model.multipliers_in(iterate.y)
-        step = projection(self._solvers.kkt, model, 0 * active, y, active)
-        return self._test.at_best(iterate, step, self._settings) if step else None
+    def _is_near_limits(self, iterate: Iterate) -> bool:
+        return is_feasible(iterate.point, self._model.r, const.ROUGHLY_FEASIBLE)
+
+    def _conclude(
+        self, iterate: Iterate, occasion: Occasion, otherwise: Plan | None
+    ) -> Iterate:
+        """Stop, or plan a move to a better point; or else plan `otherwise`."""
+        builder, approach, point = (
+            self._builder,
+            self._approach,
+            iterate.point.refined(),
+        )
+        model = builder.preconditioner(point, iterate.y)
+        known = self._units, self._solvers.kkt, model, iterate.y, self._curvature
+        at = local_model(point, self._settings, Aids(self._options, None, *known))
+        fall = self._progress.fall(point)
+        outcome = conclude(at, occasion, fall, lambda other, noise: True)
+        H, active, better = vars(at).get("H"), at.active, outcome.better
+        assert isinstance(active, ActiveConstraints)
+        self._curvature = H if isinstance(H, DenseCurvature) else None
+        tested = recorded(iterate, at, outcome)._replace(
+            y=active.y, active=active.sides
+        )
+        gain = active.f - active.value(better) if better else 0.0
+        approach.tested(
+            point, better, gain > shared.LATE_GAIN * max(fall, at.size if better else 0)
+        )
+        self._plan = otherwise
+        if better:
+            if not is_short(point, better):
+                self._solvers.tangential.reset_radius()
+                builder.forget()
+            builder.update(point, better, active.y)
+            self._plan = tested.moved_to(better)
+            return tested
+        if outcome.stop is Stop.STALLED and otherwise is Failure.NO_REMEDY:
+            return tested.stopped(None)
+        if outcome.stop:
+            return tested._replace(y=active.reported_y())
+        if (
+            occasion is Occasion.SLOW
+            and self._settings.gtol is not None
+            and at.is_short
+        ):
+            return tested.stopped(Stop.GTOL_TOO_SMALL)
+        if occasion is Occasion.SLOW:
+            self._plan = Failure.NO_PROGRESS
+        return iterate._replace(point=point)
 
     def _step_on_active_set(self, iterate: Iterate, step: ActiveSetStep) -> Iterate:
         long = step.length > const.SHORT_SQP_STEP and self._share > const.LATE_MU
@@ -240,7 +295,7 @@ class ConstrainedMethod:
         """Each barrier starts lower than the last, and lower still near a solution."""
         model, share, guess = self._model, self._share, self._multipliers
         if known := guess.any():
-            share = min(share, max(self._test.length, const.LATE_MU))
+            share = min(share, max(self._approach.length, const.LATE_MU))
         self._share, point = const.NEXT_BARRIER * share, iterate.point
         guess = guess * (np.abs(guess).max() < const.MAX_WARM_MULTIPLIER)
         if not known:
@@ -264,7 +319,7 @@ class ConstrainedMethod:
         assert self._barrier is not None
         self._share = min(self._share, self._barrier.share)
         self._mu, self._barrier = self._barrier.mu, None
-        self._test.reset(length)
+        self._approach.reset(length)
 
     # After a step
 
@@ -322,20 +377,6 @@ class ConstrainedMethod:
             self._failed = Failure.NO_REMEDY
         return iterate
 
-    def _leave_saddle(self, iterate: Iterate) -> Iterate:
-        """Start again at random nearby. In the end, return the lowest such point."""
-        point = iterate.point
-        self._saddles.append(iterate)
-        if len(self._saddles) <= const.SADDLE_RESTARTS and (
-            other := random_neighbour(
-                point, point.x, const.RESTART_DISTANCE, self._random
-            )
-        ):
-            self._units.start_again(other)
-            return self._start_again(iterate.moved_to(other))
-        lowest = min(self._saddles, key=lambda each: each.point.f)
-        return lowest._replace(nit=iterate.nit, stop=Stop.UNCERTIFIED)
-
     def _last_resort(self, iterate: Iterate) -> Iterate:
         if stop := self._progress.divergence(iterate.point, const.UNBOUNDED_AT_END):
             return iterate.stopped(stop)
@@ -347,7 +388,7 @@ class ConstrainedMethod:
         """Take the units, the active set and the multipliers from this point alone."""
         point, units, n = iterate.point, self._units, self._problem.n
         self._builder.forget()
-        self._test.reset(math.inf)
+        self._approach.reset(math.inf)
         self._progress.restart()
         self._share = max(self._share, const.RESTART_MU)
         self._multipliers = 0 * self._multipliers

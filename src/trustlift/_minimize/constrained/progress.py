@@ -30,6 +30,9 @@ class Progress:
         """Count short steps anew, since a remedy has been tried."""
         self._short_steps = 0
 
+    def fall(self, point: Point) -> float:
+        return max(self._first_f - point.f, 0.0)
+
     @property
     def is_stuck(self) -> bool:
         return self._short_steps >= const.MAX_SHORT_STEPS

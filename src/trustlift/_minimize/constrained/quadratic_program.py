@@ -7,7 +7,6 @@ from ..._quadratic.kkt.model import ScaledModel
 from . import constants as const
 from .active_set import Solvers, active_set_step, projection
 from .barrier import Barrier
-from .optimality.first_order import FirstOrder
 from .step import ActiveSetStep
 from .tall import tall_step
 
@@ -46,7 +45,21 @@ def stationary_projection(
 ) -> ActiveSetStep | None:
     """The shortest step to the `active` limits, if y accounts for the slope there."""
     step = projection(solvers.kkt, model, np.zeros(active.size), y, active)
-    return step if step and FirstOrder(step).is_level else None
+    return step if step and _is_level(step) else None
+
+
+def _is_level(step: ActiveSetStep) -> bool:
+    """Whether each entry of the Lagrangian's gradient cancels, beside its own terms or
+    the largest term.
+    """
+    model, point, n = step.model, step.model.point, step.model.n
+    eps, y = model.problem.eps, model.multipliers_out(step.y)
+    slope = point.lagrangian_gradient(y)
+    slope[model.problem.fixed[:n] | (slope * step.active[:n] < 0)] = 0.0
+    terms = np.abs(point.g) + np.abs(point.J.T @ y)
+    terms += eps**0.25 * model.unscaled.sizes * np.abs(point.x)
+    terms += (terms * np.minimum(np.abs(point.x), model.d)).max() / model.horizon
+    return bool((np.abs(slope) <= eps**const.LEVEL * terms).all())
 
 
 def by_barrier(solvers: Solvers, model: ScaledModel) -> ActiveSetStep | None:

@@ -12,19 +12,19 @@ import numpy as np
 from ..._engines.warm_start import RandomSource
 from ..._linalg.blas import dot
 from ..._linalg.checks import NonFiniteError
+from ..._optimality.constants import FEASIBLE
+from ..._optimality.nonsmooth.kinks import Kink
+from ..._optimality.nonsmooth.stationarity import with_true_gradients
 from ..._problem.hessians.bfgs import DenseBFGS
 from ..._problem.point import Accuracy, Point
 from ..._quadratic.kkt.model import ModelHessian, ScaledModel
 from ..._quadratic.kkt.units import ModelUnits
 from ..constrained.active_set import Solvers, active_set_step
 from ..constrained.line_search import landing
-from ..constrained.optimality.first_order import ON_LIMITS
 from ..constrained.quadratic_program import by_barrier
 from ..constrained.step import ActiveSetStep
 from ..iterate import Iterate
 from . import constants as const
-from .kinks import Kink
-from .stationarity import with_true_gradients
 
 
 class PenaltyDescent:
@@ -112,7 +112,7 @@ class PenaltyDescent:
         """
         iterate, eps = self.best, self.best.point.problem.eps
         for _ in range(const.MAX_PROJECTIONS):
-            if iterate.point.is_feasible(eps**ON_LIMITS):
+            if iterate.point.is_feasible(eps**FEASIBLE):
                 break
             if not (step := self._solve(iterate, objective=False)):
                 break

@@ -7,12 +7,14 @@ import numpy as np
 from ..._engines.warm_start import RandomSource
 from ..._linalg.checks import quiet
 from ..._linalg.types import Array
+from ..._optimality.nonsmooth.constants import MAX_ORDER, NEAR_KINK, SAMPLING_RADIUS
+from ..._optimality.nonsmooth.kinks import Kink, kink_along, kink_near, sampling_radius
 from ..._problem.point import Point
 from ..iterate import Iterate
 from ..stop import Stop
 from . import constants as const
-from .kinks import Kink, kink_along, kink_near, sampling_radius
-from .stationarity import is_stationary
+
+_SUSPECT = Stop.STALLED, Stop.UNCERTIFIED, Stop.GTOL_TOO_SMALL, Stop.DEGENERATE
 
 
 class KinkDetector:
@@ -27,13 +29,12 @@ class KinkDetector:
     def find(self, iterate: Iterate) -> Kink | None:
         """One that may be why the method has stopped, or had its latest step cut."""
         stop, point, y = iterate.stop, iterate.point, iterate.y
-        if stop is Stop.CONVERGED and _has_unclear_differences(point):
-            kink = kink_near(point, y, const.NEAR_KINK * sampling_radius(point))
-            return None if not kink or is_stationary(point, self._random) else kink
-        if point.x.size > const.MAX_ORDER:
+        if stop and iterate.verdict and iterate.verdict.kink:
+            return iterate.verdict.kink
+        if point.x.size > MAX_ORDER:
             return None
-        if stop in (Stop.STALLED, Stop.UNCERTIFIED):
-            return kink_near(point, y, const.NEAR_KINK * sampling_radius(point))
+        if stop in _SUSPECT:
+            return kink_near(point, y, NEAR_KINK * sampling_radius(point))
         if iterate.cut and not stop:
             return self._after_cut(point, y, *iterate.cut)
         return None
@@ -51,24 +52,5 @@ class KinkDetector:
         sizes = np.maximum(np.abs(point.x), point.problem.scaling.typical())
         if (np.abs(span) > const.PERTURBATION * sizes).any():
             return kink_along(point, y, span)
-        around = const.NEAR_KINK * point.problem.eps**const.SAMPLING_RADIUS * sizes
+        around = NEAR_KINK * point.problem.eps**SAMPLING_RADIUS * sizes
         return kink_near(point, y, around)
-
-
-def _has_unclear_differences(point: Point) -> bool:
-    """In two variables or more. A kink along one axis holds its variable, as a bound
-    does, but along any other f may fall although it rises along every axis.
-    """
-    problem = point.problem
-    if problem.m or point.objective.has_hessian:
-        return False
-    if not problem.has_gradients:
-        stencil, index = point.stencil, problem.movable
-        offsets = stencil.nodes - point.x[index, None]
-        inside = problem.box.inside(point.x)[index] if problem.box else True
-        unclear = ~stencil.clear | (offsets[:, 0] * offsets[:, 1] > 0) & inside
-    elif hessian := point.known("dense_hessian"):
-        unclear = (hessian.valid_within == 0) & (point.projected_gradient != 0)
-    else:
-        return False
-    return int(np.count_nonzero(unclear)) > 1

@@ -5,20 +5,20 @@ import math
 import numpy as np
 
 from ..._linalg.checks import quiet
+from ..._optimality.nonsmooth.constants import AT_KINK, FEASIBLE, MAX_ORDER, NEAR_KINK
+from ..._optimality.nonsmooth.kinks import Kink, kink_along, kink_near, sampling_radius
+from ..._optimality.nonsmooth.stationarity import is_stationary
 from ..._problem.problem import Problem
 from ..._quadratic.kkt.solver import KKTSolver
 from ..._quadratic.kkt.tangential import TangentialSolver
 from ..._quadratic.kkt.units import ModelUnits
 from ..._quadratic.options import StepOptions
 from ..constrained.active_set import Solvers
-from ..constrained.optimality.first_order import NEARLY_ON_LIMITS
 from ..iterate import Iterate
 from ..settings import Settings
 from ..stop import Stop
 from . import constants as const
 from .descent import PenaltyDescent
-from .kinks import Kink, kink_along, kink_near, sampling_radius
-from .stationarity import is_stationary
 
 
 class NonsmoothMethod:
@@ -48,7 +48,7 @@ class NonsmoothMethod:
     @quiet
     def start(self, iterate: Iterate, settings: Settings) -> Iterate:
         self._settings, point = settings, iterate.point
-        if self._problem.n > const.MAX_ORDER:
+        if self._problem.n > MAX_ORDER:
             return self._stop(iterate, Stop.NONSMOOTH)
         self._units.start_at(point)
         if not iterate.active.any():
@@ -73,7 +73,7 @@ class NonsmoothMethod:
         iterate, gained = self._keep_best(_moved(iterate, descent.result()), descent)
         point, y, feasible = iterate.point, iterate.y, self._best is not None
         radius = sampling_radius(point)
-        kink = kink_near(point, y, const.AT_KINK * radius) if feasible else None
+        kink = kink_near(point, y, AT_KINK * radius) if feasible else None
         if kink:
             self.kink = kink
             if not kink.is_jump and is_stationary(point, self._random):
@@ -83,7 +83,7 @@ class NonsmoothMethod:
             # A kink on the way is no reason to end a run that has left it behind.
             near = (
                 kink
-                or kink_near(point, y, const.NEAR_KINK * radius)
+                or kink_near(point, y, NEAR_KINK * radius)
                 or kink_along(point, y, descent.hop)
             )
             if near:
@@ -121,7 +121,7 @@ class NonsmoothMethod:
         """The best feasible iterate, if any; and whether this one is clearly that."""
         point, before = iterate.point, self._best
         gain = before.point.f - point.f if before else math.inf
-        if gain > 0 and point.is_feasible(self._problem.eps**NEARLY_ON_LIMITS):
+        if gain > 0 and point.is_feasible(self._problem.eps**FEASIBLE):
             self._best = iterate
             return iterate, gain > const.CLEAR_GAIN * descent.least_gain(point)
         return _moved(iterate, before) if before else iterate, False

@@ -6,10 +6,9 @@ import numpy as np
 
 from ..._engines.interface import Step
 from ..._linalg.blas import dot
-from ..._linalg.checks import NonFiniteError
+from ..._optimality.active_set import fails_on_a_bound
 from ..._problem.noise import NOISE_MARGIN
 from ..._problem.point import Point
-from ..._quadratic.box.constants import POOR_RATIO
 from ..._quadratic.box.units import Units
 from ..settings import Settings
 from . import constants as const
@@ -52,12 +51,6 @@ class AcceptanceTest:
         """Whether f is no higher `there`, but for this noise."""
         most = min(self._lowest_f, here.f) + NOISE_MARGIN * max(noise, here.rounding)
         return -math.inf < there.f <= min(most, self._ceiling)
-
-    def confirms(self, here: Point, there: Point, predicted: float) -> bool:
-        """Whether the gradients bear out a decrease that f is too coarse to show."""
-        if not self.allows(here, there, here.noise) or fails_on_a_bound(there):
-            return False
-        return reduction_ratio(_by_gradients(here, there), predicted) > POOR_RATIO
 
     def judge(self, here: Point, there: Point, step: Step) -> tuple[float, bool]:
         """The reduction ratio, and whether it accepts the trial point."""
@@ -113,15 +106,3 @@ def _has_no_visible_slope(point: Point) -> bool:
         return False
     slopes = np.abs(point.projected_gradient[point.problem.movable])
     return bool((slopes * stencil.steps <= point.rounding).all())
-
-
-def fails_on_a_bound(point: Point) -> bool:
-    """Whether the gradient is not finite on a bound, as that of x·log x is at 0."""
-    box = point.problem.box
-    if box is None or box.inside(point.x)[box.lower < box.upper].all():
-        return False
-    try:
-        _ = point.g
-    except NonFiniteError:
-        return True
-    return False

@@ -1,4 +1,4 @@
-"""The constants of the trust-region method, apart from its optimality test.
+"""The constants of the trust-region method.
 
 NW is Nocedal and Wright (2006). An entry without a reference is empirical, and was
 chosen on the benchmark that its section names: the workload of `verdicts.py`, the
@@ -31,26 +31,17 @@ GRADIENT_DECREASE = 0.99  # the factor that counts as lowering it
 STEP_WITHOUT_GRADIENT = 5  # such a step counts for so many
 
 # When to run the optimality test (workload)
-LATE_GAIN = 1e-6  # a run is late once its steps gain under this share of the total
-SHORT_MOVE = 1e-3  # as a share of `Point.reach`
 # The next step looks negligible within these powers of the precision, without a
 # gradient and with one. A Hessian from gradients has to stay valid over that step.
 NEGLIGIBLE_STEP = 0.45, 0.6
-MAX_IDLE_TESTS = 5  # more, with no real gain between them, show that the run is slow
 # f is unbounded once it has fallen, or x has grown, so many times. Rounding can stop a
 # run sooner, so the last figure suffices where the run ends anyway.
 UNBOUNDED_FALL, UNBOUNDED_GROWTH, UNBOUNDED_AT_END = 1e100, 1e30, 1e10
 
-# Extrapolation, and other probes of f (workload)
+# Extrapolation (workload)
 # Convergence is linear if so many steps cut the gain by less than this factor.
 WINDOW, LINEAR_DECAY = 4, 1e-5
 MIN_EXTRAPOLATION_GAIN = 0.1  # as a share of the latest step's
-STRIDE, MAX_PROBES = 8.0, 16  # each covers at least one in so many of the digits left
-CLEAR_GAIN = 64  # a gain must be this many times the noise where it was found
-SHORT_OF_ZERO = 0.9  # the share of the way to 0, where many a function has a pole
-MAX_OUTWARDS = 3.0  # a ray may go so many times a variable's reach away from 0
-VANISHING = 1e-2  # a variable below this share of its reach may be on its way to 0
-VANISHING_STEP = 1e-4  # the factor by which such a variable is then shrunk
 
 # BFGS, in a run without a Hessian (workload, CUTEst)
 BFGS_STEPS, BFGS_STEPS_PER_VARIABLE = 30, 10  # after these, differences take over

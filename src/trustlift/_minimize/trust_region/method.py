@@ -2,15 +2,23 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from ..._linalg.checks import NonFiniteError
 from ..._linalg.types import Array
+from ..._optimality.active_set import ActiveSet
+from ..._optimality.curvature.dense import DenseCurvature
+from ..._optimality.inputs import Aids
+from ..._optimality.local_model import local_model
+from ..._optimality.probes import downhill, steepest
+from ..._problem.noise import NOISE_MARGIN
 from ..._problem.point import Point
 from ..._problem.problem import Problem
 from ..._quadratic.box.subproblems import Subproblems
 from ..._quadratic.options import StepOptions
+from ..ending import Occasion, conclude, recorded
 from ..iterate import Iterate
 from ..settings import Settings
 from ..stop import Stop
@@ -18,11 +26,7 @@ from . import constants as const
 from .acceptance import AcceptanceTest
 from .descent import Descent
 from .newton import Newton, OtherSteps
-from .optimality.dense_curvature import DenseCurvature
-from .optimality.evidence import Evidence
-from .optimality.verdict import verdict
-from .probes import off_a_pole
-from .progress import History, Occasion
+from .progress import History
 from .quasi_newton import quasi_newton_descent
 from .region import TrustRegion
 
@@ -33,7 +37,7 @@ class TrustRegionMethod:
     def __init__(
         self, problem: Problem, options: StepOptions, other_steps: OtherSteps | None
     ) -> None:
-        self._subproblems = Subproblems(problem.n, options)
+        self._subproblems, self._options = Subproblems(problem.n, options), options
         self._other_steps, self._x = other_steps, np.zeros(0)
         self._due: Occasion | Stop | None = None
         self._next: Point | None = None  # where the test says to go on from
@@ -85,7 +89,7 @@ class TrustRegionMethod:
         except NonFiniteError as error:
             point, fault = iterate.point, str(error)
         untried = self._x.size and self._escaped_from is not point.x
-        if untried and (lower := off_a_pole(point)):
+        if untried and (lower := _off_a_pole(point)):
             self._next, self._escaped_from = lower, point.x
             return iterate
         if self._before:
@@ -120,23 +124,23 @@ class TrustRegionMethod:
         self._use_true_hessian()
         if point.problem.low_memory:
             self._before = None
-        point, shared = point.refined(), (self._subproblems, self._acceptance)
-        evidence = Evidence(point, occasion, self._history, *shared, self._curvature)
-        outcome, lowest = verdict(evidence), evidence.lowest
-        self._curvature = evidence.decomposition
-        iterate = iterate._replace(
-            point=point,
-            min_curvature=lowest,
-            factorized=self._subproblems.factorized or evidence.dense,
-        )
-        if isinstance(outcome, Point):
+        point, history = point.refined(), self._history
+        aids = Aids(self._options, self._subproblems, earlier=self._curvature)
+        at = local_model(point, self._settings, aids)
+        permit = partial(self._acceptance.allows, point)
+        outcome = conclude(at, occasion, history.fall, permit)
+        H = vars(at).get("H")
+        self._curvature = H if isinstance(H, DenseCurvature) else None
+        factorized = self._subproblems.factorized or self._curvature is not None
+        iterate = recorded(iterate, at, outcome)._replace(factorized=factorized)
+        if outcome.stop is Stop.DRIFT:
+            return iterate.stopped(history.divergence(point, True) or Stop.DRIFT)
+        if not outcome.stop:
+            self._next = outcome.better or point
             # Only a move for the gradient's sake may call for another test at once.
-            self._history.tested(point, outcome if math.isnan(lowest) else point)
-            self._next = outcome
-            return iterate
-        if not math.isnan(lowest) and isinstance(evidence.inner, DenseCurvature):
-            iterate = iterate._replace(hessian=evidence.inner)
-        return iterate.stopped(outcome)
+            curved = outcome.verdict and not math.isnan(outcome.verdict.min_curvature)
+            history.tested(point, point if curved else self._next)
+        return iterate
 
     def _step(self, iterate: Iterate) -> Iterate:
         """Go to a lower point that a probe has found, or else take a step."""
@@ -212,3 +216,13 @@ class TrustRegionMethod:
         self._subproblems.release()
         self._descent.leave()
         self._descent = self._newton
+
+
+def _off_a_pole(point: Point) -> Point | None:
+    """Down the slopes that lead away from a bound, for the variables beside one."""
+    if (box := point.problem.box) is None:
+        return None
+    g = point.projected_gradient
+    if not (g := g * (box.room(point.x, g) <= point.objective.eps * point.reach)).any():
+        return None
+    return downhill(ActiveSet(point), steepest(point, g), NOISE_MARGIN * point.rounding)

@@ -2,28 +2,23 @@
 
 import math
 from collections import deque
-from enum import Enum, auto
 
 import numpy as np
 
 from ..._engines.interface import Step
 from ..._linalg.types import Array
+from ..._optimality.active_set import ActiveSet
+from ..._optimality.constants import X_DIGITS
+from ..._optimality.probes import prolong, towards_zero, within_reach
 from ..._problem.noise import NOISE_MARGIN
 from ..._problem.point import Point
 from ..._quadratic.box.units import Units
+from .. import constants as shared
+from ..ending import Occasion
+from ..refinement import has_underflowed
 from ..settings import Settings
 from ..stop import Stop
 from . import constants as const
-from .optimality.tolerance import TIGHT, UNSEEN, has_underflowed, is_enough
-from .probes import prolong, towards_zero, within_reach
-
-
-class Occasion(Enum):
-    """Why the optimality test is run."""
-
-    NEAR = auto()  # the next step looks negligible
-    SLOW = auto()  # the steps have long gained next to nothing, or none are left
-    STALLED = auto()  # no step reduces f
 
 
 class History:
@@ -42,7 +37,7 @@ class History:
     def record(self, here: Point, there: Point, step: Step, gain: float) -> None:
         """Note a step. If it was rejected, `there` is `here`."""
         self._wait -= 1
-        self._late, self._direction = -step.value <= const.LATE_GAIN * self.fall, None
+        self._late, self._direction = -step.value <= shared.LATE_GAIN * self.fall, None
         if gain:
             self.fall += gain
             (gains := self._gains).append(gain)
@@ -66,18 +61,20 @@ class History:
             after = self._units.slope_of(point.projected_gradient)
             slowing = after / before if after < before else 1.0
         eps, ahead = self._eps, -step.value * slowing * slowing
-        if ahead <= UNSEEN * eps * abs(point.f):
+        if ahead <= shared.UNSEEN * eps * abs(point.f):
             return True
         given = gain and (settings.ftol or settings.xtol)
-        if given and is_enough(point, slowing * step.x, ahead, settings):
+        if given and settings.allow(point, slowing * step.x, ahead):
             return True
-        if ahead > eps**TIGHT * self.fall > 0:
+        if ahead > eps**X_DIGITS * self.fall > 0:
             return False
         # Along a flat direction the steps stay as long as the radius allows.
-        if -step.value <= eps**TIGHT * self.fall and (step.hits_boundary or not gain):
+        if -step.value <= eps**X_DIGITS * self.fall and (
+            step.hits_boundary or not gain
+        ):
             return True
         share = (
-            np.abs(step.x) / (np.abs(point.x) + const.SHORT_MOVE * point.reach)
+            np.abs(step.x) / (np.abs(point.x) + shared.SHORT_MOVE * point.reach)
         ).max()
         return bool(
             share * slowing
@@ -87,11 +84,11 @@ class History:
     def jumped(self, gain: float) -> None:
         self.fall += gain
         self._gains.append(gain)
-        self._tests *= gain <= const.LATE_GAIN * self.fall
+        self._tests *= gain <= shared.LATE_GAIN * self.fall
 
     @property
     def slow(self) -> bool:
-        return self._tests > const.MAX_IDLE_TESTS
+        return self._tests > shared.MAX_IDLE_TESTS
 
     def occasion(self, point: Point, stalled: bool, spent: bool) -> Occasion | None:
         """None unless a test is worth its cost. If `spent`, no iteration is left."""
@@ -115,7 +112,7 @@ class History:
         if (gtol := self.settings.gtol) is not None:
             self._near = here.g_norm >= gtol
         else:
-            short = within_reach(here, there.x - here.x) * const.SHORT_MOVE > 1
+            short = within_reach(here, there.x - here.x) * shared.SHORT_MOVE > 1
             self._near = short and there is not here
         self._tests += 1
         if self._near:
@@ -133,13 +130,13 @@ class History:
         if (direction := self._direction) is None:
             return None
         self._direction = None
-        if not (self._late or within_reach(point, direction) * const.SHORT_MOVE > 1):
+        if not (self._late or within_reach(point, direction) * shared.SHORT_MOVE > 1):
             self._until_try = const.WINDOW
             return None
         least = NOISE_MARGIN * point.rounding
-        found = towards_zero(point, direction, least) or prolong(
-            point, direction, least
-        )
+        active = ActiveSet(point)
+        found = towards_zero(active, direction, least)
+        found = found or prolong(active, point, direction, least)
         if found and point.f - found.f < const.MIN_EXTRAPOLATION_GAIN * self._gains[-1]:
             found = None
         self._try_every = 1 if found else max(2 * self._try_every, const.WINDOW)

@@ -19,6 +19,7 @@ from .source import HessianSource, ReducedHessian
 
 if TYPE_CHECKING:
     from ..point import Point
+    from ..problem import Problem
 
 _NAME = "the Hessian of the Lagrangian"
 
@@ -53,6 +54,10 @@ def _by_differences(has_gradient: bool, complex_step: bool) -> Any:
     if not has_gradient:
         return ValueDifferences
     return ComplexStep if complex_step else GradientDifferences
+
+
+def takes_differences(problem: "Problem") -> bool:
+    return any(each.takes_differences for each in problem.hessian_sources)
 
 
 def lagrangian_hessian(point: "Point", y: Array) -> Operator:

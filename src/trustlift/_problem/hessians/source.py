@@ -62,13 +62,20 @@ class HessianSource(ABC):
         return from_columns(columns, 2 * H.eps * np.abs(columns.diagonal()))
 
     def reduced(self, point: "Point", y: Array, Z: Array) -> ReducedHessian:
-        H = self.operator(point, y)
+        return reduce_operator(self.operator(point, y), Z)
+
+
+def reduce_operator(H: Operator, Z: Array) -> ReducedHessian:
+    if H.matrix is not None:
+        images = np.asarray(H.matrix @ Z.T).T
+    else:
         images = np.array([H(z) for z in Z])
-        columns = images @ Z.T
-        if not H.trusted:
-            H.check_symmetry(np.abs(columns - columns.T).max(), np.abs(columns).max())
-        rounding = 2 * H.eps * (np.abs(images) * np.abs(Z)).sum(axis=1)
-        return ReducedHessian(*from_columns(columns, rounding)[:2], images)
+    if not np.isfinite(columns := images @ Z.T).all():
+        raise NonFiniteError(f"the product with {H.name}")
+    if not H.trusted:
+        H.check_symmetry(np.abs(columns - columns.T).max(), np.abs(columns).max())
+    rounding = 2 * H.eps * (np.abs(images) * np.abs(Z)).sum(axis=1)
+    return ReducedHessian(*from_columns(columns, rounding)[:2], images)
 
 
 class DifferencedHessian(HessianSource):

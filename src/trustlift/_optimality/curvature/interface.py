@@ -1,4 +1,4 @@
-"""What the verdict asks of the Hessian. Two subclasses answer.
+"""What the test asks of the Hessian.
 
 H + σI ⪰ 0 exactly when the same holds in any units. So the test runs where the rows of
 H are alike, and still proves its bound in the user's variables.
@@ -9,13 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...._linalg.blas import dot, norm
-from ...._linalg.checks import quiet
-from ...._linalg.frames import Frame
-from ...._linalg.types import Array
-from ...._problem.point import Accuracy, Point
-
-ROUNDINGS = 32  # the error of x that the steps leave, in units of its last digit
+from ..._linalg.blas import dot, norm
+from ..._linalg.checks import quiet
+from ..._linalg.frames import Frame
+from ..._linalg.types import Array, Mask
+from ..._problem.point import Accuracy, Point
+from ..active_set import ActiveSet
 
 
 class Allowance(NamedTuple):
@@ -43,18 +42,20 @@ class CurvatureFinding(NamedTuple):
 
 
 class Curvature(ABC):
-    """The Hessian at `point`, on the variables and in the units of `frame`."""
+    """The Hessian of the Lagrangian on one face of an `active` set: along the steps
+    that change only some entries of w. `frame` has their variables and units.
+    """
 
-    point: Point
+    active: ActiveSet
     frame: Frame
 
-    @abstractmethod
-    def times(self, v: Array) -> Array:
-        """The product with the whole Hessian."""
+    @property
+    def point(self) -> Point:
+        return self.active.point
 
     @abstractmethod
-    def diagonal(self) -> Array | float:
-        """The size of each variable's own curvature, as far as it is certain."""
+    def on(self, free: Mask | None) -> "Curvature":
+        """The same Hessian on another face."""
 
     @abstractmethod
     def newton(self) -> tuple[Array, float]:
@@ -63,8 +64,26 @@ class Curvature(ABC):
     @abstractmethod
     def test(self, allowance: Allowance) -> CurvatureFinding: ...
 
+    @abstractmethod
+    def diagonal(self) -> Array | float:
+        """The size of each variable's own curvature, as far as it is certain."""
+
+    @abstractmethod
+    def along(self, v: Array) -> float:
+        """vᵀHv."""
+
+    @property
+    def gradient(self) -> Array:
+        """The slope along the face, for each variable that can move on its own."""
+        return self.active.residual
+
+    def tangent(self, v: Array) -> Array:
+        """A move of those variables, with that of the others which it entails."""
+        return v
+
     def after(self, step: Array) -> Point:
-        return self.point.at(self.point.x + step, Accuracy.CHECKED)
+        """An accurate point nearby."""
+        return self.active.at(self.point.x + step, Accuracy.CHECKED)
 
     def energy(self, v: Array) -> float:
         """What v would add to f, were every variable on its own."""
@@ -74,7 +93,7 @@ class Curvature(ABC):
     @quiet
     def gain_by_axes(self) -> float:
         """What steps within reach would gain, were every variable on its own."""
-        slope = np.abs(self.point.projected_gradient)
+        slope = np.abs(self.gradient)
         return 0.5 * dot(slope, np.fmin(slope / self.diagonal(), self.point.reach))
 
     def whole_size(self) -> Array:
@@ -84,6 +103,6 @@ class Curvature(ABC):
         return np.minimum(whole, reach, out=reach)
 
     def slope(self, point: Point) -> float:
-        """The length of any point's projected gradient, in these units."""
-        g, unit = point.projected_gradient, self.frame.units
+        """The length of the residual at any point nearby, in these units."""
+        g, unit = self.active.residual_at(point), self.frame.units
         return norm(g if unit is None else g * unit)

@@ -5,33 +5,35 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...._engines.interface import Subproblem
-from ...._engines.warm_start import WarmStart
-from ...._linalg.blas import dot, norm
-from ...._linalg.frames import Frame
-from ...._linalg.lazy import lazy
-from ...._linalg.operators import View
-from ...._linalg.types import Array, Mask
-from ...._problem.point import Point
-from ...._quadratic.box.face import Face
-from ...._quadratic.box.subproblems import Subproblems
-from ...._subproblem.solver import Solver
-from .curvature import ROUNDINGS, Allowance, Curvature, CurvatureFinding
-
-_NEWTON_RESIDUAL = 1e-4  # empirical
+from ..._engines.interface import Subproblem
+from ..._engines.warm_start import WarmStart
+from ..._linalg.blas import dot, norm
+from ..._linalg.frames import Frame
+from ..._linalg.lazy import lazy
+from ..._linalg.operators import View
+from ..._linalg.types import Array, Mask
+from ..._quadratic.box.face import Face
+from ..._quadratic.box.subproblems import Subproblems
+from ..._subproblem.solver import Solver
+from .. import constants as const
+from ..active_set import ActiveSet
+from .interface import Allowance, Curvature, CurvatureFinding
 
 
 class KrylovCurvature(Curvature):
     """The Newton step is a subproblem, and the test is the certificate of its y."""
 
     def __init__(
-        self, point: Point, free: Mask | None, subproblems: Subproblems
+        self, active: ActiveSet, free: Mask | None, subproblems: Subproblems
     ) -> None:
-        self.point, self._subproblems = point, subproblems
-        self.frame = Frame(point.x.size, free, subproblems.units.unit)
+        self.active, self._subproblems = active, subproblems
+        self.frame = Frame(active.point.x.size, free, subproblems.units.unit)
 
-    def times(self, v: Array) -> Array:
-        return self.point.hessian(v)
+    def on(self, free: Mask | None) -> "KrylovCurvature":
+        return KrylovCurvature(self.active, free, self._subproblems)
+
+    def along(self, v: Array) -> float:
+        return dot(v, self.point.hessian(v))
 
     def diagonal(self) -> Array | float:
         unit = self.frame.units
@@ -39,15 +41,14 @@ class KrylovCurvature(Curvature):
 
     def newton(self) -> tuple[Array, float]:
         point, x = self.point, self.point.x
-        if not point.g_norm:
+        if not (g_norm := norm(self.frame.gradient_in(point.g))):
             return np.zeros(x.size), 0.0
-        g_norm = norm(self.frame.gradient_in(point.g))
         # No residual can be smaller than the gradient that the rounding of x causes.
-        rounding = ROUNDINGS * point.objective.g_eps * self._row_size
+        rounding = const.ROUNDINGS * point.objective.g_eps * self._row_size
         rounding *= norm(self.frame.step_in(x))
         if g_norm <= rounding:
             return np.zeros(x.size), 0.5 * g_norm * (g_norm / self._row_size)
-        forcing = max(_NEWTON_RESIDUAL, min(rounding / g_norm, 0.1))
+        forcing = max(const.NEWTON_RESIDUAL, min(rounding / g_norm, 0.1))
         face = Face(
             self._subproblems, x, point.hessian, point.g, self.frame.free, forcing, True
         )
@@ -59,6 +60,8 @@ class KrylovCurvature(Curvature):
     def test(self, allowance: Allowance) -> CurvatureFinding:
         self._subproblems.release()
         frame, H = self.frame, self.point.hessian
+        if not frame.size:
+            return CurvatureFinding(math.inf)
         solver = self._solver(None)
         solver.prove(-math.inf)  # the few products that estimate ‖H‖
         size, noise = solver.problem.H.norm, 4 * solver.problem.H.noise

@@ -4,14 +4,13 @@ import math
 
 import numpy as np
 
-from ...._linalg.blas import dot, irregular
-from ...._linalg.checks import NonFiniteError, quiet
-from ...._linalg.types import Array
-from ...._problem.noise import NOISE_MARGIN
-from ...._problem.point import Point
-from .dense_curvature import DIRECTIONS, DenseCurvature, eigh
-
-_CORRECTIONS = 5  # the most Newton steps back to the floor; empirical
+from ..._linalg.blas import dot, irregular
+from ..._linalg.checks import NonFiniteError, quiet
+from ..._linalg.types import Array
+from ..._problem.noise import NOISE_MARGIN
+from ..._problem.point import Point
+from .. import constants as const
+from .dense import DenseCurvature, eigh
 
 
 class Valley:
@@ -21,10 +20,9 @@ class Valley:
 
     @quiet
     def __init__(self, H: DenseCurvature) -> None:
-        self.point, self._frame = H.point, H.frame
-        self._reach = H.frame.step_in(H.point.reach)
+        self.active, self._H, self._frame, self._reach = H.active, H, H.frame, H.reach
         diagonal = np.abs(H.scaled.diagonal())
-        idle = diagonal * self._reach**2 < NOISE_MARGIN * H.point.rounding
+        idle = diagonal * self._reach**2 < NOISE_MARGIN * H.active.rounding
         idle |= diagonal <= H.error
         axes, values, vectors = np.eye(idle.size), H.values, H.vectors
         if idle.any():
@@ -48,8 +46,8 @@ class Valley:
         if every.shape[1] > 1:
             found += [
                 *self._lowest.T,
-                *self._floor.T[:DIRECTIONS],
-                *self._idle.T[:DIRECTIONS],
+                *self._floor.T[: const.DIRECTIONS],
+                *self._idle.T[: const.DIRECTIONS],
             ]
         return [self._frame.step_out(each) for each in found]
 
@@ -58,14 +56,14 @@ class Valley:
         """v without its parts along the walls; and each idle variable's part of it."""
         z, frame = self._frame.step_in(v), self._frame
         flat = self._floor @ (z @ self._floor) if self._walls.size else z
-        idle = z * self._idle.T[:DIRECTIONS]
+        idle = z * self._idle.T[: const.DIRECTIONS]
         flat = flat + idle.sum(axis=0) * bool(self._walls.size)
         return [frame.step_out(each) for each in (flat, *idle)]
 
     @quiet
     def newton_step(self) -> Array:
         """Along the walls alone. A step along a floor that curves would leave it."""
-        slopes = self._frame.gradient_in(self.point.g) @ self._walls
+        slopes = self._frame.gradient_in(self.active.g) @ self._walls
         return -self._frame.step_out(self._walls @ (slopes / self._curvatures))
 
     @quiet
@@ -73,17 +71,18 @@ class Valley:
         """Newton steps along the walls, as in a profile likelihood. They go on while f
         is above `level`, and they promise half of the way to it.
         """
-        for _ in range(_CORRECTIONS * bool(self._walls.size)):
-            if not level < other.f < math.inf:
+        active = self.active
+        for _ in range(const.FLOOR_STEPS * bool(self._walls.size)):
+            if not level < (value := active.value(other)) < math.inf:
                 break
             try:
-                slopes = self._frame.gradient_in(other.refined().g) @ self._walls
+                slopes = self._H.slopes_at(other.refined()) @ self._walls
             except NonFiniteError:
                 break
-            if not dot(slopes, z := slopes / self._curvatures) > other.f - level:
+            if not dot(slopes, z := slopes / self._curvatures) > value - level:
                 break
-            lower = other.at(other.x - self._frame.step_out(self._walls @ z))
-            if not lower.f < other.f:
+            lower = active.at(other.x - self._frame.step_out(self._walls @ z))
+            if not active.value(lower) < value:
                 break
             other = lower
         return other

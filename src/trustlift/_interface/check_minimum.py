@@ -1,0 +1,195 @@
+"""`check_minimum`: the optimality test of a run, for a point from anywhere."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import OptimizeResult
+
+from .._linalg.box import Box, as_box
+from .._linalg.checks import NonFiniteError, entry_point, finite_vector
+from .._linalg.types import Array, MatrixLike, Seed
+from .._minimize.iterate import Iterate
+from .._optimality.active_constraints import ActiveConstraints
+from .._optimality.any_point import Examination, examine, sizes_shown_by
+from .._optimality.constants import FEASIBLE
+from .._optimality.curvature.dense import DenseCurvature
+from .._optimality.inputs import Tolerances
+from .._problem.point import Accuracy, Point
+from .._problem.problem import Problem
+from .habits import Habits
+from .layouts import first_order_fields
+from .messages import NOT_FINITE, OUTSIDE, describe_point
+from .posing import check_hess_inv, hess_inv_is_cheap, pose, step_options
+from .reporting import inverse_or_nan
+from .settings import check_tolerances
+
+# These concern only the way to a point.
+_OF_RUNS = (
+    "callback maxiter maxfun initial_trust_radius max_trust_radius eta inexact disp "
+    "return_all acceleration warm_start subproblem subproblem_maxiter"
+)
+_FIELDS = "v", "multipliers", "optimality", "lagrangian_grad"
+
+
+@entry_point
+def check_minimum(
+    fun: Callable[..., Any],
+    x: Any,
+    args: Any = (),
+    *,
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Callable[..., Any] | None = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    gtol: float | None = None,
+    tol: float | None = None,
+    ftol: float | None = None,
+    xtol: float | None = None,
+    curvature_tol: float | None = None,
+    hess_inv: bool | None = None,
+    x_scale: "Literal['auto'] | ArrayLike" = "auto",
+    M: "MatrixLike | None" = None,
+    Minv: "MatrixLike | Callable[[Array], MatrixLike] | None" = None,
+    max_vectors: int | None = None,
+    block: bool = False,
+    rng: Seed = None,
+    workers: Any = None,
+    **other_options: Any,
+) -> OptimizeResult:
+    """Test whether `x` is a local minimum, whichever solver it came from.
+
+    This is the test that ends a run of `trust_pg2`. It checks that `x` is feasible and
+    stationary, and that it has no negative curvature. For a large problem it needs only
+    products with the Hessian, which may be differences of `jac`.
+
+    Parameters
+    ----------
+    fun, args, jac, hess, hessp, bounds, constraints
+        The problem, as `scipy.optimize.minimize` takes it. Missing derivatives come
+        from differences. No function is called outside the bounds.
+    x : array_like
+        The point. It is not changed.
+    gtol, tol, ftol, xtol : float, optional
+        The accuracy to judge by, as in `trust_pg2`. By default f must be right to
+        eleven digits or to its noise, which is more than most solvers aim for.
+    curvature_tol, hess_inv, x_scale, M, Minv, max_vectors, block, rng, workers
+        As in `trust_pg2`.
+    **other_options
+        Any other option of `trust_pg2` is accepted, so that one dict serves both.
+
+    Returns
+    -------
+    OptimizeResult
+        ``success``, ``status`` and ``message``: the verdict. ``decrease``: an estimate
+        of how much lower f is at the nearby minimum. ``better_x``: a feasible point
+        with a lower f if one was found, and else None. Also ``x``, ``fun``, ``jac``,
+        ``v``, ``multipliers``, ``optimality``, ``lagrangian_grad``,
+        ``constr_violation``, ``min_curvature``, ``hess_inv``, ``nfev``, ``njev`` and
+        ``nhev``, as in a run.
+
+    Examples
+    --------
+    The gradient is zero at a saddle too:
+
+    >>> from trustlift import check_minimum
+    >>> def fun(v):
+    ...     return v[0] ** 2 - v[1] ** 2 + v[1] ** 4
+    >>> report = check_minimum(fun, [0, 0])
+    >>> report.success, bool(fun(report.better_x) < 0)
+    (False, True)
+    >>> check_minimum(fun, [0, 0.5**0.5]).success
+    True
+    """
+    given = finite_vector(x, "x").copy()
+    n, box = given.size, as_box(bounds, given.size, "x")
+    unknown = {k: v for k, v in other_options.items() if k not in _OF_RUNS.split()}
+    habits = Habits(unknown | {"ftol": ftol, "xtol": xtol}, n)
+    tolerances = check_tolerances(gtol, tol, curvature_tol, habits.ftol, habits.xtol)
+    check_hess_inv(hess_inv, n)
+    steps = step_options(n, x_scale, M, Minv, "subspace", max_vectors, True, True, rng)
+    x = box.clip(given.copy()) if box else given
+    posed = (fun, jac, hess, hessp), x, args, box, constraints, habits, steps
+    problem, steps = pose(*posed, block=bool(block), workers=workers)
+    habits.warn()
+    with problem.objective.workers, np.errstate(all="ignore"):
+        point = _first_point(problem, x)
+        report = _blank_report(point, given, box)
+        outside = _beyond_hard_limits(point, given, tolerances)
+        try:
+            if problem.region and not problem.region.contains(point.x):
+                report.update(status=7, message=OUTSIDE.format(outside))
+            else:
+                found = examine(point, tolerances, steps)
+                waived = tolerances.gtol_name * (found.at.gtol is None)
+                if hess_inv is None:
+                    hess_inv = hess_inv_is_cheap(found.at.point, curvature_tol, steps)
+                report.update(_fields(found, problem, bounds is not None, hess_inv))
+                report.status, report.message = describe_point(found, waived)
+        except NonFiniteError as error:
+            report.update(status=3, message=NOT_FINITE.format(error))
+    if outside:
+        report.update(status=7, message=OUTSIDE.format(outside))
+    objective = problem.objective
+    counts = {"nfev": objective.nfev, "njev": objective.njev, "nhev": objective.nhev}
+    report.update(counts, success=report.status == 0)
+    return report
+
+
+def _first_point(problem: Problem, x: Array) -> Point:
+    """Within the `keep_feasible` constraints, if it can be moved there."""
+    problem.scaling.restart(sizes_shown_by(x))
+    if problem.region and (inside := problem.region.retracted(x)) is not None:
+        x = inside
+    return Point(problem, x, Accuracy.CHECKED)
+
+
+def _beyond_hard_limits(point: Point, given: Array, tolerances: Tolerances) -> str:
+    """The bound or `keep_feasible` constraint that the `given` point violates by more
+    than the tolerances allow, if any. `point` is the nearest at which f is called.
+    """
+    problem, move = point.problem, np.abs(point.x - given)
+    share = max(problem.eps**FEASIBLE, tolerances.ftol, tolerances.xtol)
+    size = np.minimum(np.abs(given).max() or 1.0, point.reach)
+    allowed = share * size if tolerances.gtol is None else tolerances.gtol
+    contained = not problem.region or problem.region.contains(point.x)
+    if contained and not (move > allowed).any():
+        return ""
+    if problem.box and (beyond := np.abs(given - problem.box.clip(given.copy()))).any():
+        i = int((beyond / size).argmax())
+        return f"the bounds of variable {i}, by {beyond[i]:.3g}"
+    violation = np.abs(Point(problem, given).violation)
+    row = int(violation.argmax())
+    return f"{problem.constraint_name(row)}, by {violation[row]:.3g}"
+
+
+def _blank_report(point: Point, given: Array, box: Box | None) -> OptimizeResult:
+    violation = np.abs(point.violation).max(initial=0.0)
+    if box:
+        violation = max(violation, np.abs(given - box.clip(given.copy())).max())
+    report: Any = OptimizeResult(message="", success=False, status=0, x=given)
+    report.update(fun=point.f, decrease=math.nan, better_x=None)
+    report.update(constr_violation=float(violation), optimality=math.nan)
+    report.update(min_curvature=math.nan)
+    return report
+
+
+def _fields(
+    found: Examination, problem: Problem, with_bounds: bool, hess_inv: bool
+) -> dict[str, Any]:
+    (at, verdict, decrease), point = found, found.at.point
+    y, sides = np.zeros(problem.m), np.zeros(problem.n + problem.m)
+    if isinstance(at.active, ActiveConstraints):
+        y, sides = at.active.reported_y(), at.active.sides
+    inner = vars(at).get("inner")
+    H = inner if isinstance(inner, DenseCurvature) else None
+    iterate = Iterate(point, y, sides, hessian=H)
+    gradient = point.lagrangian_gradient(y) if point.problem.m else point.g
+    first_order = first_order_fields(problem, iterate, gradient.copy(), with_bounds)
+    fields = {name: first_order[name] for name in _FIELDS}
+    fields |= {"jac": point.g.copy(), "min_curvature": verdict.min_curvature}
+    fields |= {"decrease": decrease, "better_x": verdict.lower and verdict.lower.x}
+    return fields | ({"hess_inv": inverse_or_nan(iterate)} if hess_inv else {})

@@ -1,1 +1,0 @@
-"""The optimality test with constraints. `verdict.py` is its one entry."""

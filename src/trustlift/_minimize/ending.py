@@ -1,0 +1,154 @@
+"""How either smooth method ends: it refines x, asks for the test, and acts on that."""
+
+from enum import Enum, auto
+from typing import NamedTuple
+
+import numpy as np
+
+from .._linalg.checks import quiet
+from .._optimality import constants as tolerances
+from .._optimality.curvature.dense import DenseCurvature
+from .._optimality.drift import along_valley, on_a_tail
+from .._optimality.findings import Finding, Verdict
+from .._optimality.local_model import LocalModel
+from .._optimality.probes import towards_zero
+from .._optimality.resolution import slope_is_artefact
+from .._optimality.verdict import judge
+from .._problem.noise import NOISE_MARGIN
+from .._problem.point import Point
+from . import constants as const
+from .iterate import Iterate
+from .refinement import (
+    Permit,
+    across_valley,
+    is_on_limits,
+    is_refined,
+    newton_step,
+    redraw,
+)
+from .stop import Stop
+
+_STOPS = {
+    Finding.MINIMUM: Stop.CONVERGED,
+    Finding.DRIFT: Stop.DRIFT,
+    Finding.UNCERTIFIED: Stop.UNCERTIFIED,
+    Finding.UNRESOLVED: Stop.UNRESOLVED,
+    Finding.NEGATIVE_CURVATURE: Stop.STALLED,
+    Finding.NONSMOOTH: Stop.STALLED,
+}
+
+
+class Occasion(Enum):
+    """Why a method asks for the optimality test."""
+
+    NEAR = auto()  # the next step looks negligible
+    SLOW = auto()  # the steps have long gained next to nothing, or none are left
+    STALLED = auto()  # no step reduces f
+
+
+class Outcome(NamedTuple):
+    """A reason to `stop`, or a `better` point. With neither, ordinary steps go on.
+
+    There is a `verdict` if it came to the test.
+    """
+
+    stop: Stop | None = None
+    better: Point | None = None
+    verdict: Verdict | None = None
+
+
+@quiet
+def conclude(
+    at: LocalModel, occasion: Occasion, fall: float, permit: Permit
+) -> Outcome:
+    """`fall` is the decrease of f so far. The history of the run may put off the test,
+    but only the test can end it in success.
+    """
+    if at.gtol is None and (verdict := _after_fading(at, fall)):
+        return _act_on(verdict, at, occasion, permit)
+    if not is_refined(at, fall) and (outcome := _refine(at, occasion, fall, permit)):
+        return outcome
+    return _act_on(judge(at), at, occasion, permit)
+
+
+def recorded(iterate: Iterate, at: LocalModel, outcome: Outcome) -> Iterate:
+    """The iterate, with the stop and with what the test has measured."""
+    iterate = iterate._replace(point=at.point, stop=outcome.stop)
+    if not (verdict := outcome.verdict):
+        return iterate
+    inner = vars(at).get("inner") if outcome.stop else None
+    return iterate._replace(
+        min_curvature=verdict.min_curvature,
+        verdict=verdict._replace(lower=None),
+        hessian=inner if isinstance(inner, DenseCurvature) else None,
+    )
+
+
+def _after_fading(at: LocalModel, fall: float) -> Verdict | None:
+    """If x has come far and f is less than the rounding of its fall, its derivatives
+    say little. It may be on a tail.
+    """
+    point, rounding = at.point, at.point.objective.eps * fall
+    scaling = point.problem.scaling
+    if not (abs(point.f) < rounding and scaling.growth(point.x) > const.FAR):
+        return None
+    return on_a_tail(at.active, point.x - scaling.x0, at.noise, rounding)
+
+
+def _refine(
+    at: LocalModel, occasion: Occasion, fall: float, permit: Permit
+) -> Outcome | None:
+    """None if the test is to decide."""
+    stalled, active, point = occasion is Occasion.STALLED, at.active, at.point
+    if at.gtol is not None:
+        better = newton_step(at, permit) or (redraw(at) if stalled else None)
+        return (
+            Outcome(better=better)
+            if better or not (stalled or at.is_stationary)
+            else None
+        )
+    if occasion is not Occasion.NEAR and at.is_stationary and is_on_limits(at):
+        return None
+    # At a kink the decrease has no bound. After a stall, the steps may give noise back.
+    least = max(NOISE_MARGIN * active.rounding, 0.5 * min(at.decrease, abs(point.f)))
+    if better := towards_zero(active, at.step, 4 * at.noise if stalled else least):
+        return Outcome(better=better)
+    if occasion is not Occasion.NEAR and (verdict := along_valley(at.valley, at.noise)):
+        return _act_on(verdict, at, occasion, permit)
+    if better := newton_step(at, permit):
+        return Outcome(better=better)
+    if stalled or at.is_stationary or at.is_short:
+        return None
+    # Ordinary steps may yet succeed, and a gradient may see what f cannot.
+    slight = at.decrease <= tolerances.MINOR * max(at.size, 0.0)
+    if point.objective.has_gradient and not slight and occasion is Occasion.NEAR:
+        return Outcome()
+    vanished = abs(point.f) <= point.objective.eps * fall
+    due = at.decrease <= at.noise or ((slight or vanished) and slope_is_artefact(point))
+    return None if due else Outcome()
+
+
+def _act_on(
+    verdict: Verdict, at: LocalModel, occasion: Occasion, permit: Permit
+) -> Outcome:
+    finding, lower = verdict.finding, verdict.lower
+    if finding is Finding.DRIFT and lower and _has_come_far(at.point, lower):
+        return Outcome(Stop.DRIFT, None, verdict)
+    if lower and permit(lower, at.noise / NOISE_MARGIN):
+        return Outcome(None, lower, verdict)
+    if finding is Finding.NEGATIVE_CURVATURE and at.active.error:
+        if closer := across_valley(at, permit):
+            return Outcome(None, closer, verdict)
+    if finding in _STOPS or occasion is not Occasion.STALLED:
+        return Outcome(_STOPS.get(finding), None, verdict)
+    if finding is Finding.NO_MULTIPLIERS:
+        return Outcome(Stop.DEGENERATE, None, verdict)
+    finer = at.gtol is not None and at.is_short and finding is Finding.NOT_STATIONARY
+    return Outcome(Stop.GTOL_TOO_SMALL if finer else Stop.STALLED, None, verdict)
+
+
+def _has_come_far(point: Point, ahead: Point) -> bool:
+    """In some variable that is still on the move."""
+    moving = np.abs(ahead.x - point.x) > tolerances.VALLEY_STRIDE * np.abs(ahead.x)
+    far = np.abs(ahead.x) > const.FAR * np.abs(point.problem.scaling.x0)
+    return bool((far & moving).any())

@@ -1,0 +1,125 @@
+"""The last digits of x. A run takes more of them than the optimality test asks for."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from .._linalg.blas import dot
+from .._optimality import constants as tolerances
+from .._optimality.active_set import fails_on_a_bound
+from .._optimality.curvature.dense import DenseCurvature
+from .._optimality.local_model import LocalModel
+from .._optimality.probes import prolong
+from .._problem.noise import NOISE_MARGIN
+from .._problem.point import Point
+from . import constants as const
+
+# Whether the run may go to a point at which f is higher by up to some noise.
+Permit = Callable[[Point, float], bool]
+
+
+def has_underflowed(point: Point, fall: float) -> bool:
+    return -const.TINY < point.f < const.TINY and abs(point.f) < 1e-100 * fall
+
+
+def is_refined(at: LocalModel, fall: float) -> bool:
+    """Whether f cannot show the Newton step, or it leaves twelve digits of every
+    variable. `fall` is the decrease of f so far.
+    """
+    point, active, eps = at.point, at.active, at.point.problem.eps
+    if not is_on_limits(at):
+        return False
+    if at.gtol is not None or not active.error:
+        return at.is_stationary
+    size, decrease = abs(point.f), at.decrease - active.gap
+    if point.objective.has_gradient and fall < size:  # which sees past a constant
+        size = min(size, max(fall, at.H.energy(point.x)))
+    size += dot(np.abs(point.g), np.abs(point.x)) if active.y.any() else 0.0
+    if decrease <= const.UNSEEN * eps * size:
+        return True
+    if at.tolerances.allow(point, at.step, at.decrease):
+        return True
+    # A short step says nothing if f still falls steeply along it.
+    if decrease > tolerances.MINOR * max(abs(point.f), fall):
+        return False
+    allowed = tolerances.ROUNDINGS * eps * at.H.whole_size()
+    allowed += eps**tolerances.X_DIGITS * np.abs(point.x)
+    return bool((np.abs(at.step) <= allowed).all())
+
+
+def is_on_limits(at: LocalModel) -> bool:
+    """Whether each variable with a multiplier is exactly on its bound, and each such
+    constraint on its limit but for rounding.
+    """
+    point, active = at.point, at.active
+    if active.jump is not None or not point.problem.m or at.gtol is not None:
+        return active.jump is None
+    if active.gap > max(const.ON_LIMITS * active.rounding, at.tolerance):
+        return False
+    return _miss(at, point) <= point.problem.eps**tolerances.FEASIBLE
+
+
+def _miss(at: LocalModel, point: Point) -> float:
+    """The largest violation, or distance from an active limit, over its terms."""
+    misses = np.where(at.active.y != 0, point.slack, np.abs(point.violation))
+    return float((misses / (at.point.terms + tolerances.UNDERFLOW)).max(initial=0.0))
+
+
+def newton_step(at: LocalModel, permit: Permit) -> Point | None:
+    """If f agrees with it; or, where f cannot see it, if it is nearer the limits or
+    halves the gradient.
+    """
+    active, decrease, other = at.active, at.decrease, at.newton_point
+    gain, rounding = active.f - active.value(other), NOISE_MARGIN * active.rounding
+    if not math.isfinite(gain) or fails_on_a_bound(other):
+        return None
+    if gain > max(0.1 * (decrease - active.gap), rounding):
+        # Where its error has made H too stiff, f decides on the length.
+        further = gain > const.UNDERSHOT * (decrease + active.gap)
+        return (further and prolong(active, other, other.x - at.point.x, gain)) or other
+    if not is_on_limits(at) and gain > -max(rounding, active.gap):
+        landed = active.jump is not None or _miss(at, other) < 0.5 * _miss(at, at.point)
+        if landed and permit(other, 0.0):
+            return other
+    # The noise is not measured for a step that is no higher, and below the rounding.
+    unseen = decrease <= rounding and gain >= 0
+    if not (unseen or (max(decrease, -gain) <= at.noise)):
+        return None
+    return (
+        other if _is_flatter(at, other, permit, 0.0 if unseen else at.noise) else None
+    )
+
+
+def _is_flatter(at: LocalModel, other: Point, permit: Permit, noise: float) -> bool:
+    allowed = permit(other, noise / NOISE_MARGIN) and not fails_on_a_bound(other)
+    return allowed and at.H.slope(other) < 0.5 * at.H.slope(at.point)
+
+
+def across_valley(at: LocalModel, permit: Permit) -> Point | None:
+    """Beside a curved valley of minima, the curvature along it is proportional to the
+    gradient, and of either sign. It vanishes only if the gradient does.
+    """
+    if (closer := newton_step(at, permit)) or not at.valley:
+        return closer
+    other = at.H.after(at.valley.newton_step())
+    no_higher = at.active.value(other) <= at.active.f + at.noise
+    return other if no_higher and _is_flatter(at, other, permit, at.noise) else None
+
+
+def redraw(at: LocalModel) -> Point | None:
+    """Newton steps that differ by a part of `gtol`, each of which is rounded anew."""
+    point, H, gtol = at.point, at.H, at.gtol
+    if not (gtol and isinstance(H, DenseCurvature) and at.is_short) or point.problem.m:
+        return None
+    other, frame, waves = point, H.frame, np.arange(1, point.x.size + 1)
+    curvatures = np.maximum(np.abs(H.values), H.value_errors)
+    for k in range(1, const.REDRAWS * point.objective.has_gradient):
+        g = other.g + 0.1 * gtol / waves.size * np.sin(k * waves)
+        z = frame.gradient_in(g) @ H.vectors / curvatures
+        other = point.at(other.x - frame.step_out(H.vectors @ z))
+        if not other.f <= point.f + at.noise:
+            other = point
+        elif other.g_norm < gtol:
+            return other
+    return None

@@ -1,1 +1,0 @@
-"""The optimality test without constraints. `verdict.py` is its one entry."""

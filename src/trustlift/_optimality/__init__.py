@@ -1,0 +1,1 @@
+"""The test of a point. `verdict.py` has the decision, and `constants.py` its table."""

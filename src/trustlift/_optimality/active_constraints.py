@@ -1,0 +1,216 @@
+"""The bounds and constraints that hold at a point, and the moves that keep to them."""
+
+import math
+
+import numpy as np
+
+from .._linalg.blas import dot, norm
+from .._linalg.lazy import lazy
+from .._linalg.least_norm import Pseudoinverse, pseudoinverse
+from .._linalg.matrices import row_norms, scaled
+from .._linalg.null_space import NullSpace, null_space
+from .._linalg.operators import Operator
+from .._linalg.types import Array, Mask
+from .._problem.differences.intervals import moved
+from .._problem.hessians.lagrangian import lagrangian_hessian
+from .._problem.noise import NOISE_MARGIN
+from .._problem.point import Accuracy, Point
+from . import constants as const
+from .active_set import ActiveSet
+from .feasibility import resolution
+from .multipliers import Normals
+
+
+class ActiveConstraints(ActiveSet):
+    """For m > 0. A `guess` of y only shortens the search for the multipliers.
+
+    Attributes
+    ----------
+    multipliers
+        That of each entry of w: positive on an upper limit. `y` views the last m.
+    distance
+        From each entry that is held to its limit.
+    """
+
+    free: Mask
+    inside: Mask
+
+    def __init__(
+        self, point: Point, near: Array | None = None, guess: Array | None = None
+    ) -> None:
+        self.point, problem, n = point, point.problem, point.x.size
+        w, (lower, upper) = point.w, problem.limits
+        self._resolution = resolution(point)
+        reached = np.append(np.zeros(n), self._resolution)
+        within = reached if near is None else np.maximum(reached, near)
+        low, high = w - lower <= within, upper - w <= within
+        index = np.flatnonzero(low | high | problem.fixed)
+        self._signs = ((1.0 * high - low) * ~problem.fixed)[index]
+        self._normals = Normals(point, index)
+        first = (
+            0 * w
+            if guess is None
+            else np.append(-point.lagrangian_gradient(guess), guess)
+        )
+        found = self._normals.multipliers(self._signs, first[index])
+        self.multipliers = moved(0 * w, index, found)
+        self.y = self.multipliers[n:]
+        self.free = ~problem.fixed & (self.multipliers == 0)
+        self.inside = self.free & (np.minimum(w - lower, upper - w) > reached)
+        self._targets = np.where(self.multipliers > 0, upper, lower)
+        self.distance = np.where(self.free, 0.0, self._targets - w)
+        self.gap = dot(np.abs(self.multipliers), np.abs(self.distance))
+        self.jump = self.distance[:n] if self.distance[:n].any() else None
+        self._inverse: tuple[Mask, Array, Pseudoinverse] | None = None
+
+    @lazy
+    def g(self) -> Array:
+        return self.point.lagrangian_gradient(self.y)
+
+    @lazy
+    def error(self) -> float:
+        misses = np.append(self.distance, self.point.violation)
+        return max(norm(self.residual), float(np.abs(misses).max()))
+
+    @property
+    def slope(self) -> float:
+        """What the residual would gain, over the lengths of the variables."""
+        return dot(np.abs(self.residual), self.point.lengths)
+
+    @property
+    def is_degenerate(self) -> bool:
+        return self._normals.dependent_entry is not None
+
+    def degenerate_row(self) -> int | None:
+        entry = self._normals.dependent_entry
+        return None if entry is None else entry - self.point.x.size
+
+    @property
+    def sides(self) -> Array:
+        """−1 for an entry of w that is held on its lower limit, 1 on its upper."""
+        return np.where(self.multipliers > 0, 1.0, -1.0) * ~self.free
+
+    def reported_y(self) -> Array:
+        """The multipliers of least norm in the user's units."""
+        index = self._normals.index
+        found = self._normals.shortest_like(self.multipliers[index], self._signs)
+        return moved(0 * self.multipliers, index, found)[self.point.x.size :]
+
+    def weak(self, diagonal: Array | float, gtol: float | None) -> Mask:
+        point, normals = self.point, self._normals
+        worth = np.abs(self.multipliers[normals.index]) * normals.lengths
+        slope = float(np.abs(point.g * normals.d).max())
+        error = max(const.WEAK, point.problem.eps ** (2 / 3)) * slope
+        if not point.objective.has_gradient:
+            error += self.rounding / point.problem.eps ** (1 / 3)
+        weak = moved(self.free, normals.index, worth <= error)
+        return weak & ~self.inside & ~point.problem.fixed
+
+    def rates(self, v: Array) -> Array:
+        point, d = self.point, self._normals.d
+        return np.append(v / d, point.J @ v / (point.J_magnitudes @ d + 1e-300))
+
+    def tangent_space(self, free: Mask) -> NullSpace:
+        """The steps that change only `free` entries, in the user's units."""
+        n, d = self.point.x.size, self._normals.d
+        rows = self.point.J[np.flatnonzero(~free[n:])]
+        lengths = row_norms(scaled(rows, np.ones(rows.shape[0]), d))
+        rows = scaled(rows, 1 / np.where(lengths > 0, lengths, 1.0), d)
+        basis, index = null_space(rows, free[:n], self._normals.error)
+        return NullSpace(basis * d / d[index, None], index)
+
+    # Other points
+
+    @lazy
+    def f(self) -> float:
+        return self.point.f + dot(np.abs(self.y), np.abs(self.point.violation))
+
+    def at(self, x: Array, accuracy: Accuracy = Accuracy.ADAPTIVE) -> Point:
+        """By Newton's method with the Jacobian of this point, and secant updates.
+
+        A variable stays on a bound that it meets, and a constraint on a limit that it
+        has crossed.
+        """
+        point, n, box = self.point, x.size, self.point.problem.box
+        held, targets = ~self.free, self._targets.copy()
+        np.copyto(x, targets[:n], where=held[:n])
+        other, least = point.at(x, accuracy), math.inf
+        best, earlier = other, list[tuple[Array, Array]]()
+        for _ in range(const.MAX_CORRECTIONS):
+            if not np.isfinite(other.c).all():
+                break
+            crossed = np.append(other.x != x, other.violation != 0) & ~held
+            crossed[:n] &= ~box.inside(other.x) if box else False
+            if crossed.any():
+                targets[n:][crossed[n:]] = (other.c - other.violation)[crossed[n:]]
+                held, least, earlier = held | crossed, math.inf, []
+            miss = np.where(held[n:], other.c - targets[n:], 0.0)
+            if (np.abs(miss) <= 2 * point.rounding_error[1:]).all():
+                return other
+            step = self._correction(held, miss)
+            if not (size := norm(step / self._normals.d)) < const.CONTRACTION * least:
+                break
+            best, least, x = other, size, other.x - step
+            if earlier:  # Anderson's acceleration, of depth one
+                (old_x, old_step), d = earlier.pop(), self._normals.d
+                change = (step - old_step) / d
+                x -= dot(change, step / d) / dot(change, change) * (x - old_x)
+            earlier.append((other.x - step, step))
+            other = point.at(x.copy(), accuracy)
+        return best
+
+    def _correction(self, held: Mask, miss: Array) -> Array:
+        """The shortest step that changes the constraints which are `held` by `miss`."""
+        n = self.point.x.size
+        rows, d = np.flatnonzero(held[n:]), self._normals.d * ~held[:n]
+        if not (self._inverse and np.array_equal(self._inverse[0], held)):
+            A = scaled(self.point.J[rows], np.ones(rows.size), self._normals.d)
+            weights = 1 / np.where((lengths := row_norms(A)) > 0, lengths, math.inf)
+            A = scaled(A, weights, ~held[:n])
+            self._inverse = held, weights, pseudoinverse(A, self._normals.error)
+        _, weights, inverse = self._inverse
+        step: Array = d * inverse.preimage(weights * miss[rows])
+        return step
+
+    def value(self, other: Point) -> float:
+        """With an exact penalty on a violation that is within the tolerance."""
+        violation = np.abs(other.violation)
+        allowed = np.maximum(self._resolution, np.abs(self.point.violation))
+        if not (violation <= allowed).all():
+            moves = self.point.J_magnitudes @ np.abs(other.x - self.point.x)
+            allowed += NOISE_MARGIN * other.problem.precisions[1:] * moves
+            if not (violation <= allowed).all():
+                return math.inf
+        return other.f + dot(np.abs(self.y), violation)
+
+    def meets_limit(self, other: Point, direction: Array) -> bool:
+        rates = self.rates(direction)
+        moving = self.free & (np.abs(rates) > const.MOVING * np.abs(rates).max())
+        return bool((other.problem.limits.room(other.w, rates) < np.inf)[moving].any())
+
+    def gradient_at(self, other: Point) -> Array:
+        return other.lagrangian_gradient(self.y)
+
+    def hessian_at(self, other: Point) -> Operator:
+        return lagrangian_hessian(other, self.y)
+
+    def residual_at(self, other: Point) -> Array:
+        n, rows = other.x.size, np.flatnonzero(~self.free[other.x.size :])
+        g = other.lagrangian_gradient(self.y) * self.free[:n]
+        if not rows.size:
+            return g
+        self._correction(~self.free, 0 * self.y)
+        assert self._inverse is not None
+        _, weights, inverse = self._inverse
+        change = weights * inverse.combination(g * self._normals.d)
+        left: Array = g - other.J[rows].T @ change * self.free[:n]
+        return left
+
+    @lazy
+    def rounding(self) -> float:
+        error = self.point.rounding_error
+        return float(error[0] + np.abs(self.y) @ error[1:])
+
+    def noise_at(self, point: Point) -> float:
+        error = point.measured_error
+        return float(error[0] + np.abs(self.y) @ error[1:])

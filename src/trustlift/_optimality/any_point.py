@@ -1,0 +1,116 @@
+"""The test of a point that comes from anywhere, and so without a run's sizes."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._linalg.checks import NonFiniteError, quiet
+from .._linalg.types import Array
+from .._problem.point import Accuracy, Point
+from .._problem.scaling import UNSHOWN
+from .._quadratic.options import StepOptions
+from . import constants as const
+from .feasibility import violated_row
+from .findings import Finding, Verdict
+from .inputs import Aids, Tolerances
+from .local_model import LocalModel, local_model, near_distance
+from .nonsmooth import constants as on_kinks
+from .nonsmooth.kinks import kink_near, sampling_radius
+from .nonsmooth.stationarity import is_stationary
+from .second_order import second_order
+from .verdict import judge
+
+
+class Examination(NamedTuple):
+    """`decrease` is how much lower f is nearby, as found or else as predicted."""
+
+    at: LocalModel
+    verdict: Verdict
+    decrease: float
+
+
+def sizes_shown_by(x: Array) -> Array:
+    """x, with 0 for each entry that may be only the error of a 0."""
+    return np.where(np.abs(x) < min(UNSHOWN, const.RESIDUE * np.abs(x).max()), 0.0, x)
+
+
+@quiet
+def examine(point: Point, tolerances: Tolerances, options: StepOptions) -> Examination:
+    """The verdict of a run that has arrived here, but with no steps left to take.
+
+    As there, constraints that are far from active are left out, and a `gtol` that is
+    not strict is waived at a point that passes without it.
+    """
+    if not math.isfinite(point.f):
+        raise NonFiniteError("the value of fun")
+    if (bad := np.flatnonzero(~np.isfinite(point.c))).size:
+        raise NonFiniteError(f"the value of {point.problem.constraint_name(bad[0])}")
+    problem, aids = point.problem, Aids(options)
+    if (
+        problem.m
+        and (point.slack > near_distance(point, tolerances)[problem.n :]).all()
+    ):
+        if not point.violation.any():
+            point = point.without_constraints(problem.without_constraints()).refined()
+    verdict = judge(at := local_model(point, tolerances, aids))
+    if verdict.finding is not Finding.MINIMUM and not tolerances.strict:
+        plain, passed = at, verdict
+        if at.gtol is not None:
+            plain = local_model(point, replace(tolerances, gtol=None), aids)
+            passed = judge(plain)
+        if passed.finding is not Finding.MINIMUM:
+            passed = _at_zero(plain, aids) or _on_a_kink(plain) or passed
+        if passed.finding is Finding.MINIMUM:
+            return Examination(
+                plain, passed, math.nan if passed.kink else plain.decrease
+            )
+    verdict = _with_curvature(at, verdict)
+    gain = point.f - verdict.lower.f if verdict.lower else 0.0
+    return Examination(at, verdict, max(gain, at.decrease))
+
+
+def _at_zero(at: LocalModel, aids: Aids) -> Verdict | None:
+    """A variable at 0 has no digits of its own. So x passes if it is a minimum but for
+    entries that are 0 to twelve digits of their reach.
+    """
+    point = at.point
+    tiny = np.abs(point.x) <= point.problem.eps**const.X_DIGITS * point.reach
+    if not point.x[tiny].any():
+        return None
+    other = point.at(np.where(tiny, 0.0, point.x), Accuracy.CHECKED)
+    if not other.is_differentiable:
+        return None
+    verdict = judge(local_model(other, at.tolerances, aids))
+    return verdict if verdict.finding is Finding.MINIMUM else None
+
+
+def _on_a_kink(at: LocalModel) -> Verdict | None:
+    """If x is stationary on one."""
+    point, problem = at.point, at.point.problem
+    if problem.n > on_kinks.MAX_ORDER:
+        return None
+    if violated_row(point, at.tolerances) is not None:
+        if not point.is_feasible(problem.eps**on_kinks.FEASIBLE):
+            return None
+    # A kink holds a variable at 0 only to within the sampling radius.
+    start, x = problem.scaling.start, point.x
+    zero = np.abs(x) < on_kinks.AT_KINK * problem.eps**on_kinks.SAMPLING_RADIUS
+    problem.scaling.restart(np.where(zero, 0.0, x))
+    kink = kink_near(point, at.active.y, on_kinks.AT_KINK * sampling_radius(point))
+    passes = kink and not kink.is_jump and is_stationary(point, at.aids.options.random)
+    problem.scaling.restart(start)
+    return Verdict(Finding.MINIMUM, kink=kink) if passes else None
+
+
+def _with_curvature(at: LocalModel, verdict: Verdict) -> Verdict:
+    """An inexact point may be beside a saddle, which matters more than its digits."""
+    if verdict.finding not in (Finding.INFEASIBLE, Finding.NOT_STATIONARY):
+        return verdict
+    second, _ = second_order(at)
+    verdict = verdict._replace(min_curvature=second.min_curvature)
+    if not (lower := second.lower) or violated_row(lower, at.tolerances) is not None:
+        return verdict
+    rival = verdict.lower or at.point
+    return second if lower.f < rival.f else verdict

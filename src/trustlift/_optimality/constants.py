@@ -1,0 +1,75 @@
+"""The tolerances of the optimality test.
+
+None depends on a quantity that a solver has chosen. A *power* is one of the precision
+of the user's functions, with its value in double precision beside it. The entries that
+define success come first. The others are empirical, and were chosen on the workloads of
+`benchmarks/verdicts.py` and `benchmarks/optimality.py`. A change of f counts once it is
+`NOISE_MARGIN` times the noise, as everywhere else.
+"""
+
+# What success means
+FEASIBLE = 0.85  # a power, 5e-14: a constraint's violation, as a share of its terms
+F_DIGITS = 1e-11  # a decrease is negligible below this share of f
+X_DIGITS = 0.75  # a power, 2e-12: or if f is about 0, below what these digits of x buy
+SINGULAR_DIGITS = 0.4  # a power, 5e-7: the step must then keep so many digits of x
+VANISHED_F = 1e3  # f is about 0 below so many times that worth
+MINOR = 1e-8  # a decrease below this share of f passes if f is not found to be lower
+VISIBLE_TO_GRADIENT = 1e-4  # a share of f's terms that no constant in f excuses
+CERTIFIED = 1e-5  # the curvature is certified down to −‖H‖ times this
+SEARCHED_UP_TO = 100  # with `gtol`, it is searched down to −gtol up to this n
+ROUNDINGS = 32  # the error of x that any solver leaves, in units of its last digit
+UNDERFLOW = 1e-300  # the least change of f that counts
+
+# The active set
+NEAR = 1e-6  # a limit this near, as a share of the terms, may be meant to be active
+RESIDUE = 1e-9  # an entry below this share of the largest may be the error of a 0
+BESIDE = 0.7  # a power, 1e-11: a variable this near its bound has no room
+WEAK = 1e-7  # a multiplier below this share of the gradient may be 0
+JACOBIAN_ERROR = 0.5  # a power, 1e-8: that of a Jacobian by differences
+MAX_JACOBIAN_ERROR = 1e-3
+BALANCING_SWEEPS = 4
+MAX_CORRECTIONS, CONTRACTION = 20, 0.8  # of a return to the constraints
+
+# Curvature
+UNSURE = 4  # an eigenvalue within so many times its estimated error may be 0
+FLAT = 1e-8  # and so may one below this share of the largest, as x is not exact
+DIRECTIONS = 6  # the most directions of one kind that are probed
+NEWTON_RESIDUAL = 1e-4  # of a solve by products
+# A Hessian serves nearby if its relative change is below the first, or leaves it
+# definite by the second times its error.
+UNMOVED, CLEARLY_DEFINITE = 1e-11, 100.0
+# Under constraints it serves after a step below the first share of the lengths, if that
+# leaves the second share of the decrease, or predicts so few roundings of f.
+SHORT_STEP, CONFIRMED, UNSEEN_STEP = 1e-4, 1e-3, 1e3
+# W is formed up to the n at which `hess_inv` needs it anyway, and else along a few
+# directions; beyond that, Krylov spaces take fewer calls. It is formed along more from
+# values and for plain PG2, and up to the last n from its entries.
+DENSE_ORDER, DENSE_DIRECTIONS, MAX_DENSE_ORDER, DECOMPOSED_ORDER = 50, 20, 120, 200
+SHIFTS = 0.0, *(100.0**k for k in range(-5, 21))  # of W, in the order of their trials
+LEAST_NORM = 1e-4  # of W, beside the largest term of the Lagrangian
+# The faces of the critical cone that are tested, if the Hessian is formed and if not.
+MAX_DENSE_FACES, MAX_FACES_BY_PRODUCTS = 1024, 8
+FLOOR_STEPS = 5  # the most Newton steps back to the floor of a valley
+
+# Probes of f
+STRIDE, MAX_PROBES = 8.0, 16  # each covers at least one in so many of the digits left
+CLEAR_GAIN = 64  # a gain must be this many times the noise where it was found
+SHORT_OF_ZERO = 0.9  # the share of the way to 0, where many a function has a pole
+MAX_OUTWARDS = 3.0  # a ray may go so many times a variable's reach away from 0
+VANISHING = 1e-2  # a variable below this share of its reach may be on its way to 0
+VANISHING_STEP = 1e-4  # the factor by which such a variable is then shrunk
+DECISIVE = 1.0
+LEVEL = (
+    1e-2  # f is level along a direction if it does not rise within this of the reach
+)
+HIDDEN_TRIALS = 26  # each a quarter as long as the last, down to the rounding of x
+CONFIRMING_RATIO = 0.25  # the share of a decrease that gradients have to bear out
+LIKE_ONE = 0.1  # a size above this is as good as 1
+VISIBLE = 0.03  # over this share of its reach, some variable has to change f
+INSIDE_STENCIL = 1e-3  # a share of a difference interval
+
+# Drift
+MOVING = 1e-3  # a variable takes part in a direction from this share of the largest
+BISECTIONS, GENTLE, CLEAR_RISE = 14, 16, 1e3  # the last two are multiples of the noise
+VALLEY_STRIDES, VALLEY_STRIDE = 3, 0.02  # so many, each this share of x
+STEEP_VALLEY = 0.5  # a share of f that the strides along a drift do not gain

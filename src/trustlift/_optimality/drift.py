@@ -1,0 +1,85 @@
+"""Tell a minimum from a place where f levels off on its way to infinity."""
+
+import math
+
+import numpy as np
+
+from .._linalg.checks import quiet
+from .._linalg.types import Array
+from .._problem.differences.intervals import moved
+from . import constants as const
+from .active_set import ActiveSet
+from .curvature.valley import Valley
+from .findings import Finding, Verdict
+from .probes import ray, walk
+
+
+@quiet
+def on_a_tail(
+    active: ActiveSet, direction: Array, least: float, behind: float = 0.0
+) -> Verdict | None:
+    """A drift, if f is level ahead without end, and rises gently the other way.
+
+    A floor that f drops on to, as a hinge does, is a minimum. f may be noisier `behind`
+    than it is here.
+    """
+    point = active.point
+    shares = np.abs(direction) / point.reach
+    lead = int(shares.argmax())
+    direction = direction / shares[lead]
+    direction *= shares > point.objective.eps**0.5 * shares[lead]
+    least = max(least, const.UNDERFLOW)
+    ahead = walk(active, ray(active, direction), 1 / 32, 2.0, least)
+    if ahead.lower or ahead.rise < math.inf:
+        return Verdict(Finding.LOWER_NEARBY, ahead.lower) if ahead.lower else None
+    if active.meets_limit(point, direction * (shares > const.MOVING * shares[lead])):
+        return None
+    least, to_zero = max(least, behind), point.x[lead] / direction[lead]
+    # The rise may begin where the leading variable is a tiny part of what it is now.
+    starts = [moved(point.x - to_zero * direction, lead, 0.0)] * bool(to_zero > 0)
+    for x in [*starts, point.x - 2 * direction]:
+        if (
+            not active.value(start := active.at(x)) - active.f
+            <= const.CLEAR_RISE * least
+        ):
+            break
+    else:
+        return None
+    high, level = point.objective.eps, 1.0
+    way = ray(active, point.x - start.x, start)
+    for _ in range(const.BISECTIONS):
+        middle = math.sqrt(high * level)
+        if (seen := active.value(way(middle)) - active.f) <= least:
+            level = middle
+        elif seen <= const.GENTLE * least:
+            return Verdict(Finding.DRIFT)
+        else:
+            high = middle
+    return None
+
+
+@quiet
+def along_valley(valley: Valley | None, least: float) -> Verdict | None:
+    """Follow the floor of a flat valley outwards, where a ray would climb its wall.
+
+    If f keeps falling gently, and no limit lies ahead, that may be a drift.
+    """
+    if valley is None:
+        return None
+    active = valley.active
+    here, f = active.point, active.f
+    stride = valley.parts(here.x)[0]
+    if not (share := np.abs(stride / here.reach).max()) > const.VALLEY_STRIDE:
+        return None
+    stride *= const.VALLEY_STRIDE / share
+    if not active.value(ray(active, stride)(const.VALLEY_STRIDES)) > f + least:
+        return None
+    for _ in range(const.VALLEY_STRIDES):
+        other = valley.to_floor(active.at(here.x + stride), f - least)
+        if not f - (f := active.value(other)) > least:
+            return None
+        here, stride = other, other.x - here.x
+    growing = stride * here.x > const.VALLEY_STRIDE / 2 * here.x**2
+    gentle = active.f - f < const.STEEP_VALLEY * abs(active.f)
+    drifts = gentle and growing.any() and not active.meets_limit(here, stride * growing)
+    return Verdict(Finding.DRIFT if drifts else Finding.LOWER_NEARBY, here)

@@ -1,0 +1,44 @@
+"""How closely a constraint has to be met."""
+
+import numpy as np
+
+from .._linalg.types import Array
+from .._problem.noise import NOISE_MARGIN
+from .._problem.point import Point
+from . import constants as const
+from .active_set import whole_size
+from .inputs import Tolerances
+
+
+def terms(point: Point) -> Array:
+    """The size of each constraint's terms, in which no variable counts as 0."""
+    sizes: Array = np.abs(point.c) + point.J_magnitudes @ whole_size(point)
+    return sizes
+
+
+def resolution(point: Point) -> Array:
+    """The distance within which each constraint is on its limit: thirteen digits of
+    its terms, or its noise.
+    """
+    digits = point.problem.precisions[1:] ** const.FEASIBLE * terms(point)
+    distance: Array = np.maximum(digits, NOISE_MARGIN * point.expected_error[1:])
+    return distance
+
+
+def allowed_violation(point: Point, tolerances: Tolerances) -> Array:
+    if tolerances.gtol is not None:
+        return np.full(point.c.size, tolerances.gtol)
+    by_x = point.J_magnitudes @ np.minimum(point.reach, 1.0)
+    given = np.maximum(tolerances.ftol * terms(point), tolerances.xtol * by_x)
+    allowed: Array = np.maximum(resolution(point), given)
+    return allowed
+
+
+def violated_row(point: Point, tolerances: Tolerances) -> int | None:
+    """The constraint that exceeds its tolerance by the largest factor, if any does."""
+    if not point.problem.m or not (violation := np.abs(point.violation)).any():
+        return None
+    if (violation > allowed_violation(point, tolerances)).any():
+        point.problem.noise.exceeds_expectation(point)
+    excess = violation / (allowed_violation(point, tolerances) + const.UNDERFLOW)
+    return int(excess.argmax()) if excess.max() > 1 else None

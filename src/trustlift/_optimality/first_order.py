@@ -1,0 +1,99 @@
+"""Is the point stationary? Where the derivatives say no, values of f decide."""
+
+import math
+
+import numpy as np
+
+from .._linalg.blas import dot
+from .._problem.noise import NOISE_MARGIN
+from .._problem.point import Point
+from . import constants as const
+from .active_set import fails_on_a_bound
+from .curvature.dense import DenseCurvature
+from .findings import Finding, Verdict
+from .local_model import LocalModel
+from .probes import downhill, ray, steepest, walk, within_reach
+from .resolution import slope_is_artefact
+
+
+def first_order(at: LocalModel) -> Verdict:
+    if at.is_stationary:
+        lower = down_steep_slopes(at) if at.gtol is None else None
+        return Verdict(Finding.NOT_STATIONARY if lower else Finding.MINIMUM, lower)
+    lower = _along_newton_step(at) or down_steep_slopes(at, at.noise)
+    if lower or at.gtol is not None:
+        return Verdict(Finding.NOT_STATIONARY, lower)
+    if at.decrease <= at.noise:
+        noisy = at.decrease > NOISE_MARGIN * at.active.rounding
+        return Verdict(Finding.MINIMUM, noise=at.noise / NOISE_MARGIN * noisy)
+    if _is_model_error(at):
+        return Verdict(Finding.MINIMUM)
+    if (row := at.active.degenerate_row()) is not None:
+        return Verdict(Finding.NO_MULTIPLIERS, row=row)
+    return Verdict(Finding.NOT_STATIONARY)
+
+
+def _is_model_error(at: LocalModel) -> bool:
+    """Whether a decrease that f has refused is small enough to be put down to that."""
+    point = at.point
+    terms = abs(point.f) + dot(np.abs(point.g), np.abs(point.x)) * at.active.y.any()
+    minor = at.decrease <= const.MINOR * terms or at.is_short
+    # A product by differences may have crossed a kink, and so made the step short.
+    trusted = isinstance(at.H, DenseCurvature) or point.problem.is_exact
+    return (minor and trusted) or slope_is_artefact(point)
+
+
+def _along_newton_step(at: LocalModel) -> Point | None:
+    """Its end, or else some shorter or longer step, if that is lower."""
+    active, point, other = at.active, at.point, at.newton_point
+    gain = active.f - active.value(other)
+    least = max(NOISE_MARGIN * active.rounding, at.tolerance)
+    if least < gain < math.inf and not fails_on_a_bound(other):
+        if gain > const.DECISIVE * max(at.noise, active.noise_at(other)):
+            return other
+    if _is_hidden_by_a_constant(at):
+        return other
+    if at.decrease <= at.noise or not at.step.any():
+        return None
+    reach = within_reach(point, at.step)
+    way, least = ray(active, at.step * reach), max(at.noise, at.tolerance)
+    first = min(least / at.decrease, 0.1) / max(reach, 1.0)
+    return walk(active, way, max(first, min(1e-9, 0.1 / reach)), 1.0, least).lower
+
+
+def _is_hidden_by_a_constant(at: LocalModel) -> bool:
+    """Whether the gradient bears out a long step, which f is too coarse to show.
+
+    A step to 0 is always long, and so does not count.
+    """
+    point, other = at.point, at.newton_point
+    if not (point.objective.has_gradient and at.decrease <= at.noise):
+        return False
+    step = (other.x - point.x) * (
+        np.abs(other.x) > 0.9 * np.abs(point.x) * ((other.x * point.x) >= 0)
+    )
+    long = at.H.energy(step) > const.VISIBLE_TO_GRADIENT * at.variation
+    return long and is_flatter(at, other)
+
+
+def is_flatter(at: LocalModel, other: Point) -> bool:
+    """Whether f is no higher there but for its noise, and the gradient has halved."""
+    if not -math.inf < at.active.value(other) <= at.active.f + at.noise:
+        return False
+    return not fails_on_a_bound(other) and at.H.slope(other) < 0.5 * at.H.slope(
+        at.point
+    )
+
+
+def down_steep_slopes(at: LocalModel, noise: float = 0.0) -> Point | None:
+    """Beside a pole, a huge curvature makes the Newton step tiny although f falls far
+    beyond it. The sign of that is a slope which is steep for the size of its variable.
+    """
+    if not at.active.error:
+        return None
+    point, x, g = at.point, at.point.x, at.H.gradient
+    least = max(NOISE_MARGIN * at.active.rounding, noise or at.negligible, at.tolerance)
+    usual = const.MINOR * np.fmin(at.H.diagonal() * x * x, abs(point.f) or math.inf)
+    if not (steep := np.abs(g) * point.reach > usual + least).any():
+        return None
+    return downhill(at.active, at.H.tangent(steepest(point, g * steep)), least)

@@ -1,0 +1,184 @@
+"""The quadratic model at one point, on its active set. It is measured on first use."""
+
+import numpy as np
+
+from .._linalg.blas import dot
+from .._linalg.lazy import lazy
+from .._linalg.types import Array, Mask
+from .._problem.noise import NOISE_MARGIN
+from .._problem.point import Point
+from . import constants as const
+from .active_constraints import ActiveConstraints
+from .active_set import ActiveSet, whole_size
+from .curvature.choice import curvature_on
+from .curvature.dense import DenseCurvature
+from .curvature.interface import Curvature
+from .curvature.valley import Valley
+from .inputs import Aids, Tolerances
+from .probes import within_reach
+
+
+class LocalModel:
+    """At an accurate point."""
+
+    def __init__(self, active: ActiveSet, tolerances: Tolerances, aids: Aids) -> None:
+        self.active, self.point = active, active.point
+        self.tolerances, self.gtol, self.aids = tolerances, tolerances.gtol, aids
+
+    @lazy
+    def H(self) -> Curvature:
+        """The Hessian on the face that the multipliers leave free."""
+        return curvature_on(self.active, self.aids)
+
+    @lazy
+    def inner(self) -> Curvature:
+        """The Hessian on the face of all the limits that are reached."""
+        inside = self.active.inside
+        same = inside is None or (inside == self.active.free).all()
+        return self.H if same else self.H.on(inside)
+
+    @lazy
+    def valley(self) -> Valley | None:
+        return valley_of(self.inner)
+
+    @lazy
+    def weak(self) -> Mask | None:
+        """The limits that are reached, and whose multipliers may be 0."""
+        return self.active.weak(self.H.diagonal(), self.gtol)
+
+    @lazy
+    def _newton(self) -> tuple[Array, float]:
+        step, decrease = self.H.newton()
+        jump = self.active.jump
+        return step if jump is None else step + jump, decrease + self.active.gap
+
+    @property
+    def step(self) -> Array:
+        """Newton's, along the active constraints and on to the active bounds."""
+        return self._newton[0]
+
+    @property
+    def decrease(self) -> float:
+        """What that step predicts, with the return to the active constraints."""
+        return self._newton[1]
+
+    @lazy
+    def newton_point(self) -> Point:
+        """The end of that step, as far as it is within reach."""
+        return self.H.after(self.step * min(within_reach(self.point, self.step), 1.0))
+
+    @lazy
+    def variation(self) -> float:
+        """How much f changes within the reach of the variables."""
+        reach = self.point.reach
+        return self.H.energy(reach) + dot(
+            np.abs(self.point.g), reach * self.active.y.any()
+        )
+
+    @lazy
+    def size(self) -> float:
+        """|f|, in which a large constant does not count."""
+        return min(abs(self.point.f), self.variation)
+
+    @lazy
+    def tolerance(self) -> float:
+        """A decrease that is negligible: eleven digits of f. If f is about 0 it has no
+        digits of its own, and what twelve digits of x are worth takes their place.
+        """
+        point, eps = self.point, self.point.problem.eps
+        least = max(const.F_DIGITS * self.size, const.UNDERFLOW)
+        sizes = np.abs(point.x) + eps**0.25 * const.ROUNDINGS * whole_size(point)
+        worth = self.H.energy(eps**const.X_DIGITS * sizes)
+        if abs(point.f) <= const.VANISHED_F * worth and self.is_short:
+            return max(least, worth)
+        return least
+
+    @lazy
+    def is_short(self) -> bool:
+        """Whether the Newton step keeps six digits of every variable."""
+        point, eps = self.point, self.point.problem.eps
+        allowed = eps**const.SINGULAR_DIGITS * np.abs(point.x)
+        allowed += eps**0.5 * self.H.whole_size()
+        return bool((np.abs(self.step) <= allowed).all())
+
+    @lazy
+    def is_stationary(self) -> bool:
+        """Whether the derivatives alone show it, to the user's tolerances or ours."""
+        if self.gtol is not None:
+            return self.active.error < self.gtol or not self.active.error
+        if not self.active.error:
+            return True
+        rounding = min(self.active.rounding, const.VISIBLE_TO_GRADIENT * self.variation)
+        if self.decrease <= max(self.tolerance, rounding):
+            return True
+        return self.tolerances.allow(self.point, self.step, self.decrease)
+
+    @lazy
+    def noise(self) -> float:
+        """The least change that f can show here."""
+        active = self.active
+        return NOISE_MARGIN * max(active.noise_at(self.point), active.rounding)
+
+    @lazy
+    def negligible(self) -> float:
+        """A decrease that the first-order test lets pass, so that no other counts it."""
+        if self.gtol is not None:
+            return 10 * (self.H.gain_by_axes() + self.active.gap)
+        return max(10 * self.decrease, self.tolerance)
+
+    @property
+    def least(self) -> float:
+        """The least decrease that matters, and that f can show."""
+        return max(self.noise, self.negligible)
+
+
+def valley_of(H: Curvature) -> Valley | None:
+    """None unless the Hessian is formed, and less than definite."""
+    return Valley(H) if isinstance(H, DenseCurvature) and not H.definite else None
+
+
+def local_model(point: Point, tolerances: Tolerances, aids: Aids) -> LocalModel:
+    """On the limits that the point has reached, or on those that it is near as well:
+    whichever make it stationary, or else predict the lesser decrease.
+    """
+    models = [
+        LocalModel(each, tolerances, aids)
+        for each in _active_sets(point, tolerances, aids)
+    ]
+    if len(models) == 1:
+        return models[0]
+    stationary = next((each for each in models if each.is_stationary), None)
+    return stationary or min(models, key=lambda each: each.decrease)
+
+
+def near_distance(point: Point, tolerances: Tolerances) -> Array:
+    """For each entry of w: a limit this near may be meant to be active."""
+    problem = point.problem
+    if tolerances.gtol is not None:
+        return np.full(problem.n + problem.m, tolerances.gtol)
+    share = max(const.NEAR, problem.eps**0.5, tolerances.xtol, tolerances.ftol**0.5)
+    near = share * whole_size(point)
+    if not problem.m:
+        return near
+    return np.append(near, share * np.abs(point.c) + point.J_magnitudes @ near)
+
+
+def _active_sets(point: Point, tolerances: Tolerances, aids: Aids) -> list[ActiveSet]:
+    """The likelier comes first."""
+    problem = point.problem
+    if not (problem.m or problem.box):
+        return [ActiveSet(point)]
+    near = near_distance(point, tolerances)
+    if not problem.m:
+        wider = ActiveSet(point, near)
+        return [ActiveSet(point), wider] if wider.jump is not None else [wider]
+    reached = ActiveConstraints(point, None, aids.y)
+    if not (
+        reached.inside & (np.abs(point.w - problem.limits).min(axis=0) <= near)
+    ).any():
+        return [reached]
+    others = ActiveConstraints(point, near, aids.y)
+    if (others.free == reached.free).all():
+        return [reached]
+    better = others.slope + others.gap < reached.slope + reached.gap
+    return [others, reached] if better else [reached, others]

@@ -1,0 +1,120 @@
+"""The multipliers of least norm, from the gradients of the active limits."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._linalg.blas import norm
+from .._linalg.lazy import lazy
+from .._linalg.least_norm import pseudoinverse, signed_combination
+from .._linalg.matrices import largest_entries, row_norms, scaled
+from .._linalg.null_space import DEPENDENT
+from .._linalg.types import EPS, Array, Index
+from .._problem.noise import NOISE_MARGIN
+from .._problem.point import Point
+from . import constants as const
+
+
+class Normals:
+    """The gradients of the entries `index` of w = (x, c).
+
+    Each has length 1 in the units `d` of the variables, so the multipliers that they
+    give do not depend on the units of the constraints.
+
+    Attributes
+    ----------
+    lengths
+        What each gradient was divided by.
+    error
+        They count as dependent if a change of this size would make them so.
+    """
+
+    def __init__(self, point: Point, index: Index) -> None:
+        n, self._point, self.index = point.x.size, point, index
+        of_x, of_c = index[index < n], index[index >= n] - n
+        axes: Any = (
+            sparse.csr_array(
+                (np.ones(of_x.size), of_x, np.arange(of_x.size + 1)), (of_x.size, n)
+            )
+            if not isinstance(point.J, np.ndarray)
+            else (of_x[:, None] == np.arange(n)) * 1.0
+        )
+        parts: Any = [axes, point.J[of_c]]
+        self._rows: Any = (
+            np.vstack(parts)
+            if isinstance(axes, np.ndarray)
+            else sparse.vstack(parts, "csr")
+        )
+        self.error = _jacobian_error(point, of_c)
+        self._use(point.lengths)
+        # A variable with a large offset dwarfs the others, and makes rows look alike.
+        if (rank := self._inverse.rank) is not None and rank < min(index.size, n):
+            self._use(_balanced(abs(self._rows), self.d))
+            if (self._inverse.rank or 0) <= rank:
+                self._use(point.lengths)
+
+    def _use(self, d: Array) -> None:
+        ones = np.ones(self.index.size)
+        lengths = row_norms(scaled(self._rows, ones, d))
+        self.d, self.lengths = d, np.where(lengths > 0, lengths, 1.0)
+        self._A = scaled(self._rows, 1 / self.lengths, d)
+        self._inverse = pseudoinverse(self._A, self.error)
+
+    @lazy
+    def dependent_entry(self) -> int | None:
+        """The constraint with the largest part in a combination that vanishes, if any."""
+        if self._inverse.rank == self.index.size:
+            return None
+        y = np.cos(np.arange(self.index.size) ** 2.0)
+        y -= self._inverse.combination(self._A.T @ y)
+        parts = np.abs(y) * (self.index >= self.d.size)
+        return int(self.index[parts.argmax()]) if parts.max() > 1e-4 else None
+
+    def multipliers(self, signs: Array, guess: Array) -> Array:
+        """Those with these `signs` that leave the least of the gradient. Any that is
+        lost in its rounding is 0.
+        """
+        b = -self._point.g * self.d
+        found = signed_combination(
+            self._A, b, signs, self._inverse, self.error, guess * self.lengths
+        )
+        rounding = NOISE_MARGIN * EPS * (abs(self._A) @ np.abs(b))
+        return np.where(np.abs(found) > rounding, found, 0.0) / self.lengths
+
+    def shortest_like(self, multipliers: Array, signs: Array) -> Array:
+        """Those that do the same, and have the least norm in the user's units."""
+        if not multipliers.any() or self.dependent_entry is None:
+            return multipliers
+        weights = self.lengths / self.lengths.max()
+        A = scaled(self._A, weights, np.ones(self.d.size))
+        b = self._A.T @ (multipliers * self.lengths)
+        error = self.error * weights.min()
+        found = signed_combination(
+            A, b, signs, pseudoinverse(A, error), error, 0 * signs
+        )
+        found /= self.lengths.max()
+        same = norm(self._A.T @ (found * self.lengths) - b) <= 1e4 * EPS * norm(b)
+        return found if same and norm(found) < norm(multipliers) else multipliers
+
+
+def _jacobian_error(point: Point, rows: Index) -> float:
+    """The relative error of these rows."""
+    problem, error = point.problem, DEPENDENT
+    noise = point.expected_error[1:] / np.maximum(point.terms, const.UNDERFLOW)
+    for each in problem.constraints:
+        own = rows[(rows >= each.rows.start) & (rows < each.rows.stop)]
+        if own.size and each.has_jacobian:
+            error = max(error, NOISE_MARGIN * each.eps)
+        elif own.size:
+            error = max(error, max(noise[own].max(), each.eps) ** const.JACOBIAN_ERROR)
+    return min(error, const.MAX_JACOBIAN_ERROR)
+
+
+def _balanced(magnitudes: Any, d: Array) -> Array:
+    """Units in which the columns are alike, as far as the largest of `d` allows."""
+    for _ in range(const.BALANCING_SWEEPS):
+        rows = largest_entries(magnitudes, d, 1)
+        columns = largest_entries(magnitudes, np.where(rows > 0, 1 / rows, 0.0), 0)
+        d = np.where(columns > 0, np.minimum(1 / columns, d.max()), d)
+    return d

@@ -1,0 +1,1 @@
+"""The test of a point on a kink, where there is no Hessian."""

@@ -1,0 +1,189 @@
+"""Is there negative curvature on the critical cone?"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._linalg.blas import dot, norm
+from .._linalg.types import Array, Mask
+from .._problem.point import Point
+from . import constants as const
+from .active_set import beside_bounds, fails_on_a_bound
+from .curvature.dense import DenseCurvature
+from .curvature.interface import Allowance, Curvature, CurvatureFinding
+from .findings import Finding, Verdict
+from .flat_directions import both_ways
+from .local_model import LocalModel, valley_of
+from .probes import within_reach
+
+
+def second_order(at: LocalModel) -> tuple[Verdict, list[Array]]:
+    """With the directions along which the sign of the curvature is unknown.
+
+    Negative curvature is followed wherever f falls along it. If it does not, that is a
+    failure only beyond the bound that the user's options promise.
+    """
+    if at.tolerances.curvature_tol == math.inf:
+        return Verdict(Finding.MINIMUM), []
+    sought, promised = _allowances(at)
+    strict, inner = sought == promised, _test(at, at.inner, sought)
+    verdict, uncertain = _follow(at, inner, strict), list(inner.uncertain)
+    if promised and not (verdict or strict or inner.certified):
+        verdict = _follow(at, _test(at, at.inner, promised), True)
+    for finding in () if verdict else _on_cone(at, sought, bool(inner.negative)):
+        uncertain += finding.uncertain
+        if verdict := _follow(at, finding, strict):
+            break
+    verdict = verdict or Verdict(Finding.MINIMUM)
+    return verdict._replace(min_curvature=inner.lowest), uncertain
+
+
+def _allowances(at: LocalModel) -> tuple[Allowance, Allowance | None]:
+    """The curvature that is searched for, and the bound that the options promise."""
+    if (given := at.tolerances.curvature_tol) is not None:
+        return Allowance(given, math.inf), Allowance(given, math.inf)
+    if at.gtol is None:
+        return Allowance(math.inf, const.CERTIFIED), None
+    root = math.sqrt(at.gtol) / 10
+    sought = min(root, at.gtol) if at.point.x.size <= const.SEARCHED_UP_TO else root
+    return Allowance(sought, const.CERTIFIED), Allowance(root, math.inf)
+
+
+def _test(at: LocalModel, H: Curvature, allowance: Allowance) -> CurvatureFinding:
+    """With all of the flat directions, if the Hessian is formed."""
+    finding = H.test(allowance)
+    if valley := at.valley if H is at.inner else valley_of(H):
+        return finding._replace(uncertain=tuple(valley.directions()))
+    return finding
+
+
+def _on_cone(
+    at: LocalModel, allowance: Allowance, blocked: bool
+) -> Iterator[CurvatureFinding]:
+    """Test the directions that leave weakly active limits, on their feasible sides.
+
+    The lowest of them is the lowest eigenvector of some face of the cone (Kaplan, 2000).
+    A face that is certified answers for all of its own faces. The problem is NP-hard,
+    so the search may run out, and the last finding then has no answer.
+    """
+    active, weak, inside = at.active, at.weak, at.active.inside
+    if weak is None or inside is None:
+        return
+    if blocked and (beside := beside_bounds(at.point)) is not None:
+        beside = np.append(beside, np.zeros(active.y.size, bool)) & inside
+        weak, inside = weak | beside, inside & ~beside
+    elif not weak.any():
+        return
+    dense = isinstance(at.H, DenseCurvature)
+    budget = const.MAX_DENSE_FACES if dense else const.MAX_FACES_BY_PRODUCTS
+    faces, cleared, seen = [iter([weak])], list[Mask](), set[bytes]()
+    while faces:
+        if (left := next(faces[-1], None)) is None:
+            faces.pop()
+            continue
+        if (key := left.tobytes()) in seen or any(
+            (left <= each).all() for each in cleared
+        ):
+            continue
+        if len(seen) == budget:
+            yield CurvatureFinding(math.nan, certified=False)
+            return
+        seen.add(key)
+        finding = _test(at, H := at.H.on(inside | left), allowance)
+        if finding.certified or not finding.negative:
+            cleared.append(left)
+            yield finding._replace(uncertain=finding.uncertain * (len(cleared) == 1))
+            continue
+        ways, crossed = _feasible_ways(at, H, finding.negative, left)
+        yield CurvatureFinding(-math.inf, not ways, ways)
+        if crossed.any():
+            faces.append(_narrower(left, crossed))
+        else:  # f has refused the lowest direction of this face
+            cleared.append(left)
+
+
+def _feasible_ways(
+    at: LocalModel, H: Curvature, negative: tuple[Array, ...], left: Mask
+) -> tuple[tuple[Array, ...], Mask]:
+    """Those with negative curvature that leave the limits `left` inwards; and the
+    limits that the better side of the first one would cross.
+    """
+    active, ways, crossed = at.active, [], []
+    for way in (side for v in negative for side in (v, -v)):
+        rates = active.rates(way) * active.inward
+        outward = left & (rates < -1e-8 * np.abs(rates).max())
+        crossed.append((norm(rates * outward), outward))
+        if not active.y.size:  # bounds can simply be kept to
+            way = way * ~outward
+        if not (active.y.size and outward.any()) and (curvature := H.along(way)) < 0:
+            ways.append((curvature, way))
+    ways.sort(key=lambda each: each[0])
+    return tuple(way for _, way in ways), min(crossed[:2], key=lambda e: e[0])[1]
+
+
+def _narrower(left: Mask, crossed: Mask) -> Iterator[Mask]:
+    """The face without all that was crossed is the likeliest. Then come the facets."""
+    yield left & ~crossed
+    for i in np.flatnonzero(left):
+        yield left & (np.arange(left.size) != i)
+
+
+def _follow(
+    at: LocalModel, finding: CurvatureFinding, promised: bool
+) -> Verdict | None:
+    default = at.gtol is None and not promised
+    # Beside a minimum that is not isolated, a curvature of about −‖g‖ is usual.
+    steep = not promised and at.gtol is not None and finding.lowest < -at.gtol
+    for v in finding.negative if default or steep or not finding.certified else ():
+        least = at.negligible if default else 0.0
+        lower = both_ways(at, v, max(least, at.noise)).lower
+        if not (lower or finding.certified):
+            lower = _hidden_by_a_constant(at, v, least)
+        if lower:
+            return Verdict(Finding.NEGATIVE_CURVATURE, lower)
+    if not (finding.certified or finding.negative):
+        return Verdict(Finding.UNCERTIFIED)
+    # Differences cannot know better than f does, and nor can one choice of multipliers.
+    if not promised or finding.certified or not at.point.problem.is_exact:
+        return None
+    dense = isinstance(at.H, DenseCurvature)
+    if at.active.is_degenerate or (
+        dense and all(_is_rounding(at, v) for v in finding.negative)
+    ):
+        return None
+    return Verdict(Finding.NEGATIVE_CURVATURE)
+
+
+def _is_rounding(at: LocalModel, v: Array) -> bool:
+    """Whether the rounding of x can account for the negative curvature along v.
+
+    By symmetry, the gradient of vᵀHv is the derivative of Hv along v.
+    """
+    point, active, eps = at.point, at.active, at.point.problem.eps
+    image, h = active.hessian_at(point)(v), math.sqrt(eps) * within_reach(point, v)
+    change = np.abs(active.hessian_at(point.at(point.x + h * v))(v) - image) / h
+    return -dot(v, image) <= const.ROUNDINGS * eps * dot(change, np.abs(point.x))
+
+
+def _hidden_by_a_constant(at: LocalModel, v: Array, least: float) -> Point | None:
+    """A step along ±v that f is too coarse to show, and that the gradient bears out."""
+    point, active = at.point, at.active
+    if not point.objective.has_gradient or least >= at.noise:
+        return None
+    v = v * (0.5 * within_reach(point, v))
+    for k in range(const.HIDDEN_TRIALS):
+        for side in (v, -v):
+            there = active.at(point.x + 0.25**k * side)
+            step = there.x - point.x
+            predicted = -dot(step, active.g) - 0.5 * at.H.along(step)
+            if not least < predicted <= at.noise:
+                continue
+            no_higher = -math.inf < active.value(there) <= active.f + at.noise
+            if no_higher and not fails_on_a_bound(there):
+                gain = -0.5 * dot(step, active.g + active.gradient_at(there))
+                if gain > const.CONFIRMING_RATIO * predicted:
+                    return there
+        if 0 <= predicted <= least:
+            break
+    return None
