@@ -4,6 +4,4 @@ import pytest
 
 iterations = pytest.mark.parametrize("acceleration", ["subspace", "momentum", None])
 constraints = pytest.mark.parametrize("constraint", ["none", "inactive", "active"])
-# For what the optimality test of the constrained method does not get right.
-inactive_constraints = pytest.mark.parametrize("constraint", ["none", "inactive"])
 regions = pytest.mark.parametrize("equality", [False, True], ids=["ball", "sphere"])

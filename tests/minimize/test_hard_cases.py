@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from marks import constraints, inactive_constraints
+from marks import constraints
 from numpy.testing import assert_allclose
 from problems import run
 from scipy.linalg import hilbert
@@ -20,7 +20,7 @@ POISSON = {
 }
 
 
-@inactive_constraints
+@constraints
 @pytest.mark.parametrize("form", ["hess", "hessp", "jac", "fun"])
 @pytest.mark.parametrize("x0", [(1, 3), (-100, -1), (-20, -3), (0, 3)])
 def test_a_convex_likelihood_from_far_starts(x0, form, constraint):

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from marks import constraints, inactive_constraints, iterations
+from marks import constraints, iterations
 from numpy.testing import assert_allclose
 from problems import ROSENBROCK, SADDLE, in_form, in_units, quartic, run, separable
 from scipy import sparse
@@ -72,8 +72,6 @@ def test_the_answer_and_the_verdict_do_not_depend_on_units(
     rng = np.random.default_rng(seed)
     unit = 10.0 ** rng.choice([-6, 0, 6], len(x0))
     factor = 10.0 ** (12 * (seed % 3 - 1))
-    if constraint == "active" and name in ("saddle", "at the saddle", "cosh"):
-        pytest.xfail("with active constraints, the test of an answer at 0 needs units")
     problem = in_units(problem, unit, factor)
     with np.errstate(all="ignore"):
         result = run(problem, x0 * unit, form, constraint=constraint, slope=factor)
@@ -113,8 +111,6 @@ def test_a_large_problem_in_random_units(form, acceleration):
 )
 @pytest.mark.parametrize("options", [{}, {"curvature_tol": 1e-10}])
 def test_no_success_at_a_saddle(options, shift, constant, factor, form, constraint):
-    if constraint == "active" and shift[1]:
-        pytest.xfail("with active constraints, the tolerances grow with |x|")
     result = run(
         in_units(SADDLE, 1, factor, shift, constant),
         shift,
@@ -127,7 +123,7 @@ def test_no_success_at_a_saddle(options, shift, constant, factor, form, constrai
     assert result.min_curvature == pytest.approx(2 * factor, rel=1e-2)
 
 
-@inactive_constraints
+@constraints
 @pytest.mark.parametrize("constant", 10.0 ** np.arange(8, 24))
 def test_a_saddle_under_the_rounding_of_f_is_left_or_reported(constant, constraint):
     result = run(
@@ -158,7 +154,7 @@ def test_variables_of_unlike_sizes_without_derivatives(fun, x0, best, constraint
     assert_allclose(result.x, best, rtol=1e-7, atol=1e-7 * (0 in best))
 
 
-@inactive_constraints
+@constraints
 @forms
 @pytest.mark.parametrize(
     ("problem", "x0", "best"),
@@ -179,7 +175,7 @@ def test_a_far_start_or_a_large_constant_does_not_loosen_the_stop(
     assert_allclose(np.abs(result.x), best, atol=1e-4)
 
 
-@inactive_constraints
+@constraints
 @forms
 @pytest.mark.parametrize("k", [4, 6, 10])
 @pytest.mark.parametrize(("shift", "constant"), [(0, 0), (0, 1), (1, 0), (1, 1)])
@@ -219,7 +215,7 @@ def logit(X, y):
     }
 
 
-@inactive_constraints
+@constraints
 @forms
 @pytest.mark.parametrize("separation", ["none", "complete", "in one group"])
 @pytest.mark.parametrize("seed", range(3))
@@ -234,7 +230,7 @@ def test_a_separated_logit_is_said_to_drift(seed, separation, form, constraint):
     assert ("infimum" in result.message) == (separation != "none")
 
 
-@inactive_constraints
+@constraints
 @forms
 @pytest.mark.parametrize(
     "problem",
@@ -371,7 +367,7 @@ def test_a_variable_that_belongs_far_below_its_start_holds_no_other_back(
     assert_allclose(result.x, np.exp(-1.0 - energies), atol=1e-8)
 
 
-@inactive_constraints
+@constraints
 def test_a_fit_that_starts_at_one_and_ends_near_its_bounds(constraint):
     substrate = np.logspace(-7, -3, 15)
 
@@ -400,7 +396,7 @@ def test_separation_is_seen_through_the_cancellation_in_f(seed, form):
     assert run(logit, [0] * 3, form).status == 6
 
 
-@inactive_constraints
+@constraints
 @pytest.mark.parametrize("start", [50, 200])
 def test_a_great_fall_does_not_make_a_drift_of_a_far_minimum(start, constraint):
     def fun(v):

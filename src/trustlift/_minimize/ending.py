@@ -21,10 +21,13 @@ from .iterate import Iterate
 from .refinement import (
     Permit,
     across_valley,
+    is_balanced,
     is_on_limits,
     is_refined,
     newton_step,
+    onto_bounds,
     redraw,
+    with_zeros,
 )
 from .stop import Stop
 
@@ -107,16 +110,20 @@ def _refine(
             if better or not (stalled or at.is_stationary)
             else None
         )
-    if occasion is not Occasion.NEAR and at.is_stationary and is_on_limits(at):
+    if not (landed := is_on_limits(at)) and (zero := with_zeros(at)):
+        return Outcome(better=zero)
+    if occasion is not Occasion.NEAR and at.is_stationary and landed:
         return None
     # At a kink the decrease has no bound. After a stall, the steps may give noise back.
     least = max(NOISE_MARGIN * active.rounding, 0.5 * min(at.decrease, abs(point.f)))
     if better := towards_zero(active, at.step, 4 * at.noise if stalled else least):
         return Outcome(better=better)
-    if occasion is not Occasion.NEAR and (verdict := along_valley(at.valley, at.noise)):
+    if occasion is not Occasion.NEAR and (verdict := along_valley(at)):
         return _act_on(verdict, at, occasion, permit)
     if better := newton_step(at, permit):
         return Outcome(better=better)
+    if occasion is Occasion.NEAR and not is_balanced(at):
+        return Outcome()
     if stalled or at.is_stationary or at.is_short:
         return None
     # Ordinary steps may yet succeed, and a gradient may see what f cannot.
@@ -136,6 +143,8 @@ def _act_on(
         return Outcome(Stop.DRIFT, None, verdict)
     if lower and permit(lower, at.noise / NOISE_MARGIN):
         return Outcome(None, lower, verdict)
+    if verdict.min_curvature < 0 and (snapped := onto_bounds(at, permit)):
+        return Outcome(None, snapped, verdict)
     if finding is Finding.NEGATIVE_CURVATURE and at.active.error:
         if closer := across_valley(at, permit):
             return Outcome(None, closer, verdict)

@@ -7,12 +7,12 @@ import numpy as np
 
 from .._linalg.blas import dot
 from .._optimality import constants as tolerances
-from .._optimality.active_set import fails_on_a_bound
+from .._optimality.active_set import beside_bounds, fails_on_a_bound
 from .._optimality.curvature.dense import DenseCurvature
 from .._optimality.local_model import LocalModel
 from .._optimality.probes import prolong
 from .._problem.noise import NOISE_MARGIN
-from .._problem.point import Point
+from .._problem.point import Accuracy, Point
 from . import constants as const
 
 # Whether the run may go to a point at which f is higher by up to some noise.
@@ -35,10 +35,13 @@ def is_refined(at: LocalModel, fall: float) -> bool:
     size, decrease = abs(point.f), at.decrease - active.gap
     if point.objective.has_gradient and fall < size:  # which sees past a constant
         size = min(size, max(fall, at.H.energy(point.x)))
-    size += dot(np.abs(point.g), np.abs(point.x)) if active.y.any() else 0.0
-    if decrease <= const.UNSEEN * eps * size:
-        return True
+    if active.y.any():
+        size = max(size, min(dot(np.abs(point.g), np.abs(point.x)), abs(point.f)))
     if at.tolerances.allow(point, at.step, at.decrease):
+        return True
+    if not is_balanced(at):
+        return False
+    if decrease <= const.UNSEEN * eps * size:
         return True
     # A short step says nothing if f still falls steeply along it.
     if decrease > tolerances.MINOR * max(abs(point.f), fall):
@@ -48,6 +51,23 @@ def is_refined(at: LocalModel, fall: float) -> bool:
     return bool((np.abs(at.step) <= allowed).all())
 
 
+def is_balanced(at: LocalModel) -> bool:
+    """Whether the multipliers cancel each entry of a given gradient to seven digits, so
+    that a variable which hardly counts in f has its own digits too.
+
+    An entry whose terms all vanish is measured against the others.
+    """
+    point, active = at.point, at.active
+    if not (point.problem.has_gradients and active.y.any()):
+        return True
+    terms = np.abs(point.g) + point.J_magnitudes.T @ np.abs(active.y)
+    terms += (terms * np.abs(point.x)).max() / point.reach
+    terms += point.problem.eps**0.25 * at.H.diagonal() * np.abs(point.x)
+    return bool(
+        (np.abs(at.H.gradient) <= point.problem.eps**const.BALANCED * terms).all()
+    )
+
+
 def is_on_limits(at: LocalModel) -> bool:
     """Whether each variable with a multiplier is exactly on its bound, and each such
     constraint on its limit but for rounding.
@@ -55,7 +75,7 @@ def is_on_limits(at: LocalModel) -> bool:
     point, active = at.point, at.active
     if active.jump is not None or not point.problem.m or at.gtol is not None:
         return active.jump is None
-    if active.gap > max(const.ON_LIMITS * active.rounding, at.tolerance):
+    if active.gap > max(active.rounding, at.tolerance):
         return False
     return _miss(at, point) <= point.problem.eps**tolerances.FEASIBLE
 
@@ -78,12 +98,14 @@ def newton_step(at: LocalModel, permit: Permit) -> Point | None:
         # Where its error has made H too stiff, f decides on the length.
         further = gain > const.UNDERSHOT * (decrease + active.gap)
         return (further and prolong(active, other, other.x - at.point.x, gain)) or other
-    if not is_on_limits(at) and gain > -max(rounding, active.gap):
+    if not is_on_limits(at) and gain > -max(rounding, 10 * active.gap):
         landed = active.jump is not None or _miss(at, other) < 0.5 * _miss(at, at.point)
         if landed and permit(other, 0.0):
             return other
     # The noise is not measured for a step that is no higher, and below the rounding.
-    unseen = decrease <= rounding and gain >= 0
+    # A value that is rounded for print stays level far beyond its noise.
+    level = other.f == at.point.f and other.objective.has_gradient
+    unseen = (decrease <= rounding and gain >= 0) or level
     if not (unseen or (max(decrease, -gain) <= at.noise)):
         return None
     return (
@@ -94,6 +116,34 @@ def newton_step(at: LocalModel, permit: Permit) -> Point | None:
 def _is_flatter(at: LocalModel, other: Point, permit: Permit, noise: float) -> bool:
     allowed = permit(other, noise / NOISE_MARGIN) and not fails_on_a_bound(other)
     return allowed and at.H.slope(other) < 0.5 * at.H.slope(at.point)
+
+
+def with_zeros(at: LocalModel) -> Point | None:
+    """Steps only approach a 0, where a constraint has no terms to be met to."""
+    point, active = at.point, at.active
+    tiny = (np.abs(point.x) < const.ALL_BUT_ZERO * point.lengths) & (point.x != 0)
+    if not (tiny & (at.step * point.x <= 0)).any() or at.active.jump is not None:
+        return None
+    other = active.at(np.where(tiny, 0.0, point.x), Accuracy.CHECKED)
+    if _miss(at, other) > 0.5 * _miss(at, point) or (other.x[tiny] != 0).any():
+        return None
+    no_higher = active.value(other) <= active.f + at.noise + 2 * active.gap
+    return other if no_higher and other.is_differentiable else None
+
+
+def onto_bounds(at: LocalModel, permit: Permit) -> Point | None:
+    """Put on its bound each variable that only rounding has left beside it.
+
+    Counted as free, it offers curvature that no step can follow.
+    """
+    point, active, box = at.point, at.active, at.point.problem.box
+    if box is None or (beside := beside_bounds(point)) is None or not beside.any():
+        return None
+    nearest = np.where(point.x - box.lower < box.upper - point.x, *box)
+    other = active.at(np.where(beside, nearest, point.x), Accuracy.CHECKED)
+    no_higher = active.value(other) <= active.f + NOISE_MARGIN * active.rounding
+    moved = (other.x == nearest)[beside].all() and not fails_on_a_bound(other)
+    return other if no_higher and moved and permit(other, 0.0) else None
 
 
 def across_valley(at: LocalModel, permit: Permit) -> Point | None:

@@ -22,7 +22,8 @@ from .multipliers import Normals
 
 
 class ActiveConstraints(ActiveSet):
-    """For m > 0. A `guess` of y only shortens the search for the multipliers.
+    """For m > 0. A `guess` of y only shortens the search for the multipliers. The
+    Jacobian is taken to have at least the relative `error`.
 
     Attributes
     ----------
@@ -36,7 +37,11 @@ class ActiveConstraints(ActiveSet):
     inside: Mask
 
     def __init__(
-        self, point: Point, near: Array | None = None, guess: Array | None = None
+        self,
+        point: Point,
+        near: Array | None = None,
+        guess: Array | None = None,
+        error: float = 0.0,
     ) -> None:
         self.point, problem, n = point, point.problem, point.x.size
         w, (lower, upper) = point.w, problem.limits
@@ -46,7 +51,7 @@ class ActiveConstraints(ActiveSet):
         low, high = w - lower <= within, upper - w <= within
         index = np.flatnonzero(low | high | problem.fixed)
         self._signs = ((1.0 * high - low) * ~problem.fixed)[index]
-        self._normals = Normals(point, index)
+        self._normals = Normals(point, index, error)
         first = (
             0 * w
             if guess is None
@@ -59,7 +64,10 @@ class ActiveConstraints(ActiveSet):
         self.inside = self.free & (np.minimum(w - lower, upper - w) > reached)
         self._targets = np.where(self.multipliers > 0, upper, lower)
         self.distance = np.where(self.free, 0.0, self._targets - w)
-        self.gap = dot(np.abs(self.multipliers), np.abs(self.distance))
+        # No solver can come nearer to a limit than the rounding of x allows.
+        self._rounding = const.ON_LIMIT * point.rounding_error[1:]
+        beyond = np.abs(self.distance) - np.append(np.zeros(n), self._rounding)
+        self.gap = dot(np.abs(self.multipliers), np.maximum(beyond, 0.0))
         self.jump = self.distance[:n] if self.distance[:n].any() else None
         self._inverse: tuple[Mask, Array, Pseudoinverse] | None = None
 
@@ -86,6 +94,13 @@ class ActiveConstraints(ActiveSet):
         return None if entry is None else entry - self.point.x.size
 
     @property
+    def cancellation(self) -> float:
+        """How many times the terms that balance the gradient are larger than it is."""
+        normals = self._normals
+        terms = np.abs(self.multipliers[normals.index]) @ normals.lengths
+        return float(terms / (np.abs(self.point.g) @ normals.d or math.inf))
+
+    @property
     def sides(self) -> Array:
         """−1 for an entry of w that is held on its lower limit, 1 on its upper."""
         return np.where(self.multipliers > 0, 1.0, -1.0) * ~self.free
@@ -102,7 +117,7 @@ class ActiveConstraints(ActiveSet):
         slope = float(np.abs(point.g * normals.d).max())
         error = max(const.WEAK, point.problem.eps ** (2 / 3)) * slope
         if not point.objective.has_gradient:
-            error += self.rounding / point.problem.eps ** (1 / 3)
+            error += point.objective.f_eps * abs(point.f) / point.problem.eps ** (1 / 3)
         weak = moved(self.free, normals.index, worth <= error)
         return weak & ~self.inside & ~point.problem.fixed
 
@@ -123,7 +138,7 @@ class ActiveConstraints(ActiveSet):
 
     @lazy
     def f(self) -> float:
-        return self.point.f + dot(np.abs(self.y), np.abs(self.point.violation))
+        return self.value(self.point)
 
     def at(self, x: Array, accuracy: Accuracy = Accuracy.ADAPTIVE) -> Point:
         """By Newton's method with the Jacobian of this point, and secant updates.
@@ -134,7 +149,7 @@ class ActiveConstraints(ActiveSet):
         point, n, box = self.point, x.size, self.point.problem.box
         held, targets = ~self.free, self._targets.copy()
         np.copyto(x, targets[:n], where=held[:n])
-        other, least = point.at(x, accuracy), math.inf
+        other, least = point.at(x.copy(), accuracy), math.inf
         best, earlier = other, list[tuple[Array, Array]]()
         for _ in range(const.MAX_CORRECTIONS):
             if not np.isfinite(other.c).all():
@@ -145,7 +160,7 @@ class ActiveConstraints(ActiveSet):
                 targets[n:][crossed[n:]] = (other.c - other.violation)[crossed[n:]]
                 held, least, earlier = held | crossed, math.inf, []
             miss = np.where(held[n:], other.c - targets[n:], 0.0)
-            if (np.abs(miss) <= 2 * point.rounding_error[1:]).all():
+            if (np.abs(miss) <= 0.5 * self._rounding).all():
                 return other
             step = self._correction(held, miss)
             if not (size := norm(step / self._normals.d)) < const.CONTRACTION * least:
@@ -154,7 +169,7 @@ class ActiveConstraints(ActiveSet):
             if earlier:  # Anderson's acceleration, of depth one
                 (old_x, old_step), d = earlier.pop(), self._normals.d
                 change = (step - old_step) / d
-                x -= dot(change, step / d) / dot(change, change) * (x - old_x)
+                x -= dot(change, step / d) / (dot(change, change) or 1.0) * (x - old_x)
             earlier.append((other.x - step, step))
             other = point.at(x.copy(), accuracy)
         return best
@@ -173,15 +188,20 @@ class ActiveConstraints(ActiveSet):
         return step
 
     def value(self, other: Point) -> float:
-        """With an exact penalty on a violation that is within the tolerance."""
+        """That of the Lagrangian, so that a slight violation gains nothing. Inside a
+        limit it is f itself, but for rounding.
+        """
         violation = np.abs(other.violation)
         allowed = np.maximum(self._resolution, np.abs(self.point.violation))
         if not (violation <= allowed).all():
-            moves = self.point.J_magnitudes @ np.abs(other.x - self.point.x)
+            move, d = other.x - self.point.x, self.point.lengths
+            moves = self.point.J_magnitudes @ (np.abs(move / d).max() * d * (move != 0))
             allowed += NOISE_MARGIN * other.problem.precisions[1:] * moves
             if not (violation <= allowed).all():
                 return math.inf
-        return other.f + dot(np.abs(self.y), violation)
+        misses = np.where(self.y != 0, other.c - self._targets[other.x.size :], 0.0)
+        terms = np.maximum(self.y * misses, -np.abs(self.y) * self._rounding)
+        return other.f + float(terms.sum())
 
     def meets_limit(self, other: Point, direction: Array) -> bool:
         rates = self.rates(direction)
@@ -208,9 +228,7 @@ class ActiveConstraints(ActiveSet):
 
     @lazy
     def rounding(self) -> float:
-        error = self.point.rounding_error
-        return float(error[0] + np.abs(self.y) @ error[1:])
+        return self.point.lagrangian_rounding(self.y)
 
     def noise_at(self, point: Point) -> float:
-        error = point.measured_error
-        return float(error[0] + np.abs(self.y) @ error[1:])
+        return point.lagrangian_noise(self.y)

@@ -12,6 +12,8 @@ from .._problem.point import Accuracy, Point
 from .._problem.scaling import UNSHOWN
 from .._quadratic.options import StepOptions
 from . import constants as const
+from .active_constraints import ActiveConstraints
+from .active_set import ActiveSet
 from .feasibility import violated_row
 from .findings import Finding, Verdict
 from .inputs import Aids, Tolerances
@@ -48,17 +50,18 @@ def examine(point: Point, tolerances: Tolerances, options: StepOptions) -> Exami
     if (bad := np.flatnonzero(~np.isfinite(point.c))).size:
         raise NonFiniteError(f"the value of {point.problem.constraint_name(bad[0])}")
     problem, aids = point.problem, Aids(options)
+    tolerances = replace(tolerances, f_size=1.0)
     if (
         problem.m
         and (point.slack > near_distance(point, tolerances)[problem.n :]).all()
     ):
         if not point.violation.any():
             point = point.without_constraints(problem.without_constraints()).refined()
-    verdict = judge(at := local_model(point, tolerances, aids))
+    verdict = judge(at := _best_model(point, tolerances, aids))
     if verdict.finding is not Finding.MINIMUM and not tolerances.strict:
         plain, passed = at, verdict
         if at.gtol is not None:
-            plain = local_model(point, replace(tolerances, gtol=None), aids)
+            plain = _best_model(point, replace(tolerances, gtol=None), aids)
             passed = judge(plain)
         if passed.finding is not Finding.MINIMUM:
             passed = _at_zero(plain, aids) or _on_a_kink(plain) or passed
@@ -69,6 +72,23 @@ def examine(point: Point, tolerances: Tolerances, options: StepOptions) -> Exami
     verdict = _with_curvature(at, verdict)
     gain = point.f - verdict.lower.f if verdict.lower else 0.0
     return Examination(at, verdict, max(gain, at.decrease))
+
+
+def _best_model(point: Point, tolerances: Tolerances, aids: Aids) -> LocalModel:
+    """Many solvers stop short of their limits. So unless x is stationary on those that
+    it has reached, it is tried on those that it is near as well.
+    """
+    reached, problem = local_model(point, tolerances, aids), point.problem
+    if not (problem.m or problem.box):
+        return reached
+    distance = near_distance(point, tolerances)
+    active = (ActiveConstraints if problem.m else ActiveSet)(point, distance)
+    if np.array_equal(active.free, reached.active.free) or reached.is_stationary:
+        return reached
+    if (near := LocalModel(active, tolerances, aids)).is_stationary:
+        return near
+    lands = active.value(near.newton_point) <= active.f + near.noise
+    return near if lands and near.decrease < reached.decrease else reached
 
 
 def _at_zero(at: LocalModel, aids: Aids) -> Verdict | None:
@@ -82,7 +102,7 @@ def _at_zero(at: LocalModel, aids: Aids) -> Verdict | None:
     other = point.at(np.where(tiny, 0.0, point.x), Accuracy.CHECKED)
     if not other.is_differentiable:
         return None
-    verdict = judge(local_model(other, at.tolerances, aids))
+    verdict = judge(_best_model(other, at.tolerances, aids))
     return verdict if verdict.finding is Finding.MINIMUM else None
 
 

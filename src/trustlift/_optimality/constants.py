@@ -12,7 +12,7 @@ FEASIBLE = 0.85  # a power, 5e-14: a constraint's violation, as a share of its t
 F_DIGITS = 1e-11  # a decrease is negligible below this share of f
 X_DIGITS = 0.75  # a power, 2e-12: or if f is about 0, below what these digits of x buy
 SINGULAR_DIGITS = 0.4  # a power, 5e-7: the step must then keep so many digits of x
-VANISHED_F = 1e3  # f is about 0 below so many times that worth
+VANISHED_F = 1e2  # f is about 0 below so many times that worth
 MINOR = 1e-8  # a decrease below this share of f passes if f is not found to be lower
 VISIBLE_TO_GRADIENT = 1e-4  # a share of f's terms that no constant in f excuses
 CERTIFIED = 1e-5  # the curvature is certified down to −‖H‖ times this
@@ -23,6 +23,8 @@ UNDERFLOW = 1e-300  # the least change of f that counts
 # The active set
 NEAR = 1e-6  # a limit this near, as a share of the terms, may be meant to be active
 RESIDUE = 1e-9  # an entry below this share of the largest may be the error of a 0
+ON_LIMIT = 2  # a constraint within so many roundings of its limit is exactly on it
+CANCELLING = 100  # multipliers whose terms cancel so many times may be an artefact
 BESIDE = 0.7  # a power, 1e-11: a variable this near its bound has no room
 WEAK = 1e-7  # a multiplier below this share of the gradient may be 0
 JACOBIAN_ERROR = 0.5  # a power, 1e-8: that of a Jacobian by differences
@@ -49,6 +51,7 @@ SHIFTS = 0.0, *(100.0**k for k in range(-5, 21))  # of W, in the order of their 
 LEAST_NORM = 1e-4  # of W, beside the largest term of the Lagrangian
 # The faces of the critical cone that are tested, if the Hessian is formed and if not.
 MAX_DENSE_FACES, MAX_FACES_BY_PRODUCTS = 1024, 8
+MAX_COUPLED = 1000  # the most weakly active bounds whose couplings take a product each
 FLOOR_STEPS = 5  # the most Newton steps back to the floor of a valley
 
 # Probes of f
@@ -58,7 +61,6 @@ SHORT_OF_ZERO = 0.9  # the share of the way to 0, where many a function has a po
 MAX_OUTWARDS = 3.0  # a ray may go so many times a variable's reach away from 0
 VANISHING = 1e-2  # a variable below this share of its reach may be on its way to 0
 VANISHING_STEP = 1e-4  # the factor by which such a variable is then shrunk
-DECISIVE = 1.0
 LEVEL = (
     1e-2  # f is level along a direction if it does not rise within this of the reach
 )

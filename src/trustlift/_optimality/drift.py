@@ -9,9 +9,9 @@ from .._linalg.types import Array
 from .._problem.differences.intervals import moved
 from . import constants as const
 from .active_set import ActiveSet
-from .curvature.valley import Valley
 from .findings import Finding, Verdict
-from .probes import ray, walk
+from .local_model import LocalModel
+from .probes import own_size, ray, walk, within_reach
 
 
 @quiet
@@ -24,11 +24,15 @@ def on_a_tail(
     than it is here.
     """
     point = active.point
-    shares = np.abs(direction) / point.reach
+    shares = np.abs(direction) / own_size(point)
     lead = int(shares.argmax())
     direction = direction / shares[lead]
     direction *= shares > point.objective.eps**0.5 * shares[lead]
-    least = max(least, const.UNDERFLOW)
+    least, box = max(least, const.UNDERFLOW), point.problem.box
+    if box:  # what a bound would cut short ahead must not make f rise behind
+        direction *= (box.room(point.x, direction) == math.inf) | (
+            shares > const.MOVING * shares[lead]
+        )
     ahead = walk(active, ray(active, direction), 1 / 32, 2.0, least)
     if ahead.lower or ahead.rise < math.inf:
         return Verdict(Finding.LOWER_NEARBY, ahead.lower) if ahead.lower else None
@@ -52,24 +56,28 @@ def on_a_tail(
         if (seen := active.value(way(middle)) - active.f) <= least:
             level = middle
         elif seen <= const.GENTLE * least:
-            return Verdict(Finding.DRIFT)
+            far = const.STRIDE * 2 * within_reach(point, direction)
+            ahead = walk(active, ray(active, direction), 2 * const.STRIDE, far, least)
+            if ahead.lower:
+                return Verdict(Finding.LOWER_NEARBY, ahead.lower)
+            return Verdict(Finding.DRIFT) if ahead.rise == math.inf else None
         else:
             high = middle
     return None
 
 
 @quiet
-def along_valley(valley: Valley | None, least: float) -> Verdict | None:
+def along_valley(at: LocalModel) -> Verdict | None:
     """Follow the floor of a flat valley outwards, where a ray would climb its wall.
 
     If f keeps falling gently, and no limit lies ahead, that may be a drift.
     """
-    if valley is None:
+    if (valley := at.valley) is None:
         return None
-    active = valley.active
-    here, f = active.point, active.f
-    stride = valley.parts(here.x)[0]
-    if not (share := np.abs(stride / here.reach).max()) > const.VALLEY_STRIDE:
+    active, here, f, least = at.active, at.point, at.active.f, at.noise
+    downhill = valley.parts(at.step)[0]
+    stride = valley.parts(here.x * (downhill * here.x > 0))[0]
+    if not (share := np.abs(stride / own_size(here)).max()) > const.VALLEY_STRIDE:
         return None
     stride *= const.VALLEY_STRIDE / share
     if not active.value(ray(active, stride)(const.VALLEY_STRIDES)) > f + least:
@@ -82,4 +90,6 @@ def along_valley(valley: Valley | None, least: float) -> Verdict | None:
     growing = stride * here.x > const.VALLEY_STRIDE / 2 * here.x**2
     gentle = active.f - f < const.STEEP_VALLEY * abs(active.f)
     drifts = gentle and growing.any() and not active.meets_limit(here, stride * growing)
+    if not (drifts or active.f - f > at.least):
+        return None
     return Verdict(Finding.DRIFT if drifts else Finding.LOWER_NEARBY, here)

@@ -11,8 +11,13 @@ from .inputs import Tolerances
 
 
 def terms(point: Point) -> Array:
-    """The size of each constraint's terms, in which no variable counts as 0."""
-    sizes: Array = np.abs(point.c) + point.J_magnitudes @ whole_size(point)
+    """The size of each constraint's terms. A variable that is exactly 0, or on a bound,
+    has no error from the others.
+    """
+    x, box = point.x, point.problem.box
+    inexact = (x != 0) & (box.inside(x) if box else True)
+    size = np.where(inexact, whole_size(point), np.abs(x))
+    sizes: Array = np.abs(point.c) + point.J_magnitudes @ size
     return sizes
 
 

@@ -35,9 +35,11 @@ def first_order(at: LocalModel) -> Verdict:
 
 def _is_model_error(at: LocalModel) -> bool:
     """Whether a decrease that f has refused is small enough to be put down to that."""
-    point = at.point
+    point, is_feasible = at.point, at.active.value(at.newton_point) < math.inf
     terms = abs(point.f) + dot(np.abs(point.g), np.abs(point.x)) * at.active.y.any()
-    minor = at.decrease <= const.MINOR * terms or at.is_short
+    minor = at.decrease <= const.MINOR * terms or (
+        at.is_short and is_feasible and not at.active.gap
+    )
     # A product by differences may have crossed a kink, and so made the step short.
     trusted = isinstance(at.H, DenseCurvature) or point.problem.is_exact
     return (minor and trusted) or slope_is_artefact(point)
@@ -49,7 +51,7 @@ def _along_newton_step(at: LocalModel) -> Point | None:
     gain = active.f - active.value(other)
     least = max(NOISE_MARGIN * active.rounding, at.tolerance)
     if least < gain < math.inf and not fails_on_a_bound(other):
-        if gain > const.DECISIVE * max(at.noise, active.noise_at(other)):
+        if gain > max(at.noise, active.noise_at(other)):
             return other
     if _is_hidden_by_a_constant(at):
         return other
@@ -92,8 +94,11 @@ def down_steep_slopes(at: LocalModel, noise: float = 0.0) -> Point | None:
     if not at.active.error:
         return None
     point, x, g = at.point, at.point.x, at.H.gradient
-    least = max(NOISE_MARGIN * at.active.rounding, noise or at.negligible, at.tolerance)
-    usual = const.MINOR * np.fmin(at.H.diagonal() * x * x, abs(point.f) or math.inf)
+    least = max(NOISE_MARGIN * at.active.rounding, at.tolerance)
+    least = max(least, noise or 10 * at.decrease)
+    usual = const.MINOR * at.H.diagonal() * x * x
+    if not point.problem.has_hessians:  # differences may have crossed a kink
+        usual = np.fmin(usual, const.MINOR * abs(point.f))
     if not (steep := np.abs(g) * point.reach > usual + least).any():
         return None
     return downhill(at.active, at.H.tangent(steepest(point, g * steep)), least)

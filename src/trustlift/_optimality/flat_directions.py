@@ -5,12 +5,14 @@ import math
 import numpy as np
 
 from .._linalg.types import Array
+from .._problem.noise import NOISE_MARGIN
 from .._problem.point import Point
 from . import constants as const
+from .active_constraints import ActiveConstraints
 from .drift import along_valley, on_a_tail
 from .findings import Finding, Verdict
 from .local_model import LocalModel
-from .probes import Probe, ray, walk, within_reach
+from .probes import Probe, downhill, own_size, ray, walk, within_reach
 
 
 def probe_flat_directions(at: LocalModel, uncertain: list[Array]) -> Verdict:
@@ -19,7 +21,7 @@ def probe_flat_directions(at: LocalModel, uncertain: list[Array]) -> Verdict:
     lower, level = None, False
     # Exact derivatives that meet the user's own tolerances leave nothing to ask.
     if uncertain and (default or not at.point.objective.has_hessian):
-        if default and (verdict := along_valley(at.valley, at.least)):
+        if default and (verdict := along_valley(at)):
             return verdict
         for k, v in enumerate(uncertain):
             lower, rise = both_ways(at, v, at.least, on_floor=k == 0)
@@ -27,7 +29,12 @@ def probe_flat_directions(at: LocalModel, uncertain: list[Array]) -> Verdict:
             if lower:
                 break
         lower = lower or _beyond_a_small_size(at)
-    if lower := lower or _out_of_a_corner(at) or _off_the_boundary(at):
+    if (
+        lower := lower
+        or _out_of_a_corner(at)
+        or _off_the_boundary(at)
+        or _along_dependent_rows(at)
+    ):
         return Verdict(Finding.LOWER_NEARBY, lower)
     drift = _onwards(at, uncertain) if at.gtol is None else None
     return drift or Verdict(Finding.MINIMUM, is_level=level)
@@ -95,12 +102,33 @@ def _off_the_boundary(at: LocalModel) -> Point | None:
     return other if at.active.value(other) < at.active.f - at.least else None
 
 
+def _along_dependent_rows(at: LocalModel) -> Point | None:
+    """Large multipliers that cancel may balance the gradient only because rounding has
+    made dependent constraints differ. Then f falls along what they have in common.
+    """
+    active, point = at.active, at.point
+    if not isinstance(active, ActiveConstraints):
+        return None
+    if active.cancellation < const.CANCELLING:
+        return None
+    excused = NOISE_MARGIN * point.lagrangian_error(active.y) > const.MINOR * at.size
+    if not (excused or active.cancellation > const.CANCELLING**3):
+        return None
+    coarse = ActiveConstraints(point, error=10 / min(active.cancellation, 1e5))
+    if not coarse.residual.any():
+        return None
+    way = -coarse.residual * point.lengths**2
+    return downhill(
+        coarse, way, max(NOISE_MARGIN * coarse.noise_at(point), 10 * at.tolerance)
+    )
+
+
 def _onwards(at: LocalModel, uncertain: list[Array]) -> Verdict | None:
     """Along what is left of the Newton step, and along the flat parts of x."""
     point = at.point
     if at.tolerances.curvature_tol == math.inf and not at.active.error:
         return None
-    moving = np.abs(at.step) > point.problem.eps**0.25 * point.reach
+    moving = np.abs(at.step) > point.problem.eps**0.25 * own_size(point)
     directions = [at.step * moving] if moving.any() else []
     if uncertain:
         parts = at.valley.parts(point.x) if at.valley else [point.x]

@@ -28,6 +28,7 @@ class Tolerances:
     ftol: float = 0.0
     xtol: float = 0.0
     gtol_name: str = ""  # the option that gave it
+    f_size: float = 0.0  # what an f of about 0 is compared with, besides its own terms
 
     @property
     def strict(self) -> bool:
@@ -52,8 +53,8 @@ class Aids(NamedTuple):
         With their units, preconditioner and warm start, for m = 0.
     units, kkt, preconditioner
         The same under constraints.
-    y
-        A first guess of the multipliers.
+    y, active
+        A first guess of the multipliers, and of the entries of w that are on a limit.
     earlier
         A Hessian from nearby. It is used only where it is valid.
     """
@@ -64,4 +65,5 @@ class Aids(NamedTuple):
     kkt: KKTSolver | None = None
     preconditioner: ModelHessian | None = None
     y: Array | None = None
+    active: Array | None = None
     earlier: DenseCurvature | None = None

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._linalg.blas import dot
 from .._linalg.lazy import lazy
-from .._linalg.types import Array, Mask
+from .._linalg.types import EPS, Array, Mask
 from .._problem.noise import NOISE_MARGIN
 from .._problem.point import Point
 from . import constants as const
@@ -82,16 +82,19 @@ class LocalModel:
 
     @lazy
     def tolerance(self) -> float:
-        """A decrease that is negligible: eleven digits of f. If f is about 0 it has no
-        digits of its own, and what twelve digits of x are worth takes their place.
+        """A decrease that is negligible: eleven digits of f."""
+        zero = EPS * min(self.variation, self.tolerances.f_size)
+        return max(const.F_DIGITS * self.size, zero, const.UNDERFLOW)
+
+    @lazy
+    def last_digits(self) -> float:
+        """If f is about 0 it has no digits of its own. This is then what the error in
+        twelve digits of x is worth; and otherwise 0.
         """
-        point, eps = self.point, self.point.problem.eps
-        least = max(const.F_DIGITS * self.size, const.UNDERFLOW)
-        sizes = np.abs(point.x) + eps**0.25 * const.ROUNDINGS * whole_size(point)
-        worth = self.H.energy(eps**const.X_DIGITS * sizes)
-        if abs(point.f) <= const.VANISHED_F * worth and self.is_short:
-            return max(least, worth)
-        return least
+        point = self.point
+        worth = self.H.energy(max(EPS**const.X_DIGITS, point.problem.eps) * point.x)
+        vanished = abs(point.f) <= const.VANISHED_F * worth and self.is_short
+        return worth if vanished else 0.0
 
     @lazy
     def is_short(self) -> bool:
@@ -109,7 +112,10 @@ class LocalModel:
         if not self.active.error:
             return True
         rounding = min(self.active.rounding, const.VISIBLE_TO_GRADIENT * self.variation)
-        if self.decrease <= max(self.tolerance, rounding):
+        if (
+            self.decrease <= max(self.tolerance, rounding)
+            or self.decrease <= self.last_digits
+        ):
             return True
         return self.tolerances.allow(self.point, self.step, self.decrease)
 
@@ -124,7 +130,9 @@ class LocalModel:
         """A decrease that the first-order test lets pass, so that no other counts it."""
         if self.gtol is not None:
             return 10 * (self.H.gain_by_axes() + self.active.gap)
-        return max(10 * self.decrease, self.tolerance)
+        return max(
+            10 * self.decrease, self.tolerance, min(self.last_digits, abs(self.point.f))
+        )
 
     @property
     def least(self) -> float:
@@ -138,17 +146,15 @@ def valley_of(H: Curvature) -> Valley | None:
 
 
 def local_model(point: Point, tolerances: Tolerances, aids: Aids) -> LocalModel:
-    """On the limits that the point has reached, or on those that it is near as well:
-    whichever make it stationary, or else predict the lesser decrease.
+    """On the limits that the point has reached, and on any that it is near which a run
+    takes to be active.
     """
-    models = [
-        LocalModel(each, tolerances, aids)
-        for each in _active_sets(point, tolerances, aids)
-    ]
-    if len(models) == 1:
-        return models[0]
-    stationary = next((each for each in models if each.is_stationary), None)
-    return stationary or min(models, key=lambda each: each.decrease)
+    if not point.problem.m:
+        return LocalModel(ActiveSet(point), tolerances, aids)
+    near = None
+    if aids.active is not None:
+        near = near_distance(point, tolerances) * (aids.active != 0)
+    return LocalModel(ActiveConstraints(point, near, aids.y), tolerances, aids)
 
 
 def near_distance(point: Point, tolerances: Tolerances) -> Array:
@@ -161,24 +167,3 @@ def near_distance(point: Point, tolerances: Tolerances) -> Array:
     if not problem.m:
         return near
     return np.append(near, share * np.abs(point.c) + point.J_magnitudes @ near)
-
-
-def _active_sets(point: Point, tolerances: Tolerances, aids: Aids) -> list[ActiveSet]:
-    """The likelier comes first."""
-    problem = point.problem
-    if not (problem.m or problem.box):
-        return [ActiveSet(point)]
-    near = near_distance(point, tolerances)
-    if not problem.m:
-        wider = ActiveSet(point, near)
-        return [ActiveSet(point), wider] if wider.jump is not None else [wider]
-    reached = ActiveConstraints(point, None, aids.y)
-    if not (
-        reached.inside & (np.abs(point.w - problem.limits).min(axis=0) <= near)
-    ).any():
-        return [reached]
-    others = ActiveConstraints(point, near, aids.y)
-    if (others.free == reached.free).all():
-        return [reached]
-    better = others.slope + others.gap < reached.slope + reached.gap
-    return [others, reached] if better else [reached, others]

@@ -30,7 +30,7 @@ class Normals:
         They count as dependent if a change of this size would make them so.
     """
 
-    def __init__(self, point: Point, index: Index) -> None:
+    def __init__(self, point: Point, index: Index, error: float) -> None:
         n, self._point, self.index = point.x.size, point, index
         of_x, of_c = index[index < n], index[index >= n] - n
         axes: Any = (
@@ -46,9 +46,10 @@ class Normals:
             if isinstance(axes, np.ndarray)
             else sparse.vstack(parts, "csr")
         )
-        self.error = _jacobian_error(point, of_c)
+        self.error = max(_jacobian_error(point, of_c), error)
         self._use(point.lengths)
         # A variable with a large offset dwarfs the others, and makes rows look alike.
+        # So does one whose derivatives all but vanish, as they do near a cusp.
         if (rank := self._inverse.rank) is not None and rank < min(index.size, n):
             self._use(_balanced(abs(self._rows), self.d))
             if (self._inverse.rank or 0) <= rank:
@@ -112,9 +113,9 @@ def _jacobian_error(point: Point, rows: Index) -> float:
 
 
 def _balanced(magnitudes: Any, d: Array) -> Array:
-    """Units in which the columns are alike, as far as the largest of `d` allows."""
+    """Units in which the columns are alike."""
     for _ in range(const.BALANCING_SWEEPS):
         rows = largest_entries(magnitudes, d, 1)
         columns = largest_entries(magnitudes, np.where(rows > 0, 1 / rows, 0.0), 0)
-        d = np.where(columns > 0, np.minimum(1 / columns, d.max()), d)
+        d = np.where(columns > 0, np.minimum(1 / columns, 1e30 * d), d)
     return d

@@ -9,6 +9,7 @@ import numpy as np
 from .._linalg.checks import quiet
 from .._linalg.types import Array, Mask
 from .._problem.point import Point
+from .._problem.scaling import UNSHOWN
 from . import constants as const
 from .active_set import ActiveSet, fails_on_a_bound
 
@@ -65,6 +66,11 @@ def ray(active: ActiveSet, direction: Array, start: Point | None = None) -> Path
     """x + t·direction, moved back to the limits."""
     x = (start or active.point).x
     return lambda t: active.at(x + t * direction)
+
+
+def own_size(point: Point) -> Array:
+    """|x|; and the reach, for a variable that is too near 0 to show a size."""
+    return np.where(np.abs(point.x) < UNSHOWN, point.reach, np.abs(point.x))
 
 
 @quiet

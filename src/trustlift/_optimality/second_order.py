@@ -27,16 +27,24 @@ def second_order(at: LocalModel) -> tuple[Verdict, list[Array]]:
     if at.tolerances.curvature_tol == math.inf:
         return Verdict(Finding.MINIMUM), []
     sought, promised = _allowances(at)
-    strict, inner = sought == promised, _test(at, at.inner, sought)
+    strict, H = sought == promised, at.inner
+    first = inner = _test(at, H, sought)
+    weak, inside = at.weak, at.active.inside
+    # A variable that rounding keeps off its bound can move one way only.
+    doubtful = weak is not None and (first.negative or weak.any())
+    if doubtful and (beside := beside_bounds(at.point)) is not None and beside.any():
+        beside = np.append(beside, np.zeros(at.active.y.size, bool)) & inside
+        weak, inside = weak | beside, inside & ~beside
+        inner = _test(at, H := H.on(inside), sought) if first.negative else first
     verdict, uncertain = _follow(at, inner, strict), list(inner.uncertain)
     if promised and not (verdict or strict or inner.certified):
-        verdict = _follow(at, _test(at, at.inner, promised), True)
-    for finding in () if verdict else _on_cone(at, sought, bool(inner.negative)):
+        verdict = _follow(at, _test(at, H, promised), True)
+    for finding in () if verdict else _on_cone(at, inside, weak, sought):
         uncertain += finding.uncertain
         if verdict := _follow(at, finding, strict):
             break
     verdict = verdict or Verdict(Finding.MINIMUM)
-    return verdict._replace(min_curvature=inner.lowest), uncertain
+    return verdict._replace(min_curvature=first.lowest), uncertain
 
 
 def _allowances(at: LocalModel) -> tuple[Allowance, Allowance | None]:
@@ -59,7 +67,7 @@ def _test(at: LocalModel, H: Curvature, allowance: Allowance) -> CurvatureFindin
 
 
 def _on_cone(
-    at: LocalModel, allowance: Allowance, blocked: bool
+    at: LocalModel, inside: Mask | None, weak: Mask | None, allowance: Allowance
 ) -> Iterator[CurvatureFinding]:
     """Test the directions that leave weakly active limits, on their feasible sides.
 
@@ -67,13 +75,7 @@ def _on_cone(
     A face that is certified answers for all of its own faces. The problem is NP-hard,
     so the search may run out, and the last finding then has no answer.
     """
-    active, weak, inside = at.active, at.weak, at.active.inside
-    if weak is None or inside is None:
-        return
-    if blocked and (beside := beside_bounds(at.point)) is not None:
-        beside = np.append(beside, np.zeros(active.y.size, bool)) & inside
-        weak, inside = weak | beside, inside & ~beside
-    elif not weak.any():
+    if weak is None or inside is None or not weak.any():
         return
     dense = isinstance(at.H, DenseCurvature)
     budget = const.MAX_DENSE_FACES if dense else const.MAX_FACES_BY_PRODUCTS
@@ -91,6 +93,8 @@ def _on_cone(
             return
         seen.add(key)
         finding = _test(at, H := at.H.on(inside | left), allowance)
+        if len(seen) == 1 and finding.negative and H.is_copositive(left, allowance):
+            return
         if finding.certified or not finding.negative:
             cleared.append(left)
             yield finding._replace(uncertain=finding.uncertain * (len(cleared) == 1))

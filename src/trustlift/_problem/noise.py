@@ -13,7 +13,7 @@ import numpy as np
 from .._linalg.blas import irregular
 from .._linalg.box import Box
 from .._linalg.checks import quiet
-from .._linalg.types import Array
+from .._linalg.types import EPS, Array
 
 if TYPE_CHECKING:
     from .point import Point
@@ -98,6 +98,14 @@ def _third_differences() -> Array:
 _THIRD = _third_differences()
 
 
+def _rounded(x: Array, eps: float) -> Array:
+    """To single precision, for a function that has no more; unless x is out of range."""
+    if eps <= EPS:
+        return x
+    single = x.astype(np.float32).astype(np.float64)
+    return np.where(np.abs(single - x) <= eps * np.abs(x), single, x)
+
+
 @quiet
 def measure_noise(
     evaluate: Callable[[Iterable[Array]], Any],
@@ -120,10 +128,14 @@ def measure_noise(
         )
     noise, repeats = np.zeros(np.shape(value)), np.ones(np.shape(value), bool)
     spacing = eps**_FINEST
+    start = _rounded(x, eps)
 
     def along(multiples: Iterable[float]) -> Array:
         # In whole units of the last place of x, or its rounding would pass for noise.
-        points = (x + k * (x + (spacing / 100) * direction - x) for k in multiples)
+        points = (
+            start + k * (_rounded(start + (spacing / 100) * direction, eps) - start)
+            for k in multiples
+        )
         values = evaluate(box.clip(p) if box else p for p in points)
         return np.asarray(np.array(values) - value)
 

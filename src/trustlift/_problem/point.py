@@ -22,6 +22,7 @@ from .problem import Problem
 # What does not depend on differences, and so holds for any point at the same x.
 _OF_F = "f", "_value", "given_gradient", "raw_hessian", "given_hessian"
 _EXACT = *_OF_F, "c", "given_jacobians", "_in_parent"
+_ASSUMED_ERROR = 1e-13  # as a share of f; empirical
 
 
 class Accuracy(Enum):
@@ -198,7 +199,8 @@ class Point:
         """
         if not (self.objective.has_gradient or self.problem.m):
             return 0.0
-        g = self.g if self.problem.m else self.projected_gradient
+        g, box = self.g, self.problem.box
+        g = g * box.inside(self.x) if box else g  # a variable on its bound is exact
         return self.objective.f_eps * dot(np.abs(g), np.abs(self.x))
 
     @lazy
@@ -225,6 +227,22 @@ class Point:
 
     def lagrangian_error(self, y: Array) -> float:
         error = self.expected_error
+        return float(error[0] + np.abs(y) @ error[1:])
+
+    def lagrangian_rounding(self, y: Array) -> float:
+        """The error of f + yᵀc that can be assumed without measuring it.
+
+        The rounding of x moves its terms, but those moves cancel. So where they are
+        large beside f, as they are for a variable with an offset, they do not count.
+        """
+        error = self.rounding_error
+        most = (self.objective.f_eps + _ASSUMED_ERROR) * abs(self.f)
+        return min(float(error[0] + np.abs(y) @ error[1:]), most)
+
+    def lagrangian_noise(self, y: Array) -> float:
+        """Measured here. A linear constraint has the rounding of its terms."""
+        measured = self.problem.nonlinear.components
+        error = moved(self.rounding_error, measured, self.measured_error[measured])
         return float(error[0] + np.abs(y) @ error[1:])
 
     # First derivatives

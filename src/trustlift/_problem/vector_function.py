@@ -65,6 +65,14 @@ class VectorFunction:
         """Those of its entries in the Lagrangian, f + yᵀc."""
         return np.concatenate([_ONE, y])[self.components]
 
+    def gradient_at(self, point: "Point", y: Array) -> Array:
+        """Of its part of the Lagrangian, from the derivatives that a point holds."""
+        if not self.constraints:
+            return point.g
+        weights = moved(np.zeros(y.size + 1), self.components, self.weights(y))
+        gradient: Array = weights[0] * point.g + point.J.T @ weights[1:]
+        return gradient
+
     def values(self, points: Iterable[Array]) -> Array:
         """One row for each of `points`, which are given away.
 

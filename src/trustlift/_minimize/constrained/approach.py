@@ -26,7 +26,7 @@ class Approach:
     """
 
     def __init__(self) -> None:
-        self._first_unit, self._patience = math.nan, 1
+        self._patience, self._decrease = 1, math.inf
         self.reset(math.inf)
 
     def reset(self, length: float) -> None:
@@ -38,37 +38,48 @@ class Approach:
         return self.length < const.PRECISE_STEP
 
     @property
+    def is_futile(self) -> bool:
+        """Whether the latest tests have led nowhere."""
+        return self._idle >= const.FUTILE_TESTS
+
+    @property
     def occasion(self) -> Occasion:
         return Occasion.SLOW if self._idle > shared.MAX_IDLE_TESTS else Occasion.NEAR
 
     def calls_for_test(
-        self, step: ActiveSetStep, tolerances: Tolerances, is_quasi_newton: bool
+        self, step: ActiveSetStep, tolerances: Tolerances, is_guess: bool, fall: float
     ) -> bool:
-        """On a step, before it is taken. A short one on true curvature is taken first."""
+        """On a step, before it is taken. A short one on true curvature is taken first,
+        and one that `is_guess` is not. `fall` is the decrease of f so far.
+        """
         model, problem, eps = step.model, step.model.problem, step.model.problem.eps
-        if math.isnan(self._first_unit):
-            self._first_unit = model.f_unit
         slow, self.length = step.length > const.SLOW_STEP * self.length, step.length
         self._wait -= 1
         if self._wait > 0:
             return False
-        change = max(step.decrement, abs(dot(model.g, step.p[: model.n])))
-        spent = model.g.any() and change * model.f_unit < const.SPENT * self._first_unit
-        near = eps ** const.NEAR_END[problem.has_gradients]
+        gain, size = step.decrement * model.f_unit, abs(model.point.f)
+        change = max(gain, abs(dot(model.g, step.p[: model.n])) * model.f_unit)
+        spent = model.g.any() and change < const.SPENT * fall
         if spent or _is_below_noise(step) or is_enough(step, tolerances):
             return True
-        if not (step.length < near or _gains_little(step)):
+        # A variable with an offset has a long unit, in which any step looks short.
+        near = step.length < eps ** const.NEAR_END[problem.has_gradients]
+        near = near and (gain <= eps**0.5 * max(size, fall) or step.length < eps**0.75)
+        jumps = np.abs(step.p * step.active).max() > const.PRECISE_STEP
+        little = gain <= eps**const.LITTLE_GAIN * min(size, model.f_unit)
+        if not (near or (little and not jumps and step.length < const.MAX_STEP)):
             return False
-        self.is_due = not (is_quasi_newton or slow or step.length < eps**0.75)
+        self.is_due = not (is_guess or slow or step.length < eps**0.75)
         return not self.is_due
 
-    def tested(self, here: Point, there: Point | None, is_gain: bool) -> None:
-        """After a short move, another test is due. Else each wait is longer."""
-        self._idle = 0 if is_gain else self._idle + 1
-        self.is_due = bool(there and is_short(here, there))
-        if not self.length or (there and not self.is_due):
+    def tested(self, moved: bool, is_slight: bool, decrease: float) -> None:
+        """After a slight move, another test is due. Without one, each wait is longer."""
+        quick, self._decrease = moved and decrease < 0.01 * self._decrease, decrease
+        self._idle = self._idle + (not quick) if is_slight or not moved else 0
+        self.is_due = moved and is_slight
+        if not self.length or (moved and not is_slight):
             self.length = math.inf
-        if not there:
+        if not moved:
             self._wait, self._patience = self._patience, self._patience * 3 // 2 + 1
 
 
@@ -98,15 +109,3 @@ def _is_below_noise(step: ActiveSetStep) -> bool:
     return changes * model.f_unit <= error and is_feasible(
         point, model.r, const.FEASIBLE
     )
-
-
-def _gains_little(step: ActiveSetStep) -> bool:
-    """Beside the terms of f. That tells nothing of a step that has limits to reach."""
-    model, point = step.model, step.model.point
-    if (
-        np.abs(step.p * step.active).max() > const.PRECISE_STEP
-        or step.length > const.MAX_STEP
-    ):
-        return False
-    terms = max(dot(np.abs(point.g), np.abs(point.x)), min(abs(point.f), model.f_unit))
-    return step.decrement * model.f_unit <= point.problem.eps**const.LITTLE_GAIN * terms

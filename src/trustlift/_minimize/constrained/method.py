@@ -176,7 +176,8 @@ class ConstrainedMethod:
         if not step and precise:  # at a degenerate solution no active set may settle
             return self._conclude(iterate, approach.occasion, Failure.NO_PROGRESS)
         self._plan = step or Failure.NO_PROGRESS
-        if step and approach.calls_for_test(step, self._settings, quasi_newton):
+        fall = self._progress.fall(iterate.point)
+        if step and approach.calls_for_test(step, self._settings, quasi_newton, fall):
             return self._conclude(step.adopted_by(iterate), approach.occasion, step)
         return iterate
 
@@ -193,7 +194,14 @@ class ConstrainedMethod:
             iterate.point.refined(),
         )
         model = builder.preconditioner(point, iterate.y)
-        known = self._units, self._solvers.kkt, model, iterate.y, self._curvature
+        known = (
+            self._units,
+            self._solvers.kkt,
+            model,
+            iterate.y,
+            iterate.active,
+            self._curvature,
+        )
         at = local_model(point, self._settings, Aids(self._options, None, *known))
         fall = self._progress.fall(point)
         outcome = conclude(at, occasion, fall, lambda other, noise: True)
@@ -203,13 +211,14 @@ class ConstrainedMethod:
         tested = recorded(iterate, at, outcome)._replace(
             y=active.y, active=active.sides
         )
-        gain = active.f - active.value(better) if better else 0.0
-        approach.tested(
-            point, better, gain > shared.LATE_GAIN * max(fall, at.size if better else 0)
-        )
+        slight = better is not None and is_short(point, better)
+        if better and slight:
+            gain = active.f - active.value(better) - active.gap
+            slight = gain <= max(shared.LATE_GAIN * max(fall, at.size), at.tolerance)
+        approach.tested(bool(better), slight, at.decrease if better else math.inf)
         self._plan = otherwise
         if better:
-            if not is_short(point, better):
+            if not slight:
                 self._solvers.tangential.reset_radius()
                 builder.forget()
             builder.update(point, better, active.y)
@@ -219,11 +228,7 @@ class ConstrainedMethod:
             return tested.stopped(None)
         if outcome.stop:
             return tested._replace(y=active.reported_y())
-        if (
-            occasion is Occasion.SLOW
-            and self._settings.gtol is not None
-            and at.is_short
-        ):
+        if approach.is_futile and at.gtol is not None and at.is_short:
             return tested.stopped(Stop.GTOL_TOO_SMALL)
         if occasion is Occasion.SLOW:
             self._plan = Failure.NO_PROGRESS

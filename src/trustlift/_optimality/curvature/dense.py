@@ -10,6 +10,7 @@ from scipy.linalg.lapack import dsyevd
 from ..._linalg.blas import dot
 from ..._linalg.checks import quiet
 from ..._linalg.frames import Frame
+from ..._linalg.matrices import unit_rows
 from ..._linalg.types import EPS, Array, Mask
 from ..._problem.hessians.dense import DenseHessian, roots
 from ..._problem.point import Accuracy, Point
@@ -82,6 +83,19 @@ class DenseCurvature(Curvature):
             certified,
             tuple(frame.step_out(each) for each in vectors.T[: const.DIRECTIONS]),
         )
+
+    @quiet
+    def is_copositive(self, signed: Mask, allowance: Allowance) -> bool:
+        active, frame = self.active, self.frame
+        assert frame.unit is not None
+        rates = [active.rates(frame.step_out(z))[signed] for z in np.eye(frame.size)]
+        B = unit_rows((rates * active.inward[signed]).T)
+        inverse = np.linalg.pinv(B, 1e-8)
+        couplings = np.maximum(inverse.T @ self.scaled @ inverse, 0.0)
+        np.fill_diagonal(couplings, 0.0)
+        allowed = allowance.in_units(frame.unit, self._norm) + self.error
+        rest = self.scaled - B.T @ couplings @ B + np.diag(allowed)
+        return bool(eigh(rest)[0][0] >= 0)
 
     def margin(self, value_errors: Array) -> Array:
         """Within this of 0, the sign of an eigenvalue is unknown."""

@@ -72,6 +72,15 @@ class Curvature(ABC):
     def along(self, v: Array) -> float:
         """vᵀHv."""
 
+    def is_copositive(self, signed: Mask, allowance: Allowance) -> bool:
+        """Whether it can be shown that no step which leaves the limits `signed` inwards
+        has negative curvature.
+
+        Positive couplings between such limits only add to it. So it is enough that the
+        Hessian passes the test without them.
+        """
+        return False
+
     @property
     def gradient(self) -> Array:
         """The slope along the face, for each variable that can move on its own."""

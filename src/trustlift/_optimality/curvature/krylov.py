@@ -2,16 +2,20 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from ..._engines.interface import Subproblem
+from ..._engines.interface import Step, Subproblem
 from ..._engines.warm_start import WarmStart
 from ..._linalg.blas import dot, norm
 from ..._linalg.frames import Frame
 from ..._linalg.lazy import lazy
-from ..._linalg.operators import View
-from ..._linalg.types import Array, Mask
+from ..._linalg.matrices import submatrix
+from ..._linalg.operators import Operator, View
+from ..._linalg.types import EPS, Array, Mask
+from ..._problem.differences.intervals import moved
 from ..._quadratic.box.face import Face
 from ..._quadratic.box.subproblems import Subproblems
 from ..._subproblem.solver import Solver
@@ -24,8 +28,14 @@ class KrylovCurvature(Curvature):
     """The Newton step is a subproblem, and the test is the certificate of its y."""
 
     def __init__(
-        self, active: ActiveSet, free: Mask | None, subproblems: Subproblems
+        self,
+        active: ActiveSet,
+        free: Mask | None,
+        subproblems: Subproblems,
+        H: Operator | None = None,
     ) -> None:
+        """`H` is the Hessian of f, unless another is given."""
+        self._H = H or active.point.hessian
         self.active, self._subproblems = active, subproblems
         self.frame = Frame(active.point.x.size, free, subproblems.units.unit)
 
@@ -33,7 +43,7 @@ class KrylovCurvature(Curvature):
         return KrylovCurvature(self.active, free, self._subproblems)
 
     def along(self, v: Array) -> float:
-        return dot(v, self.point.hessian(v))
+        return dot(v, self._H(v))
 
     def diagonal(self) -> Array | float:
         unit = self.frame.units
@@ -49,17 +59,25 @@ class KrylovCurvature(Curvature):
         if g_norm <= rounding:
             return np.zeros(x.size), 0.5 * g_norm * (g_norm / self._row_size)
         forcing = max(const.NEWTON_RESIDUAL, min(rounding / g_norm, 0.1))
-        face = Face(
-            self._subproblems, x, point.hessian, point.g, self.frame.free, forcing, True
-        )
+        step = self._solve(self._H, forcing)
+        if (
+            step.hits_boundary and self._H.eps > EPS
+        ):  # perhaps along a curvature that is only the error of H
+            shift = const.UNSURE * self._H.eps * self.diagonal() + np.zeros(x.size)
+            step = self._solve(View(self._H, Frame(x.size, None, None), shift), forcing)
+        return step.x, -step.value
+
+    def _solve(self, H: Operator, forcing: float) -> Step:
+        x, g = self.point.x, self.point.g
+        face = Face(self._subproblems, x, H, g, self.frame.free, forcing, True)
         reach = max(face.length_of(x, 0.0), 1e3 * face.natural_radius())
         step = face.step(reach if 0 < reach < math.inf else 1.0)
         self._subproblems.release()
-        return step.x, -step.value
+        return step
 
     def test(self, allowance: Allowance) -> CurvatureFinding:
         self._subproblems.release()
-        frame, H = self.frame, self.point.hessian
+        frame, H = self.frame, self._H
         if not frame.size:
             return CurvatureFinding(math.inf)
         solver = self._solver(None)
@@ -95,17 +113,32 @@ class KrylovCurvature(Curvature):
             lowest, proved, (v,) * negative, (v,) * (abs(lowest) <= noise)
         )
 
+    def is_copositive(self, signed: Mask, allowance: Allowance) -> bool:
+        H, index = self._H, np.flatnonzero(signed)
+        if H.matrix is not None:
+            block: Any = sparse.coo_array(submatrix(H.matrix, index))
+        elif index.size <= const.MAX_COUPLED:
+            axes = (moved(np.zeros(H.n), i, 1.0) for i in index)
+            columns = np.array([H(axis)[index] for axis in axes])
+            block = sparse.coo_array(0.5 * (columns + columns.T))
+        else:
+            return False
+        i, j, inward = index[block.row], index[block.col], self.active.inward
+        positive = (i != j) & (block.data * inward[i] * inward[j] > 0)
+        couplings = sparse.csr_array((block.data * positive, (i, j)), (H.n, H.n))
+        rest = Operator(lambda v: H(v) - couplings @ v, H.n, H.name, H.eps)
+        other = KrylovCurvature(self.active, self.frame.free, self._subproblems, rest)
+        return other.test(allowance).certified
+
     @lazy
     def _row_size(self) -> float:
         z = self._subproblems.random.generator.random(self.frame.size) - 0.5
-        return (
-            norm(View(self.point.hessian, self.frame)(z)) / norm(z) if z.size else 0.0
-        )
+        return norm(View(self._H, self.frame)(z)) / norm(z) if z.size else 0.0
 
     def _solver(self, shift: Array | None) -> Solver:
         subproblems, frame, point = self._subproblems, self.frame, self.point
         H, metric = (
-            View(point.hessian, frame, shift),
+            View(self._H, frame, shift),
             subproblems.metric_on(point.x, frame),
         )
         options = replace(
@@ -119,4 +152,4 @@ class KrylovCurvature(Curvature):
         frame = self.frame
         assert frame.unit is not None
         axis = frame.extend(np.eye(1, frame.size, int(frame.unit.argmax()))[0])
-        return dot(axis, self.point.hessian(axis))
+        return dot(axis, self._H(axis))

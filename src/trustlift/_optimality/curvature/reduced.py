@@ -88,7 +88,11 @@ class ReducedCurvature(DenseCurvature):
         same = (active.free == self.measured.free).all()
         same &= (self._widest.free >= active.weak(0.0, None)).all()
         short = (np.abs(point.x - x) <= const.SHORT_STEP * point.lengths).all()
-        if not (same and short and self.definite):
+        short &= (
+            self.along(point.x - self.point.x)
+            <= 4 * (decrease + self.active.gap) + active.rounding
+        )
+        if not (same and short and self.definite) or point.objective.has_hess:
             return None
         other = copy(self)
         vars(other).update(active=active)

@@ -129,6 +129,15 @@ class FiniteDifferences:
             enough = second * (_SAFETY if self.order > 2 else 1.0) <= allowed
             self.order = 2 if enough else 4
 
+    @quiet
+    def curvature_error(self, stencil: Stencil, y: Array) -> Array:
+        """That of the Lagrangian along each axis, as far as the check has shown it."""
+        size = _magnitude(stencil.curvature, np.abs(self.function.weights(y)))
+        share = np.fmin(stencil.error / _magnitude(stencil.curvature, self._weights), 1)
+        return moved(
+            np.zeros(self.function.n), self.variables, np.nan_to_num(share * size)
+        )
+
     def refresh_curvature(self) -> None:
         """Let the next derivatives be central, whatever their accuracy needs."""
         self.order = max(self.order, 2)

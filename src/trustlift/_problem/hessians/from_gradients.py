@@ -102,11 +102,7 @@ class GradientDifferences(DifferencedHessian):
     def _gradient(self, point: "Point", y: Array) -> Gradient:
         """Of this source's part of the Lagrangian."""
         function, x, box = self.function, point.x, point.problem.box
-        at, g = partial(function.gradients, y=y), point.g
-        if function.constraints:
-            weights = np.zeros(y.size + 1)
-            weights[function.components] = function.weights(y)
-            g = weights[0] * g + point.J.T @ weights[1:]
+        at, g = partial(function.gradients, y=y), function.gradient_at(point, y)
         if (singular := point.derivatives.singular) is None:
             return Gradient(at, x, g, function.gradient_eps, box)
         return Gradient(  # which holds the entries that are only chords

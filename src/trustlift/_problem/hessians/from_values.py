@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..._linalg.blas import dot
 from ..._linalg.checks import NonFiniteError, quiet
 from ..._linalg.matrices import symmetric_matrix
 from ..._linalg.operators import MatrixOperator, Operator
@@ -87,10 +88,19 @@ class ValueDifferences(DifferencedHessian):
         weights, (centre, h) = function.weights(y), _centre(point, Z.any(axis=0))
         steps = 1 / np.fmax.reduce(np.abs(Z) / h, axis=1)
 
+        gradient = function.gradient_at(point, y)
+
         def values(coordinates: Iterable[Array]) -> Array:
-            points = (centre + t @ Z for t in coordinates)
-            inside = map(box.clip, points) if box else points
-            return function.weighted_values(inside, weights)
+            """Less what the rounding of each point has added."""
+            added: list[float] = []
+
+            def at(move: Array) -> Array:
+                x = box.clip(centre + move) if box else centre + move
+                added.append(dot(gradient, x - centre - move))
+                return x
+
+            found = function.weighted_values((at(t @ Z) for t in coordinates), weights)
+            return found - added
 
         origin, nodes = np.zeros(k), np.outer(steps, [1, -1])
         if (centre == point.x).all():
@@ -102,8 +112,14 @@ class ValueDifferences(DifferencedHessian):
         matrix = _second_differences(
             values, origin, value, np.arange(k), nodes, changes
         )
-        noise = 4 * math.sqrt(k) * point.lagrangian_error(y)
+        noise = point.lagrangian_error(y)
+        if noise > point.lagrangian_rounding(y):
+            noise = min(noise, point.lagrangian_noise(y))
+        noise *= 4 * math.sqrt(k)
         truncation = function.eps**0.5 * np.abs(matrix.diagonal())
+        truncation += (Z * Z) @ point.problem.differences.curvature_error(
+            point.stencil, y
+        )
         return ReducedHessian(matrix, noise / steps**2 + truncation, None)
 
 
