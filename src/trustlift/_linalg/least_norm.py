@@ -1,7 +1,6 @@
 """Least-squares solutions of least norm, with rows that may be dependent."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,15 +8,14 @@ from scipy import sparse
 
 from .blas import dot, norm
 from .checks import NonFiniteError
-from .ldl import OrderedPattern, dense_ldl
-from .matrices import as_dense
+from .ldl import LDL, OrderedPattern, dense_ldl
+from .matrices import as_dense, scaled
 from .types import EPS, Array, Mask
 
 # All empirical.
 _SVD_ORDER = 150  # the SVD is used if there are at most so many rows, or columns
 _DELTA = 1e-11  # with less, a factor without pivoting has too few digits
 _MAX_STEPS = 12  # of conjugate gradients, which remove δ
-_MAX_SOLVES = 60  # for one set of signs
 
 
 class Pseudoinverse(ABC):
@@ -31,6 +29,10 @@ class Pseudoinverse(ABC):
     """
 
     rank: int | None = None
+
+    @abstractmethod
+    def of_rows(self, used: Mask) -> "Pseudoinverse":
+        """That of A, with zeros in the place of its other rows."""
 
     @abstractmethod
     def combination(self, b: Array) -> Array:
@@ -53,6 +55,10 @@ class _BySVD(Pseudoinverse):
         U, values, V = np.linalg.svd(A, full_matrices=False)
         self.rank = rank = int(np.count_nonzero(values > error))
         self._A, self._U, self._V = A, U[:, :rank] / values[:rank], V[:rank]
+        self._error = error
+
+    def of_rows(self, used: Mask) -> Pseudoinverse:
+        return _BySVD(self._A * used[:, None], self._error)
 
     def combination(self, b: Array) -> Array:
         y: Array = self._U @ (self._V @ b)
@@ -67,9 +73,26 @@ class _BySVD(Pseudoinverse):
 class _ByFactor(Pseudoinverse):
     """Conjugate gradients on the normal equations, preconditioned by AAᵀ + δI."""
 
-    def __init__(self, A: Any, error: float) -> None:
+    def __init__(
+        self, A: Any, error: float, pattern: OrderedPattern | None = None
+    ) -> None:
+        dense = isinstance(A, np.ndarray) and len(A) < 2 * A.shape[1]
+        A = A if dense else sparse.csr_array(A)
         self._A, self._AT, self._error = A, A.T, error
-        self._solve = _regularised(A, max(_DELTA, error * error))
+        self._pattern = None if dense else pattern or _augmented_pattern(A)
+        delta = max(_DELTA, error * error)
+        while not (factor := _factorize(A, delta, self._pattern)):
+            if (delta := 100 * delta) > 1:
+                raise NonFiniteError("the Jacobian of the active constraints")
+        self._factor = factor
+
+    def of_rows(self, used: Mask) -> Pseudoinverse:
+        A = scaled(self._A, 1.0 * used, np.ones(self._A.shape[1]))
+        return _ByFactor(A, self._error, self._pattern)
+
+    def _solve(self, top: Array, bottom: Array) -> tuple[Array, Array]:
+        v = self._factor.solve(np.concatenate([top, bottom]))
+        return v[: top.size], v[top.size :]
 
     def combination(self, b: Array) -> Array:
         """A step that gains less than it adds to (error·‖y‖)² is along a singular
@@ -95,88 +118,21 @@ class _ByFactor(Pseudoinverse):
         return x + self._solve(zero, b - self._A @ x)[0]
 
 
-def _regularised(A: Any, delta: float) -> Callable[[Array, Array], tuple[Array, Array]]:
-    """The solve with [[I, Aᵀ], [A, −δI]]."""
+def _augmented_pattern(A: Any) -> OrderedPattern:
+    (k, n), j = A.shape, A.indices
+    i, each = n + np.arange(k).repeat(np.diff(A.indptr)), np.arange(n + k)
+    rows, columns = np.concatenate([each, i, j]), np.concatenate([each, j, i])
+    return OrderedPattern(rows, columns, n + k, None)
+
+
+def _factorize(A: Any, delta: float, pattern: OrderedPattern | None) -> LDL | None:
+    """[[I, Aᵀ], [A, −δI]], which is dense unless it has a `pattern`."""
     k, n = A.shape
     centre = np.repeat([1.0, -delta], [n, k])
-    if isinstance(A, np.ndarray) and k < 2 * n:
-        K = np.diag(centre)
-        K[n:, :n] = A
-        factor = dense_ldl(K)
-    else:
-        entries, each = sparse.coo_array(A), np.arange(n + k)
-        rows = np.concatenate([each, entries.row + n, entries.col])
-        columns = np.concatenate([each, entries.col, entries.row + n])
-        pattern = OrderedPattern(rows, columns, n + k, None)
-        values = np.concatenate([centre, entries.data, entries.data])
-        factor = pattern.factorize(pattern.matrix(values))
-    if factor is None:
-        if delta > 1:
-            raise NonFiniteError("the Jacobian of the active constraints")
-        return _regularised(A, 100 * delta)
-
-    def solve(top: Array, bottom: Array) -> tuple[Array, Array]:
-        v = factor.solve(np.concatenate([top, bottom]))
-        return v[:n], v[n:]
-
-    return solve
-
-
-def signed_combination(
-    A: Any, b: Array, signs: Array, whole: Pseudoinverse, error: float, guess: Array
-) -> Array:
-    """As `whole.combination`, with y·`signs` ≥ 0. A `guess` only shortens the search.
-
-    This is the method of Lawson and Hanson (1974), with rows taken up and dropped in
-    blocks while that makes progress. Each iterate has the right signs.
-    """
-    rounding, solves = 100 * EPS * norm(b), 0
-
-    def on(used: Mask) -> tuple[Array, Pseudoinverse]:
-        nonlocal solves
-        inverse = whole if used.all() else pseudoinverse(A[np.flatnonzero(used)], error)
-        y, solves = np.zeros(signs.size), solves + 1
-        y[used] = inverse.combination(b)
-        y[(y * signs < 0) & (np.abs(y) <= rounding)] = 0.0
-        return y, inverse
-
-    def settled(y: Array, used: Mask, boldly: bool) -> tuple[Array, Mask, Any]:
-        """Drop rows until the signs are right: all wrong ones, or the first to turn."""
-        while solves < _MAX_SOLVES:
-            new, inverse = on(used)
-            if not (wrong := new * signs < 0).any():
-                return new, used, inverse
-            if not boldly:
-                shares = np.where(wrong, y / np.where(wrong, y - new, 1.0), np.inf)
-                wrong = shares <= shares.min()
-                y = (y + shares.min() * (new - y)) * ~wrong
-            used = used & ~wrong
-        return y, used, None
-
-    def is_better(new: Array, old: Array) -> bool:
-        gain = norm(b - A.T @ old) - norm(b - A.T @ new)
-        shorter = norm(new) < (1 - 1e-9) * norm(old)
-        return gain > rounding or (shorter and gain > -rounding)
-
-    y, inverse = on(used := np.ones(signs.size, bool))
-    if (y * signs >= 0).all():
-        return y
-    guess = guess * (guess * signs >= 0)
-    used = (signs == 0) | ((guess != 0) if guess.any() else (y * signs > 0))
-    y, used, inverse = settled(guess, used, not guess.any())
-    while inverse:
-        # A row is wanted if it lowers the residual; or else, if it lowers the norm.
-        pull = signs * (A @ (b - A.T @ y))
-        spare = signs * (A @ inverse.preimage(y[used]))
-        level = pull >= -rounding
-        wanted = ~used & (pull > rounding)
-        wanted = wanted if wanted.any() else ~used & level & (spare > 1e-9 * norm(y))
-        if not wanted.any():
-            break
-        found = settled(y, used | wanted, True)
-        if not is_better(found[0], y):
-            found = settled(y, used | wanted, False)
-        if not is_better(found[0], y):
-            break
-        y, used, inverse = found
-    return y
+    if pattern:
+        return pattern.factorize(
+            pattern.matrix(np.concatenate([centre, A.data, A.data]))
+        )
+    K = np.diag(centre)
+    K[n:, :n] = A
+    return dense_ldl(K)

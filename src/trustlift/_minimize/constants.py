@@ -7,7 +7,7 @@ and never what that finds. All are empirical, and were chosen on `verdicts.py`.
 UNSEEN = 1e-2  # a run goes on until the decrease is this share of the rounding of f
 TINY = 1e-200  # f has all but underflowed
 BALANCED = 0.45  # a power of the precision: see `is_balanced`
-ALL_BUT_ZERO = 1e-8  # a share of the length of a variable
+ALL_BUT_ZERO = 1e-3  # a share of the reach of a variable
 UNDERSHOT = 1.15  # a gain over its prediction, which is 2 on a straight line
 FAR = 10.0  # x has come far once it is this many times the start
 REDRAWS = 500  # the most roundings of a point that are tried, to meet `gtol`

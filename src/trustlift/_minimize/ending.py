@@ -10,6 +10,7 @@ from .._optimality import constants as tolerances
 from .._optimality.curvature.dense import DenseCurvature
 from .._optimality.drift import along_valley, on_a_tail
 from .._optimality.findings import Finding, Verdict
+from .._optimality.first_order import is_blocked
 from .._optimality.local_model import LocalModel
 from .._optimality.probes import towards_zero
 from .._optimality.resolution import slope_is_artefact
@@ -33,6 +34,7 @@ from .stop import Stop
 
 _STOPS = {
     Finding.MINIMUM: Stop.CONVERGED,
+    Finding.NO_MULTIPLIERS: Stop.DEGENERATE,
     Finding.DRIFT: Stop.DRIFT,
     Finding.UNCERTIFIED: Stop.UNCERTIFIED,
     Finding.UNRESOLVED: Stop.UNRESOLVED,
@@ -95,7 +97,7 @@ def _after_fading(at: LocalModel, fall: float) -> Verdict | None:
     scaling = point.problem.scaling
     if not (abs(point.f) < rounding and scaling.growth(point.x) > const.FAR):
         return None
-    return on_a_tail(at.active, point.x - scaling.x0, at.noise, rounding)
+    return on_a_tail(at, point.x - scaling.x0, at.noise, rounding)
 
 
 def _refine(
@@ -104,15 +106,13 @@ def _refine(
     """None if the test is to decide."""
     stalled, active, point = occasion is Occasion.STALLED, at.active, at.point
     if at.gtol is not None:
-        better = newton_step(at, permit) or (redraw(at) if stalled else None)
-        return (
-            Outcome(better=better)
-            if better or not (stalled or at.is_stationary)
-            else None
-        )
-    if not (landed := is_on_limits(at)) and (zero := with_zeros(at)):
+        if better := newton_step(at, permit) or (stalled and redraw(at)):
+            return Outcome(better=better)
+        return None if stalled or at.is_stationary else Outcome()
+    settled = (landed := is_on_limits(at)) and is_balanced(at)
+    if not landed and (zero := with_zeros(at)):
         return Outcome(better=zero)
-    if occasion is not Occasion.NEAR and at.is_stationary and landed:
+    if occasion is not Occasion.NEAR and settled and _will_pass(at):
         return None
     # At a kink the decrease has no bound. After a stall, the steps may give noise back.
     least = max(NOISE_MARGIN * active.rounding, 0.5 * min(at.decrease, abs(point.f)))
@@ -122,17 +122,27 @@ def _refine(
         return _act_on(verdict, at, occasion, permit)
     if better := newton_step(at, permit):
         return Outcome(better=better)
-    if occasion is Occasion.NEAR and not is_balanced(at):
+    if stalled or (landed and is_blocked(at)):
+        return None
+    if occasion is Occasion.NEAR and not (is_balanced(at) and (landed or at.is_short)):
         return Outcome()
-    if stalled or at.is_stationary or at.is_short:
+    if at.is_stationary or at.is_short:
         return None
     # Ordinary steps may yet succeed, and a gradient may see what f cannot.
-    slight = at.decrease <= tolerances.MINOR * max(at.size, 0.0)
+    slight = at.decrease <= tolerances.MINOR * at.size
     if point.objective.has_gradient and not slight and occasion is Occasion.NEAR:
         return Outcome()
+    if slight and point.problem.m:
+        return None
     vanished = abs(point.f) <= point.objective.eps * fall
     due = at.decrease <= at.noise or ((slight or vanished) and slope_is_artefact(point))
     return None if due else Outcome()
+
+
+def _will_pass(at: LocalModel) -> bool:
+    """To first order. A given gradient sees below the noise of f."""
+    unseen = not at.point.objective.has_gradient and at.decrease <= at.noise
+    return at.is_stationary or unseen
 
 
 def _act_on(
@@ -150,8 +160,6 @@ def _act_on(
             return Outcome(None, closer, verdict)
     if finding in _STOPS or occasion is not Occasion.STALLED:
         return Outcome(_STOPS.get(finding), None, verdict)
-    if finding is Finding.NO_MULTIPLIERS:
-        return Outcome(Stop.DEGENERATE, None, verdict)
     finer = at.gtol is not None and at.is_short and finding is Finding.NOT_STATIONARY
     return Outcome(Stop.GTOL_TOO_SMALL if finer else Stop.STALLED, None, verdict)
 

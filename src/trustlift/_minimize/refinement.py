@@ -9,6 +9,7 @@ from .._linalg.blas import dot
 from .._optimality import constants as tolerances
 from .._optimality.active_set import beside_bounds, fails_on_a_bound
 from .._optimality.curvature.dense import DenseCurvature
+from .._optimality.feasibility import resolution
 from .._optimality.local_model import LocalModel
 from .._optimality.probes import prolong
 from .._problem.noise import NOISE_MARGIN
@@ -61,7 +62,7 @@ def is_balanced(at: LocalModel) -> bool:
     if not (point.problem.has_gradients and active.y.any()):
         return True
     terms = np.abs(point.g) + point.J_magnitudes.T @ np.abs(active.y)
-    terms += (terms * np.abs(point.x)).max() / point.reach
+    terms += (terms * point.lengths).max() / point.reach
     terms += point.problem.eps**0.25 * at.H.diagonal() * np.abs(point.x)
     return bool(
         (np.abs(at.H.gradient) <= point.problem.eps**const.BALANCED * terms).all()
@@ -77,13 +78,15 @@ def is_on_limits(at: LocalModel) -> bool:
         return active.jump is None
     if active.gap > max(active.rounding, at.tolerance):
         return False
-    return _miss(at, point) <= point.problem.eps**tolerances.FEASIBLE
+    return _miss(at, point) <= 1
 
 
 def _miss(at: LocalModel, point: Point) -> float:
-    """The largest violation, or distance from an active limit, over its terms."""
+    """The largest violation, or distance from an active limit, over what
+    can be resolved.
+    """
     misses = np.where(at.active.y != 0, point.slack, np.abs(point.violation))
-    return float((misses / (at.point.terms + tolerances.UNDERFLOW)).max(initial=0.0))
+    return float((misses / resolution(at.point, at.point.terms)).max(initial=0.0))
 
 
 def newton_step(at: LocalModel, permit: Permit) -> Point | None:
@@ -97,7 +100,10 @@ def newton_step(at: LocalModel, permit: Permit) -> Point | None:
     if gain > max(0.1 * (decrease - active.gap), rounding):
         # Where its error has made H too stiff, f decides on the length.
         further = gain > const.UNDERSHOT * (decrease + active.gap)
-        return (further and prolong(active, other, other.x - at.point.x, gain)) or other
+        return (
+            further
+            and prolong(active, other, other.x - at.point.x, max(rounding, 0.01 * gain))
+        ) or other
     if not is_on_limits(at) and gain > -max(rounding, 10 * active.gap):
         landed = active.jump is not None or _miss(at, other) < 0.5 * _miss(at, at.point)
         if landed and permit(other, 0.0):
@@ -121,14 +127,18 @@ def _is_flatter(at: LocalModel, other: Point, permit: Permit, noise: float) -> b
 def with_zeros(at: LocalModel) -> Point | None:
     """Steps only approach a 0, where a constraint has no terms to be met to."""
     point, active = at.point, at.active
-    tiny = (np.abs(point.x) < const.ALL_BUT_ZERO * point.lengths) & (point.x != 0)
-    if not (tiny & (at.step * point.x <= 0)).any() or at.active.jump is not None:
+    size = np.abs(point.x)
+    tiny = (size > 0) & (size < const.ALL_BUT_ZERO * point.reach)
+    if not (shrinking := tiny & (at.step * point.x < -0.02 * size**2)).any():
         return None
-    other = active.at(np.where(tiny, 0.0, point.x), Accuracy.CHECKED)
-    if _miss(at, other) > 0.5 * _miss(at, point) or (other.x[tiny] != 0).any():
-        return None
-    no_higher = active.value(other) <= active.f + at.noise + 2 * active.gap
-    return other if no_higher and other.is_differentiable else None
+    for zero in [shrinking, tiny][: 1 + (tiny != shrinking).any()]:
+        other = point.at(np.where(zero, 0.0, point.x + at.step), Accuracy.CHECKED)
+        no_higher = active.value(other) <= active.f + 10 * (
+            active.gap + active.rounding
+        )
+        if no_higher and other.is_differentiable and other.is_feasible(1e-3):
+            return other
+    return None
 
 
 def onto_bounds(at: LocalModel, permit: Permit) -> Point | None:

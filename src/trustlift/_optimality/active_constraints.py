@@ -1,12 +1,12 @@
 """The bounds and constraints that hold at a point, and the moves that keep to them."""
 
 import math
+from collections import deque
 
 import numpy as np
 
 from .._linalg.blas import dot, norm
 from .._linalg.lazy import lazy
-from .._linalg.least_norm import Pseudoinverse, pseudoinverse
 from .._linalg.matrices import row_norms, scaled
 from .._linalg.null_space import NullSpace, null_space
 from .._linalg.operators import Operator
@@ -18,12 +18,13 @@ from .._problem.point import Accuracy, Point
 from . import constants as const
 from .active_set import ActiveSet
 from .feasibility import resolution
-from .multipliers import Normals
+from .multipliers import Doubts, Normals
+from .retraction import Retraction
 
 
 class ActiveConstraints(ActiveSet):
-    """For m > 0. A `guess` of y only shortens the search for the multipliers. The
-    Jacobian is taken to have at least the relative `error`.
+    """For m > 0. A `guess` of y only shortens the search for the multipliers.
+    `doubts` discount parts of the Jacobian.
 
     Attributes
     ----------
@@ -41,7 +42,7 @@ class ActiveConstraints(ActiveSet):
         point: Point,
         near: Array | None = None,
         guess: Array | None = None,
-        error: float = 0.0,
+        doubts: Doubts | None = None,
     ) -> None:
         self.point, problem, n = point, point.problem, point.x.size
         w, (lower, upper) = point.w, problem.limits
@@ -51,7 +52,7 @@ class ActiveConstraints(ActiveSet):
         low, high = w - lower <= within, upper - w <= within
         index = np.flatnonzero(low | high | problem.fixed)
         self._signs = ((1.0 * high - low) * ~problem.fixed)[index]
-        self._normals = Normals(point, index, error)
+        self._normals = Normals(point, index, doubts)
         first = (
             0 * w
             if guess is None
@@ -69,7 +70,19 @@ class ActiveConstraints(ActiveSet):
         beyond = np.abs(self.distance) - np.append(np.zeros(n), self._rounding)
         self.gap = dot(np.abs(self.multipliers), np.maximum(beyond, 0.0))
         self.jump = self.distance[:n] if self.distance[:n].any() else None
-        self._inverse: tuple[Mask, Array, Pseudoinverse] | None = None
+        self._face = Retraction(point, self._normals, ~self.free, self._targets)
+
+    @lazy
+    def _retraction(self) -> Retraction:
+        """A step may leave the limits that are only weakly active."""
+        if not (weak := self.weak(0.0, None) & ~self.free).any():
+            return self._face
+        return Retraction(self.point, self._normals, ~(self.free | weak), self._targets)
+
+    @lazy
+    def normal_step(self) -> Array | None:
+        violated = (np.abs(self.point.violation) > self._rounding).any()
+        return self._face.normal_step() if self.gap or violated else self.jump
 
     @lazy
     def g(self) -> Array:
@@ -121,6 +134,12 @@ class ActiveConstraints(ActiveSet):
         weak = moved(self.free, normals.index, worth <= error)
         return weak & ~self.inside & ~point.problem.fixed
 
+    def movable(self, weak: Mask) -> Mask:
+        normals = self._normals
+        return moved(
+            weak, normals.index, normals.can_leave(weak[normals.index], self._signs)
+        )
+
     def rates(self, v: Array) -> Array:
         point, d = self.point, self._normals.d
         return np.append(v / d, point.J @ v / (point.J_magnitudes @ d + 1e-300))
@@ -141,51 +160,20 @@ class ActiveConstraints(ActiveSet):
         return self.value(self.point)
 
     def at(self, x: Array, accuracy: Accuracy = Accuracy.ADAPTIVE) -> Point:
-        """By Newton's method with the Jacobian of this point, and secant updates.
+        return deque(self._retraction.points(x, accuracy), 1)[0]
 
-        A variable stays on a bound that it meets, and a constraint on a limit that it
-        has crossed.
+    def probe(self, x: Array, low: float, high: float) -> tuple[float, Point]:
+        """The Lagrangian hardly changes on the way back to the constraints. So that is
+        cut short once it shows f to be level, or higher.
         """
-        point, n, box = self.point, x.size, self.point.problem.box
-        held, targets = ~self.free, self._targets.copy()
-        np.copyto(x, targets[:n], where=held[:n])
-        other, least = point.at(x.copy(), accuracy), math.inf
-        best, earlier = other, list[tuple[Array, Array]]()
-        for _ in range(const.MAX_CORRECTIONS):
-            if not np.isfinite(other.c).all():
-                break
-            crossed = np.append(other.x != x, other.violation != 0) & ~held
-            crossed[:n] &= ~box.inside(other.x) if box else False
-            if crossed.any():
-                targets[n:][crossed[n:]] = (other.c - other.violation)[crossed[n:]]
-                held, least, earlier = held | crossed, math.inf, []
-            miss = np.where(held[n:], other.c - targets[n:], 0.0)
-            if (np.abs(miss) <= 0.5 * self._rounding).all():
-                return other
-            step = self._correction(held, miss)
-            if not (size := norm(step / self._normals.d)) < const.CONTRACTION * least:
-                break
-            best, least, x = other, size, other.x - step
-            if earlier:  # Anderson's acceleration, of depth one
-                (old_x, old_step), d = earlier.pop(), self._normals.d
-                change = (step - old_step) / d
-                x -= dot(change, step / d) / (dot(change, change) or 1.0) * (x - old_x)
-            earlier.append((other.x - step, step))
-            other = point.at(x.copy(), accuracy)
-        return best
-
-    def _correction(self, held: Mask, miss: Array) -> Array:
-        """The shortest step that changes the constraints which are `held` by `miss`."""
-        n = self.point.x.size
-        rows, d = np.flatnonzero(held[n:]), self._normals.d * ~held[:n]
-        if not (self._inverse and np.array_equal(self._inverse[0], held)):
-            A = scaled(self.point.J[rows], np.ones(rows.size), self._normals.d)
-            weights = 1 / np.where((lengths := row_norms(A)) > 0, lengths, math.inf)
-            A = scaled(A, weights, ~held[:n])
-            self._inverse = held, weights, pseudoinverse(A, self._normals.error)
-        _, weights, inverse = self._inverse
-        step: Array = d * inverse.preimage(weights * miss[rows])
-        return step
+        before = math.nan
+        for other in self._retraction.points(x, Accuracy.ADAPTIVE):
+            value = self._lagrangian(other)
+            settled = abs(value - before) < const.SETTLED * (value - high)
+            if low <= value <= high or settled:
+                return value, other
+            before = value
+        return self.value(other), other
 
     def value(self, other: Point) -> float:
         """That of the Lagrangian, so that a slight violation gains nothing. Inside a
@@ -199,9 +187,12 @@ class ActiveConstraints(ActiveSet):
             allowed += NOISE_MARGIN * other.problem.precisions[1:] * moves
             if not (violation <= allowed).all():
                 return math.inf
+        return self._lagrangian(other, -np.abs(self.y) * self._rounding)
+
+    def _lagrangian(self, other: Point, least: Array | float = -math.inf) -> float:
+        """No constraint's term counts as below the `least`."""
         misses = np.where(self.y != 0, other.c - self._targets[other.x.size :], 0.0)
-        terms = np.maximum(self.y * misses, -np.abs(self.y) * self._rounding)
-        return other.f + float(terms.sum())
+        return other.f + float(np.maximum(self.y * misses, least).sum())
 
     def meets_limit(self, other: Point, direction: Array) -> bool:
         rates = self.rates(direction)
@@ -215,16 +206,7 @@ class ActiveConstraints(ActiveSet):
         return lagrangian_hessian(other, self.y)
 
     def residual_at(self, other: Point) -> Array:
-        n, rows = other.x.size, np.flatnonzero(~self.free[other.x.size :])
-        g = other.lagrangian_gradient(self.y) * self.free[:n]
-        if not rows.size:
-            return g
-        self._correction(~self.free, 0 * self.y)
-        assert self._inverse is not None
-        _, weights, inverse = self._inverse
-        change = weights * inverse.combination(g * self._normals.d)
-        left: Array = g - other.J[rows].T @ change * self.free[:n]
-        return left
+        return self._face.along_constraints(self.gradient_at(other))
 
     @lazy
     def rounding(self) -> float:

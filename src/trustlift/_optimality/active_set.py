@@ -47,6 +47,11 @@ class ActiveSet:
         return self.point.g
 
     @lazy
+    def normal_step(self) -> Array | None:
+        """The shortest step to the limits that are held, to first order."""
+        return self.jump
+
+    @lazy
     def free(self) -> Mask | None:
         return self.point.free
 
@@ -94,6 +99,18 @@ class ActiveSet:
         weak: Mask = (small | self.free) & ~self.inside & (box.lower < box.upper)
         return weak
 
+    def movable(self, weak: Mask) -> Mask:
+        """Those of them that some step can leave, while it crosses none of the rest."""
+        return weak
+
+    def room_along(self, v: Array) -> Array:
+        """The multiple of v that takes each entry of w to a limit."""
+        point = self.point
+        change = np.append(v, point.J @ v)
+        room = np.maximum(point.problem.limits.room(point.w, change), 0.0)
+        moves = np.abs(rates := self.rates(v)) > const.FLAT * np.abs(rates).max()
+        return np.where(moves, room / np.abs(change), np.inf)
+
     def rates(self, v: Array) -> Array:
         """How fast each entry of w changes along v, for its size."""
         return v / self.point.reach
@@ -107,6 +124,12 @@ class ActiveSet:
     def at(self, x: Array, accuracy: Accuracy = Accuracy.ADAPTIVE) -> Point:
         """The point at x, once that is moved back to the limits, in place."""
         return self.point.at(x, accuracy)
+
+    def probe(self, x: Array, low: float, high: float) -> tuple[float, Point]:
+        """The `value` there, and the point. Unless the value is below `low`, it need
+        only show whether it is above `high`, and the point need not be feasible.
+        """
+        return (other := self.point.at(x)).f, other
 
     def value(self, other: Point) -> float:
         """f there, to be compared with `f`. It is not finite at an infeasible point."""

@@ -10,6 +10,7 @@ define success come first. The others are empirical, and were chosen on the work
 # What success means
 FEASIBLE = 0.85  # a power, 5e-14: a constraint's violation, as a share of its terms
 F_DIGITS = 1e-11  # a decrease is negligible below this share of f
+LEAST_F_DIGITS = 1e-9  # which is for each ten variables, and at most this in all
 X_DIGITS = 0.75  # a power, 2e-12: or if f is about 0, below what these digits of x buy
 SINGULAR_DIGITS = 0.4  # a power, 5e-7: the step must then keep so many digits of x
 VANISHED_F = 1e2  # f is about 0 below so many times that worth
@@ -30,12 +31,15 @@ WEAK = 1e-7  # a multiplier below this share of the gradient may be 0
 JACOBIAN_ERROR = 0.5  # a power, 1e-8: that of a Jacobian by differences
 MAX_JACOBIAN_ERROR = 1e-3
 BALANCING_SWEEPS = 4
+SETTLED = 0.3  # a rise of f is real if a correction changes it by less than this share
 MAX_CORRECTIONS, CONTRACTION = 20, 0.8  # of a return to the constraints
 
 # Curvature
 UNSURE = 4  # an eigenvalue within so many times its estimated error may be 0
 FLAT = 1e-8  # and so may one below this share of the largest, as x is not exact
 DIRECTIONS = 6  # the most directions of one kind that are probed
+# A Newton step is tried on so many faces, while a limit blocks it within this share.
+NEWTON_FACES, BLOCKED = 6, 1e-2
 NEWTON_RESIDUAL = 1e-4  # of a solve by products
 # A Hessian serves nearby if its relative change is below the first, or leaves it
 # definite by the second times its error.
@@ -51,6 +55,9 @@ SHIFTS = 0.0, *(100.0**k for k in range(-5, 21))  # of W, in the order of their 
 LEAST_NORM = 1e-4  # of W, beside the largest term of the Lagrangian
 # The faces of the critical cone that are tested, if the Hessian is formed and if not.
 MAX_DENSE_FACES, MAX_FACES_BY_PRODUCTS = 1024, 8
+PROBED_FACE = 64  # one that needs values of f counts for so many
+CONE_STARTS, CONE_STEPS = 8, 60  # of the power method, projected on the cone
+STIFF = 10  # for which no curvature counts as over so many times the lowest
 MAX_COUPLED = 1000  # the most weakly active bounds whose couplings take a product each
 FLOOR_STEPS = 5  # the most Newton steps back to the floor of a valley
 

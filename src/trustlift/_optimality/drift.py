@@ -5,10 +5,9 @@ import math
 import numpy as np
 
 from .._linalg.checks import quiet
-from .._linalg.types import Array
+from .._linalg.types import EPS, Array
 from .._problem.differences.intervals import moved
 from . import constants as const
-from .active_set import ActiveSet
 from .findings import Finding, Verdict
 from .local_model import LocalModel
 from .probes import own_size, ray, walk, within_reach
@@ -16,14 +15,14 @@ from .probes import own_size, ray, walk, within_reach
 
 @quiet
 def on_a_tail(
-    active: ActiveSet, direction: Array, least: float, behind: float = 0.0
+    at: LocalModel, direction: Array, least: float, behind: float = 0.0
 ) -> Verdict | None:
     """A drift, if f is level ahead without end, and rises gently the other way.
 
     A floor that f drops on to, as a hinge does, is a minimum. f may be noisier `behind`
     than it is here.
     """
-    point = active.point
+    point, active = at.point, at.active
     shares = np.abs(direction) / own_size(point)
     lead = int(shares.argmax())
     direction = direction / shares[lead]
@@ -33,12 +32,13 @@ def on_a_tail(
         direction *= (box.room(point.x, direction) == math.inf) | (
             shares > const.MOVING * shares[lead]
         )
-    ahead = walk(active, ray(active, direction), 1 / 32, 2.0, least)
+    ahead = walk(active, ray(point, direction), 1 / 32, 2.0, least)
     if ahead.lower or ahead.rise < math.inf:
         return Verdict(Finding.LOWER_NEARBY, ahead.lower) if ahead.lower else None
     if active.meets_limit(point, direction * (shares > const.MOVING * shares[lead])):
         return None
-    least, to_zero = max(least, behind), point.x[lead] / direction[lead]
+    least = max(least, behind, EPS * at.H.energy(direction))
+    to_zero = point.x[lead] / direction[lead]
     # The rise may begin where the leading variable is a tiny part of what it is now.
     starts = [moved(point.x - to_zero * direction, lead, 0.0)] * bool(to_zero > 0)
     for x in [*starts, point.x - 2 * direction]:
@@ -50,14 +50,14 @@ def on_a_tail(
     else:
         return None
     high, level = point.objective.eps, 1.0
-    way = ray(active, point.x - start.x, start)
+    way = ray(start, point.x - start.x)
     for _ in range(const.BISECTIONS):
         middle = math.sqrt(high * level)
-        if (seen := active.value(way(middle)) - active.f) <= least:
+        if (seen := active.value(active.at(way(middle))) - active.f) <= least:
             level = middle
         elif seen <= const.GENTLE * least:
             far = const.STRIDE * 2 * within_reach(point, direction)
-            ahead = walk(active, ray(active, direction), 2 * const.STRIDE, far, least)
+            ahead = walk(active, ray(point, direction), 2 * const.STRIDE, far, least)
             if ahead.lower:
                 return Verdict(Finding.LOWER_NEARBY, ahead.lower)
             return Verdict(Finding.DRIFT) if ahead.rise == math.inf else None
@@ -80,7 +80,8 @@ def along_valley(at: LocalModel) -> Verdict | None:
     if not (share := np.abs(stride / own_size(here)).max()) > const.VALLEY_STRIDE:
         return None
     stride *= const.VALLEY_STRIDE / share
-    if not active.value(ray(active, stride)(const.VALLEY_STRIDES)) > f + least:
+    ahead = here.x + const.VALLEY_STRIDES * stride
+    if not active.probe(ahead, -math.inf, f + least)[0] > f + least:
         return None
     for _ in range(const.VALLEY_STRIDES):
         other = valley.to_floor(active.at(here.x + stride), f - least)

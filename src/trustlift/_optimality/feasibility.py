@@ -2,7 +2,9 @@
 
 import numpy as np
 
+from .._linalg.matrices import largest_entries
 from .._linalg.types import Array
+from .._problem.differences.intervals import moved
 from .._problem.noise import NOISE_MARGIN
 from .._problem.point import Point
 from . import constants as const
@@ -21,12 +23,18 @@ def terms(point: Point) -> Array:
     return sizes
 
 
-def resolution(point: Point) -> Array:
+def resolution(point: Point, sizes: Array | None = None) -> Array:
     """The distance within which each constraint is on its limit: thirteen digits of
-    its terms, or its noise.
+    its terms, or of other `sizes`; or else its noise.
     """
-    digits = point.problem.precisions[1:] ** const.FEASIBLE * terms(point)
-    distance: Array = np.maximum(digits, NOISE_MARGIN * point.expected_error[1:])
+    problem, sizes = point.problem, terms(point) if sizes is None else sizes
+    error = point.expected_error
+    if (stencil := point.known("stencil")) is not None:  # its Jacobian shows no less
+        function, largest = problem.differences.function, abs(stencil.changes[0])
+        rounding = function.eps * largest_entries(largest, np.ones(largest.shape[0]), 0)
+        error = np.maximum(error, moved(0 * error, function.components, rounding))
+    digits = problem.precisions[1:] ** const.FEASIBLE * sizes
+    distance: Array = np.maximum(digits, NOISE_MARGIN * error[1:] + const.UNDERFLOW)
     return distance
 
 

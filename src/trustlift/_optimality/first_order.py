@@ -26,16 +26,31 @@ def first_order(at: LocalModel) -> Verdict:
     if at.decrease <= at.noise:
         noisy = at.decrease > NOISE_MARGIN * at.active.rounding
         return Verdict(Finding.MINIMUM, noise=at.noise / NOISE_MARGIN * noisy)
-    if _is_model_error(at):
+    is_feasible = at.active.value(at.newton_point) < math.inf
+    if _is_model_error(at, is_feasible):
         return Verdict(Finding.MINIMUM)
-    if (row := at.active.degenerate_row()) is not None:
-        return Verdict(Finding.NO_MULTIPLIERS, row=row)
-    return Verdict(Finding.NOT_STATIONARY)
+    if not is_blocked(at):
+        return Verdict(Finding.NOT_STATIONARY)
+    # No multipliers exist. If only one direction is left, as at a cusp, f has decided.
+    if isinstance(at.H, DenseCurvature) and at.H.frame.size == 1:
+        return Verdict(Finding.MINIMUM)
+    return Verdict(Finding.NO_MULTIPLIERS, row=at.active.degenerate_row())
 
 
-def _is_model_error(at: LocalModel) -> bool:
+def is_blocked(at: LocalModel) -> bool:
+    """Whether degenerate constraints allow the Newton step only to first order."""
+    if not at.active.is_degenerate:
+        return False
+    other, step = at.newton_point, at.step / at.point.reach
+    undone = np.abs((other.x - at.point.x) / at.point.reach).max() < 0.1 * min(
+        np.abs(step).max(), 1.0
+    )
+    return bool(undone or at.active.value(other) == math.inf)
+
+
+def _is_model_error(at: LocalModel, is_feasible: bool) -> bool:
     """Whether a decrease that f has refused is small enough to be put down to that."""
-    point, is_feasible = at.point, at.active.value(at.newton_point) < math.inf
+    point = at.point
     terms = abs(point.f) + dot(np.abs(point.g), np.abs(point.x)) * at.active.y.any()
     minor = at.decrease <= const.MINOR * terms or (
         at.is_short and is_feasible and not at.active.gap
@@ -58,7 +73,7 @@ def _along_newton_step(at: LocalModel) -> Point | None:
     if at.decrease <= at.noise or not at.step.any():
         return None
     reach = within_reach(point, at.step)
-    way, least = ray(active, at.step * reach), max(at.noise, at.tolerance)
+    way, least = ray(point, at.step * reach), max(at.noise, at.tolerance)
     first = min(least / at.decrease, 0.1) / max(reach, 1.0)
     return walk(active, way, max(first, min(1e-9, 0.1 / reach)), 1.0, least).lower
 

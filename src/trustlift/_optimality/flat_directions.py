@@ -4,14 +4,18 @@ import math
 
 import numpy as np
 
-from .._linalg.types import Array
+from .._linalg.blas import irregular
+from .._linalg.types import Array, Mask
 from .._problem.noise import NOISE_MARGIN
 from .._problem.point import Point
 from . import constants as const
 from .active_constraints import ActiveConstraints
+from .active_set import whole_size
 from .drift import along_valley, on_a_tail
+from .feasibility import resolution
 from .findings import Finding, Verdict
 from .local_model import LocalModel
+from .multipliers import Doubts
 from .probes import Probe, downhill, own_size, ray, walk, within_reach
 
 
@@ -26,14 +30,17 @@ def probe_flat_directions(at: LocalModel, uncertain: list[Array]) -> Verdict:
         for k, v in enumerate(uncertain):
             lower, rise = both_ways(at, v, at.least, on_floor=k == 0)
             level |= rise > const.LEVEL
-            if lower:
+            # If f is constant along a mixture of them, it is so along each.
+            if lower or (
+                rise == math.inf and not k and at.valley and not at.valley.idle.any()
+            ):
                 break
         lower = lower or _beyond_a_small_size(at)
     if (
         lower := lower
         or _out_of_a_corner(at)
         or _off_the_boundary(at)
-        or _along_dependent_rows(at)
+        or _despite_multipliers(at)
     ):
         return Verdict(Finding.LOWER_NEARBY, lower)
     drift = _onwards(at, uncertain) if at.gtol is None else None
@@ -41,24 +48,25 @@ def probe_flat_directions(at: LocalModel, uncertain: list[Array]) -> Verdict:
 
 
 def both_ways(at: LocalModel, v: Array, least: float, on_floor: bool = False) -> Probe:
-    """Along ±v, with the further of the two rises. A way down may curve, so a ray that
+    """Along ±v, with the nearer of the two rises. A way down may curve, so a ray that
     rises can be put `on_floor`.
     """
-    active, v, furthest = at.active, v * within_reach(at.point, v), 0.0
+    active, v, nearest = at.active, v * within_reach(at.point, v), math.inf
     # Nearer than this, even the curvature of an ordinary direction would not show.
     energy = max(at.H.energy(v), abs(at.H.along(v)))
     first = 8 * math.sqrt(least / energy) if energy else 1.0
     first = min(max(first, at.point.problem.eps**const.X_DIGITS), 1e-3)
-    for way in (ray(active, v), ray(active, -v)):
+    for way in (ray(at.point, v), ray(at.point, -v)):
         lower, rise = walk(active, way, first, const.SHORT_OF_ZERO, least)
         if not lower and on_floor and rise < math.inf and at.valley:
-            wall = way(min(max(4 * rise, const.VALLEY_STRIDE), const.SHORT_OF_ZERO))
+            t = min(max(4 * rise, const.VALLEY_STRIDE), const.SHORT_OF_ZERO)
+            wall = active.at(way(t))
             floor = at.valley.to_floor(wall, goal := active.f - 4 * least)
             lower = floor if active.value(floor) < goal else None
         if lower:
             return Probe(lower, rise)
-        furthest = max(furthest, rise)
-    return Probe(None, furthest)
+        nearest = min(nearest, rise)
+    return Probe(None, nearest)
 
 
 def _beyond_a_small_size(at: LocalModel) -> Point | None:
@@ -70,7 +78,7 @@ def _beyond_a_small_size(at: LocalModel) -> Point | None:
         return None
     for i in np.flatnonzero(at.valley.idle & (point.reach <= const.LIKE_ONE)).tolist():
         for side in (1.0, -1.0):
-            way = ray(active, at.H.tangent(side * np.eye(1, point.x.size, i)[0]))
+            way = ray(at.point, at.H.tangent(side * np.eye(1, point.x.size, i)[0]))
             probe = walk(active, way, point.reach[i], const.SHORT_OF_ZERO, at.least)
             if probe.lower:
                 return probe.lower
@@ -86,7 +94,7 @@ def _out_of_a_corner(at: LocalModel) -> Point | None:
     low, high = x - box.lower < first * reach, box.upper - x < first * reach
     if np.count_nonzero(low != high) < 2:
         return None
-    way = ray(at.active, reach * low - reach * high)
+    way = ray(at.point, reach * low - reach * high)
     return walk(at.active, way, first, const.SHORT_OF_ZERO, at.least).lower
 
 
@@ -102,25 +110,40 @@ def _off_the_boundary(at: LocalModel) -> Point | None:
     return other if at.active.value(other) < at.active.f - at.least else None
 
 
-def _along_dependent_rows(at: LocalModel) -> Point | None:
-    """Large multipliers that cancel may balance the gradient only because rounding has
-    made dependent constraints differ. Then f falls along what they have in common.
+def _despite_multipliers(at: LocalModel) -> Point | None:
+    """Huge multipliers may balance the gradient only because rounding has made
+    dependent constraints differ, or has left some gradient that should be 0. Then f
+    falls along the constraints that are left without those parts.
     """
     active, point = at.active, at.point
-    if not isinstance(active, ActiveConstraints):
-        return None
-    if active.cancellation < const.CANCELLING:
+    if not (isinstance(active, ActiveConstraints) and active.y.any()):
         return None
     excused = NOISE_MARGIN * point.lagrangian_error(active.y) > const.MINOR * at.size
-    if not (excused or active.cancellation > const.CANCELLING**3):
+    cancel = active.cancellation > const.CANCELLING ** (1 if excused else 3)
+    if not ((vanish := _vanishing_gradients(point, active.y)).any() or cancel):
         return None
-    coarse = ActiveConstraints(point, error=10 / min(active.cancellation, 1e5))
+    error = 10 / min(active.cancellation, 1e5) if cancel else 0.0
+    coarse = ActiveConstraints(point, doubts=Doubts(error, vanish))
     if not coarse.residual.any():
         return None
-    way = -coarse.residual * point.lengths**2
-    return downhill(
-        coarse, way, max(NOISE_MARGIN * coarse.noise_at(point), 10 * at.tolerance)
-    )
+    least = max(NOISE_MARGIN * coarse.noise_at(point), 10 * at.tolerance)
+    return downhill(coarse, -coarse.residual * point.lengths**2, least)
+
+
+def _vanishing_gradients(point: Point, y: Array) -> Mask:
+    """The constraints with multipliers that a short step changes far more than their
+    gradients allow.
+    """
+    problem, x = point.problem, point.x
+    if all(each.linear or not y[each.rows].any() for each in problem.constraints):
+        return y > math.inf
+    step = problem.eps**const.SINGULAR_DIGITS * whole_size(point) * irregular(x.size)
+    if box := problem.box:
+        step *= np.where(box.room(x, step) < step, -1.0, 1.0)
+    other = point.at(x + step)
+    allowed = const.CANCELLING * (point.J_magnitudes @ np.abs(step)) + resolution(point)
+    vanish: Mask = (y != 0) & (np.abs(other.c - point.c) > allowed)
+    return vanish
 
 
 def _onwards(at: LocalModel, uncertain: list[Array]) -> Verdict | None:
@@ -133,5 +156,5 @@ def _onwards(at: LocalModel, uncertain: list[Array]) -> Verdict | None:
     if uncertain:
         parts = at.valley.parts(point.x) if at.valley else [point.x]
         directions += [side for v in parts for side in (v, -v) if v.any()]
-    verdicts = (on_a_tail(at.active, v, at.least) for v in directions)
+    verdicts = (on_a_tail(at, v, at.least) for v in directions)
     return next(filter(None, verdicts), None)

@@ -11,9 +11,8 @@ from . import constants as const
 from .active_constraints import ActiveConstraints
 from .active_set import ActiveSet, whole_size
 from .curvature.choice import curvature_on
-from .curvature.dense import DenseCurvature
 from .curvature.interface import Curvature
-from .curvature.valley import Valley
+from .curvature.valley import Valley, valley_of
 from .inputs import Aids, Tolerances
 from .probes import within_reach
 
@@ -48,18 +47,26 @@ class LocalModel:
 
     @lazy
     def _newton(self) -> tuple[Array, float]:
-        step, decrease = self.H.newton()
-        jump = self.active.jump
-        return step if jump is None else step + jump, decrease + self.active.gap
+        active, normal = self.active, self.active.normal_step
+        (step, decrease), free, gained = self.H.newton(), active.free, active.gap
+        for _ in range(const.NEWTON_FACES * bool(active.y.size)):
+            # A limit with no multiplier holds as well, if it soon blocks the step.
+            shares = active.room_along(step)
+            blocked = free & (shares < const.BLOCKED)
+            if decrease <= self.tolerance or not blocked.any():
+                break
+            gained += 2 * decrease * shares[blocked].min()
+            step, decrease = self.H.on(free := free & ~blocked).newton()
+        return step if normal is None else step + normal, decrease + gained
 
     @property
     def step(self) -> Array:
-        """Newton's, along the active constraints and on to the active bounds."""
+        """Newton's, to the active limits and along them."""
         return self._newton[0]
 
     @property
     def decrease(self) -> float:
-        """What that step predicts, with the return to the active constraints."""
+        """What that step predicts, with the way to those limits."""
         return self._newton[1]
 
     @lazy
@@ -82,9 +89,12 @@ class LocalModel:
 
     @lazy
     def tolerance(self) -> float:
-        """A decrease that is negligible: eleven digits of f."""
+        """A decrease that is negligible: eleven digits of f, or nine for a large n."""
+        share = min(
+            const.F_DIGITS * max(self.point.x.size / 10, 1), const.LEAST_F_DIGITS
+        )
         zero = EPS * min(self.variation, self.tolerances.f_size)
-        return max(const.F_DIGITS * self.size, zero, const.UNDERFLOW)
+        return max(share * self.size, zero, const.UNDERFLOW)
 
     @lazy
     def last_digits(self) -> float:
@@ -138,11 +148,6 @@ class LocalModel:
     def least(self) -> float:
         """The least decrease that matters, and that f can show."""
         return max(self.noise, self.negligible)
-
-
-def valley_of(H: Curvature) -> Valley | None:
-    """None unless the Hessian is formed, and less than definite."""
-    return Valley(H) if isinstance(H, DenseCurvature) and not H.definite else None
 
 
 def local_model(point: Point, tolerances: Tolerances, aids: Aids) -> LocalModel:

@@ -1,19 +1,27 @@
 """The multipliers of least norm, from the gradients of the active limits."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from .._linalg.blas import norm
 from .._linalg.lazy import lazy
-from .._linalg.least_norm import pseudoinverse, signed_combination
+from .._linalg.least_norm import pseudoinverse
 from .._linalg.matrices import largest_entries, row_norms, scaled
 from .._linalg.null_space import DEPENDENT
-from .._linalg.types import EPS, Array, Index
+from .._linalg.signed_least_norm import signed_combination
+from .._linalg.types import EPS, Array, Index, Mask
 from .._problem.noise import NOISE_MARGIN
 from .._problem.point import Point
 from . import constants as const
+
+
+class Doubts(NamedTuple):
+    """The Jacobian has at least this relative `error`, and these rows `vanish`."""
+
+    error: float
+    vanish: Mask
 
 
 class Normals:
@@ -26,11 +34,13 @@ class Normals:
     ----------
     lengths
         What each gradient was divided by.
+    has_zero
+        Whether any of them is zero.
     error
         They count as dependent if a change of this size would make them so.
     """
 
-    def __init__(self, point: Point, index: Index, error: float) -> None:
+    def __init__(self, point: Point, index: Index, doubts: Doubts | None) -> None:
         n, self._point, self.index = point.x.size, point, index
         of_x, of_c = index[index < n], index[index >= n] - n
         axes: Any = (
@@ -46,11 +56,16 @@ class Normals:
             if isinstance(axes, np.ndarray)
             else sparse.vstack(parts, "csr")
         )
-        self.error = max(_jacobian_error(point, of_c), error)
+        self.error = _jacobian_error(point, of_c)
+        if doubts:
+            kept = np.append(np.ones(of_x.size), ~doubts.vanish[of_c])
+            self._rows = scaled(self._rows, kept, np.ones(n))
+            self.error = max(self.error, doubts.error)
         self._use(point.lengths)
         # A variable with a large offset dwarfs the others, and makes rows look alike.
         # So does one whose derivatives all but vanish, as they do near a cusp.
-        if (rank := self._inverse.rank) is not None and rank < min(index.size, n):
+        rank = self._inverse.rank
+        if not doubts and rank is not None and rank < min(index.size, n):
             self._use(_balanced(abs(self._rows), self.d))
             if (self._inverse.rank or 0) <= rank:
                 self._use(point.lengths)
@@ -59,6 +74,7 @@ class Normals:
         ones = np.ones(self.index.size)
         lengths = row_norms(scaled(self._rows, ones, d))
         self.d, self.lengths = d, np.where(lengths > 0, lengths, 1.0)
+        self.has_zero = not lengths.all()
         self._A = scaled(self._rows, 1 / self.lengths, d)
         self._inverse = pseudoinverse(self._A, self.error)
 
@@ -78,10 +94,26 @@ class Normals:
         """
         b = -self._point.g * self.d
         found = signed_combination(
-            self._A, b, signs, self._inverse, self.error, guess * self.lengths
+            self._A, b, signs, self._inverse, guess * self.lengths
         )
         rounding = NOISE_MARGIN * EPS * (abs(self._A) @ np.abs(b))
         return np.where(np.abs(found) > rounding, found, 0.0) / self.lengths
+
+    def can_leave(self, weak: Mask, signs: Array) -> Mask:
+        """The `weak` limits that a step can leave, if it crosses none of them and keeps
+        to all the others. The rest have positive multipliers in some other solution.
+
+        The sum of their normals is projected on the cone of such steps.
+        """
+        signs, found = signs * weak, np.zeros(weak.size, bool)
+        while self.dependent_entry is not None and (left := weak & ~found).any():
+            b = self._A.T @ (-signs * left)
+            y = signed_combination(self._A, b, signs, self._inverse)
+            rates = -signs * (self._A @ (b - self._A.T @ y))
+            if not (new := left & (rates > self.error**0.5)).any():
+                return found
+            found |= new
+        return weak
 
     def shortest_like(self, multipliers: Array, signs: Array) -> Array:
         """Those that do the same, and have the least norm in the user's units."""
@@ -92,7 +124,7 @@ class Normals:
         b = self._A.T @ (multipliers * self.lengths)
         error = self.error * weights.min()
         found = signed_combination(
-            A, b, signs, pseudoinverse(A, error), error, 0 * signs
+            A, b, signs, pseudoinverse(A, error), multipliers * self.lengths.max()
         )
         found /= self.lengths.max()
         same = norm(self._A.T @ (found * self.lengths) - b) <= 1e4 * EPS * norm(b)

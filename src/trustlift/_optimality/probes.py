@@ -13,7 +13,7 @@ from .._problem.scaling import UNSHOWN
 from . import constants as const
 from .active_set import ActiveSet, fails_on_a_bound
 
-Path = Callable[[float], Point]
+Path = Callable[[float], Array]
 
 
 class Probe(NamedTuple):
@@ -44,10 +44,10 @@ def walk(
     wary = wary and not active.point.problem.low_memory
     t = min(first, last)
     while t < math.inf:
-        value = active.value(other := path(t))
         # Noise falls with f, as it does in a sum of squares.
         share = min(abs(best / f), 1.0) if f and not active.y.any() else 1.0
         margin = max(least * share, const.UNDERFLOW)
+        value, other = active.probe(path(t), best - margin, best + margin)
         if not -math.inf < value <= best + margin:
             break
         if value < best - margin and not fails_on_a_bound(other):
@@ -62,10 +62,8 @@ def walk(
     return Probe(next(clear, None), t)
 
 
-def ray(active: ActiveSet, direction: Array, start: Point | None = None) -> Path:
-    """x + t·direction, moved back to the limits."""
-    x = (start or active.point).x
-    return lambda t: active.at(x + t * direction)
+def ray(start: Point, direction: Array) -> Path:
+    return lambda t: start.x + t * direction
 
 
 def own_size(point: Point) -> Array:
@@ -83,7 +81,7 @@ def within_reach(point: Point, direction: Array) -> float:
 def prolong(active: ActiveSet, start: Point, step: Array, least: float) -> Point | None:
     """Go on along a step, twice as far each time, while f falls."""
     outwards = np.where(step * start.x > 0, const.MAX_OUTWARDS, 1.0)
-    last, path = within_reach(start, step / outwards), ray(active, step, start)
+    last, path = within_reach(start, step / outwards), ray(start, step)
     return walk(active, path, 2.0, last, least, 2.0, start=start).lower
 
 
@@ -92,7 +90,7 @@ def downhill(active: ActiveSet, way: Array, least: float) -> Point | None:
     """Down a slope with no model at all, from where it should first show in f."""
     way = way * within_reach(active.point, way)
     first = max(const.CLEAR_GAIN * least / -(active.residual @ way), const.UNDERFLOW)
-    return walk(active, ray(active, way), first, const.SHORT_OF_ZERO, least).lower
+    return walk(active, ray(active.point, way), first, const.SHORT_OF_ZERO, least).lower
 
 
 @quiet
@@ -114,8 +112,8 @@ def towards_zero(active: ActiveSet, step: Array, least: float) -> Point | None:
     moving = small & (np.abs(step) > const.VANISHING * size)
 
     def shrink(which: Mask) -> Point | None:
-        def path(t: float) -> Point:
-            return active.at(np.where(which, const.VANISHING_STEP**t, 1.0) * point.x)
+        def path(t: float) -> Array:
+            return np.where(which, const.VANISHING_STEP**t, 1.0) * point.x
 
         lower = walk(active, path, 1.0, 64.0, least, 2.0, wary=False).lower
         if lower and abs(active.value(lower)) < const.UNDERFLOW**0.5:

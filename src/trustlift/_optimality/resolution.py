@@ -9,9 +9,10 @@ from .._linalg.matrices import as_dense
 from .._linalg.types import Array
 from .._problem.point import Point
 from . import constants as const
+from .findings import Finding, Verdict
 from .local_model import LocalModel
 from .nonsmooth.constants import NEAR_KINK
-from .nonsmooth.kinks import Kink, kink_near, sampling_radius
+from .nonsmooth.kinks import kink_near, sampling_radius
 from .nonsmooth.stationarity import is_stationary
 
 
@@ -37,7 +38,11 @@ def slope_is_artefact(point: Point) -> bool:
     return bool(((slopes == 0) | (stencil.clear & (slopes <= most))).all())
 
 
-def is_swamped(at: LocalModel) -> bool:
+def unresolved(at: LocalModel) -> Verdict | None:
+    return Verdict(Finding.UNRESOLVED) if _is_swamped(at) else None
+
+
+def _is_swamped(at: LocalModel) -> bool:
     """Whether the rounding of f swamps its differences, so that they show nothing."""
     point, objective, x = at.point, at.point.objective, at.point.x
     if objective.has_gradient or not (index := point.problem.movable).size:
@@ -52,9 +57,11 @@ def is_swamped(at: LocalModel) -> bool:
     if not (rounding > const.VISIBLE or any(_of_f(c).any() for c in stencil.changes)):
         return False
     span = const.VISIBLE * point.reach
-    slopes = np.abs(_of_f(stencil.slopes)) + span[index] * np.abs(
-        _of_f(stencil.curvature)
-    )
+    # A slope that multipliers bear has to be known to several digits.
+    slopes, borne = np.abs(_of_f(stencil.slopes)), at.active.y.any()
+    if borne:
+        slopes = np.maximum(const.VISIBLE * slopes, np.abs(at.active.residual[index]))
+    slopes += span[index] * np.abs(_of_f(stencil.curvature))
     if (span[index] * slopes).max() >= rounding:
         return False
     span *= irregular(x.size)
@@ -64,21 +71,23 @@ def is_swamped(at: LocalModel) -> bool:
     )
 
 
-def hidden_kink(at: LocalModel) -> Kink | None:
+def hidden_kink(at: LocalModel) -> Verdict | None:
     """One that the differences have crossed, unless x is stationary on it.
 
     A kink along one axis holds its variable, as a bound does. Along any other, f may
     fall although it rises along every axis.
     """
     point = at.point
-    if _unclear_variables(point) < 2:
+    if _unclear_variables(at) < 2:
         return None
     kink = kink_near(point, at.active.y, NEAR_KINK * sampling_radius(point))
-    return None if not kink or is_stationary(point, at.aids.options.random) else kink
+    if not kink or is_stationary(point, at.aids.options.random):
+        return None
+    return Verdict(Finding.NONSMOOTH, kink=kink)
 
 
-def _unclear_variables(point: Point) -> int:
-    problem = point.problem
+def _unclear_variables(at: LocalModel) -> int:
+    point, problem = at.point, at.point.problem
     if problem.has_hessians:
         return 0
     if not problem.has_gradients:
@@ -88,6 +97,11 @@ def _unclear_variables(point: Point) -> int:
         unclear = ~stencil.clear | (offsets[:, 0] * offsets[:, 1] > 0) & inside
     elif hessian := point.known("dense_hessian"):
         unclear = (hessian.valid_within == 0) & (point.projected_gradient != 0)
+    elif problem.m and at.gtol is None:  # a steep slope is left, and f is not about 0
+        slopes, size = np.abs(at.H.gradient) * point.reach, abs(point.f)
+        unclear = (slopes > const.VISIBLE_TO_GRADIENT * size) & (
+            at.decrease < const.MINOR * size
+        )
     else:
         return 0
     return int(np.count_nonzero(unclear))

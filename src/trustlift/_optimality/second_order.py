@@ -1,20 +1,21 @@
 """Is there negative curvature on the critical cone?"""
 
 import math
-from collections.abc import Iterator
 
 import numpy as np
 
-from .._linalg.blas import dot, norm
-from .._linalg.types import Array, Mask
+from .._linalg.blas import dot
+from .._linalg.types import Array
 from .._problem.point import Point
 from . import constants as const
 from .active_set import beside_bounds, fails_on_a_bound
+from .critical_cone import on_cone
 from .curvature.dense import DenseCurvature
-from .curvature.interface import Allowance, Curvature, CurvatureFinding
+from .curvature.interface import Allowance, CurvatureFinding
+from .curvature.valley import with_flat_directions
 from .findings import Finding, Verdict
 from .flat_directions import both_ways
-from .local_model import LocalModel, valley_of
+from .local_model import LocalModel
 from .probes import within_reach
 
 
@@ -28,21 +29,23 @@ def second_order(at: LocalModel) -> tuple[Verdict, list[Array]]:
         return Verdict(Finding.MINIMUM), []
     sought, promised = _allowances(at)
     strict, H = sought == promised, at.inner
-    first = inner = _test(at, H, sought)
+    first = inner = with_flat_directions(H, H.test(sought), at.valley)
     weak, inside = at.weak, at.active.inside
     # A variable that rounding keeps off its bound can move one way only.
     doubtful = weak is not None and (first.negative or weak.any())
     if doubtful and (beside := beside_bounds(at.point)) is not None and beside.any():
         beside = np.append(beside, np.zeros(at.active.y.size, bool)) & inside
         weak, inside = weak | beside, inside & ~beside
-        inner = _test(at, H := H.on(inside), sought) if first.negative else first
+        if first.negative:
+            inner = with_flat_directions(H := H.on(inside), H.test(sought))
     verdict, uncertain = _follow(at, inner, strict), list(inner.uncertain)
     if promised and not (verdict or strict or inner.certified):
-        verdict = _follow(at, _test(at, H, promised), True)
-    for finding in () if verdict else _on_cone(at, inside, weak, sought):
-        uncertain += finding.uncertain
-        if verdict := _follow(at, finding, strict):
-            break
+        verdict = _follow(at, H.test(promised), True)
+    if not verdict and weak is not None and inside is not None and weak.any():
+        for finding in on_cone(at, inside, weak, sought):
+            uncertain += finding.uncertain
+            if verdict := _follow(at, finding, strict):
+                break
     verdict = verdict or Verdict(Finding.MINIMUM)
     return verdict._replace(min_curvature=first.lowest), uncertain
 
@@ -56,81 +59,6 @@ def _allowances(at: LocalModel) -> tuple[Allowance, Allowance | None]:
     root = math.sqrt(at.gtol) / 10
     sought = min(root, at.gtol) if at.point.x.size <= const.SEARCHED_UP_TO else root
     return Allowance(sought, const.CERTIFIED), Allowance(root, math.inf)
-
-
-def _test(at: LocalModel, H: Curvature, allowance: Allowance) -> CurvatureFinding:
-    """With all of the flat directions, if the Hessian is formed."""
-    finding = H.test(allowance)
-    if valley := at.valley if H is at.inner else valley_of(H):
-        return finding._replace(uncertain=tuple(valley.directions()))
-    return finding
-
-
-def _on_cone(
-    at: LocalModel, inside: Mask | None, weak: Mask | None, allowance: Allowance
-) -> Iterator[CurvatureFinding]:
-    """Test the directions that leave weakly active limits, on their feasible sides.
-
-    The lowest of them is the lowest eigenvector of some face of the cone (Kaplan, 2000).
-    A face that is certified answers for all of its own faces. The problem is NP-hard,
-    so the search may run out, and the last finding then has no answer.
-    """
-    if weak is None or inside is None or not weak.any():
-        return
-    dense = isinstance(at.H, DenseCurvature)
-    budget = const.MAX_DENSE_FACES if dense else const.MAX_FACES_BY_PRODUCTS
-    faces, cleared, seen = [iter([weak])], list[Mask](), set[bytes]()
-    while faces:
-        if (left := next(faces[-1], None)) is None:
-            faces.pop()
-            continue
-        if (key := left.tobytes()) in seen or any(
-            (left <= each).all() for each in cleared
-        ):
-            continue
-        if len(seen) == budget:
-            yield CurvatureFinding(math.nan, certified=False)
-            return
-        seen.add(key)
-        finding = _test(at, H := at.H.on(inside | left), allowance)
-        if len(seen) == 1 and finding.negative and H.is_copositive(left, allowance):
-            return
-        if finding.certified or not finding.negative:
-            cleared.append(left)
-            yield finding._replace(uncertain=finding.uncertain * (len(cleared) == 1))
-            continue
-        ways, crossed = _feasible_ways(at, H, finding.negative, left)
-        yield CurvatureFinding(-math.inf, not ways, ways)
-        if crossed.any():
-            faces.append(_narrower(left, crossed))
-        else:  # f has refused the lowest direction of this face
-            cleared.append(left)
-
-
-def _feasible_ways(
-    at: LocalModel, H: Curvature, negative: tuple[Array, ...], left: Mask
-) -> tuple[tuple[Array, ...], Mask]:
-    """Those with negative curvature that leave the limits `left` inwards; and the
-    limits that the better side of the first one would cross.
-    """
-    active, ways, crossed = at.active, [], []
-    for way in (side for v in negative for side in (v, -v)):
-        rates = active.rates(way) * active.inward
-        outward = left & (rates < -1e-8 * np.abs(rates).max())
-        crossed.append((norm(rates * outward), outward))
-        if not active.y.size:  # bounds can simply be kept to
-            way = way * ~outward
-        if not (active.y.size and outward.any()) and (curvature := H.along(way)) < 0:
-            ways.append((curvature, way))
-    ways.sort(key=lambda each: each[0])
-    return tuple(way for _, way in ways), min(crossed[:2], key=lambda e: e[0])[1]
-
-
-def _narrower(left: Mask, crossed: Mask) -> Iterator[Mask]:
-    """The face without all that was crossed is the likeliest. Then come the facets."""
-    yield left & ~crossed
-    for i in np.flatnonzero(left):
-        yield left & (np.arange(left.size) != i)
 
 
 def _follow(

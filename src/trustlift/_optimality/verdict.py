@@ -6,7 +6,7 @@ from .findings import Finding, Verdict
 from .first_order import first_order
 from .flat_directions import probe_flat_directions
 from .local_model import LocalModel
-from .resolution import hidden_kink, is_swamped
+from .resolution import hidden_kink, unresolved
 from .second_order import second_order
 
 
@@ -24,10 +24,8 @@ def judge(at: LocalModel) -> Verdict:
 
     # 2. The Newton step on the active set would gain nothing that matters.
     first = first_order(at)
-    if not first.lower and is_swamped(at):
-        return Verdict(Finding.UNRESOLVED)
     if first.finding is not Finding.MINIMUM:
-        return first
+        return first if first.lower else unresolved(at) or first
 
     # 3. The Hessian of the Lagrangian has no negative curvature on the critical cone.
     second, uncertain = second_order(at)
@@ -36,6 +34,6 @@ def judge(at: LocalModel) -> Verdict:
 
     # 4. f agrees, wherever its derivatives leave room for doubt.
     last = probe_flat_directions(at, uncertain)
-    if last.finding is Finding.MINIMUM and (kink := hidden_kink(at)):
-        last = Verdict(Finding.NONSMOOTH, kink=kink)
+    if last.finding is Finding.MINIMUM:  # unless rounding or a kink has faked that
+        last = unresolved(at) or hidden_kink(at) or last
     return last._replace(min_curvature=second.min_curvature, noise=first.noise)

@@ -66,7 +66,9 @@ class Approach:
         near = step.length < eps ** const.NEAR_END[problem.has_gradients]
         near = near and (gain <= eps**0.5 * max(size, fall) or step.length < eps**0.75)
         jumps = np.abs(step.p * step.active).max() > const.PRECISE_STEP
-        little = gain <= eps**const.LITTLE_GAIN * min(size, model.f_unit)
+        terms = model.point.lagrangian_error(model.multipliers_out(step.y)) / eps
+        terms = min(terms, 1e3 * max(size, fall), 1e3 * model.f_unit)
+        little = gain <= eps**const.LITTLE_GAIN * terms
         if not (near or (little and not jumps and step.length < const.MAX_STEP)):
             return False
         self.is_due = not (is_guess or slow or step.length < eps**0.75)

@@ -45,7 +45,7 @@ LEAST_TERM = 0.01  # which are at least this share of its unit
 # x has left for infinity once it has grown so many times; less suffices at a stall.
 UNBOUNDED_GROWTH, UNBOUNDED_AT_END = 1e30, 1e10
 UNBOUNDED_FALL = 10  # if f has fallen by fewer times its first size, that is a drift
-SADDLE_RESTARTS, INFEASIBLE_RESTARTS = 2, 3  # from random points,
+DEGENERATE_RESTARTS, INFEASIBLE_RESTARTS = 2, 3  # from random points,
 RESTART_DISTANCE = 0.1  # which are this share of the sizes away
 RESTART_TRIALS, RESTART_CUT = 10, 0.3  # or nearer, until f and c are finite there
 START_DEPTH = 0.01  # the same, for a start that is moved to where f is finite

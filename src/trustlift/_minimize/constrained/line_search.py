@@ -152,6 +152,9 @@ class _Acceptance:
     def accepts(self, trial: TrialPoint) -> bool:
         violation, promised = self.violation, -trial.share * self.slope
         near = violation < const.NEARLY_FEASIBLE and promised > violation * violation
+        # A value that is rounded for print stays level, while its gradient leads on.
+        if near and not trial.rise and trial.point.objective.has_gradient:
+            return True
         if near or (self._guess and promised > 0):
             return trial.rise <= self._noise - const.ARMIJO * promised
         if trial.rise <= -const.ARMIJO * violation:

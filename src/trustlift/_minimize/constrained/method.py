@@ -32,13 +32,14 @@ from .least_violation import is_feasible
 from .line_search import LineSearch, SearchResult, TrialPoint, landing
 from .progress import Progress
 from .quadratic_program import solve_qp, stationary_projection
-from .restoration import RestorationPhase, infeasible
+from .restoration import RestorationPhase, infeasible, random_neighbour
 from .start import finite_start, least_squares_multipliers
 from .step import ActiveSetStep, KKTStep
 
 
 class Failure(Enum):
     NO_PROGRESS = auto()
+    DEGENERATE = auto()  # the test has found no multipliers, and no way down
     NO_REMEDY = auto()  # and nothing that could mend it is left
 
 
@@ -61,6 +62,7 @@ class ConstrainedMethod:
         )
         self._solvers = Solvers(KKTSolver(), tangential)
         self._approach, self._options = Approach(), options
+        self._degenerate: list[Iterate] = []
         self._curvature: DenseCurvature | None = None
         self._restoration = RestorationPhase(self._builder, options.random)
         self._barrier: Barrier | None = None
@@ -115,6 +117,8 @@ class ConstrainedMethod:
             iterate = plan
         elif isinstance(plan, ActiveSetStep):
             iterate = self._step_on_active_set(iterate, plan)
+        elif plan is Failure.DEGENERATE:
+            iterate = self._leave_degenerate_point(iterate)
         elif plan is Failure.NO_REMEDY:
             iterate = self._last_resort(iterate)
         elif plan is Failure.NO_PROGRESS:
@@ -211,13 +215,19 @@ class ConstrainedMethod:
         tested = recorded(iterate, at, outcome)._replace(
             y=active.y, active=active.sides
         )
-        slight = better is not None and is_short(point, better)
-        if better and slight:
-            gain = active.f - active.value(better) - active.gap
-            slight = gain <= max(shared.LATE_GAIN * max(fall, at.size), at.tolerance)
+        gain = active.f - active.value(better) - active.gap if better else 0.0
+        slight = not better or gain <= max(
+            shared.LATE_GAIN * max(fall, at.size), at.tolerance
+        )
+        slight &= not (outcome.verdict and better and not is_short(point, better))
         approach.tested(bool(better), slight, at.decrease if better else math.inf)
         self._plan = otherwise
-        if better:
+        crawls = (
+            occasion is Occasion.SLOW
+            and slight
+            and otherwise is not Failure.NO_PROGRESS
+        )
+        if better and not (crawls and not outcome.verdict and self._may_enter_barrier):
             if not slight:
                 self._solvers.tangential.reset_radius()
                 builder.forget()
@@ -225,6 +235,9 @@ class ConstrainedMethod:
             self._plan = tested.moved_to(better)
             return tested
         if outcome.stop is Stop.STALLED and otherwise is Failure.NO_REMEDY:
+            return tested.stopped(None)
+        if outcome.stop is Stop.DEGENERATE:
+            self._plan = Failure.DEGENERATE
             return tested.stopped(None)
         if outcome.stop:
             return tested._replace(y=active.reported_y())
@@ -361,13 +374,18 @@ class ConstrainedMethod:
 
     # Where no step makes progress
 
+    @property
+    def _may_enter_barrier(self) -> bool:
+        inequalities = bool(self._problem.inequalities)
+        return inequalities and not self._barrier and self._share > const.LAST_MU
+
     def _recover(self, iterate: Iterate) -> Iterate:
         """Try the first remedy that is left."""
         if self._model.point.x is not iterate.point.x:
             iterate = self._with_model(iterate)
         point, barrier = iterate.point, self._barrier
         self._progress.forgive()
-        if not barrier and self._problem.inequalities and self._share > const.LAST_MU:
+        if self._may_enter_barrier:
             return self._enter_barrier(iterate)
         if not is_feasible(point, self._model.r, const.FEASIBLE):
             self._restoration.begin()
@@ -381,6 +399,18 @@ class ConstrainedMethod:
         else:
             self._failed = Failure.NO_REMEDY
         return iterate
+
+    def _leave_degenerate_point(self, iterate: Iterate) -> Iterate:
+        """Start again at random nearby. In the end, return the lowest such point."""
+        point, random = iterate.point, self._options.random
+        self._degenerate.append(iterate)
+        if len(self._degenerate) <= const.DEGENERATE_RESTARTS and (
+            other := random_neighbour(point, point.x, const.RESTART_DISTANCE, random)
+        ):
+            self._units.start_again(other)
+            return self._start_again(iterate.moved_to(other))
+        lowest = min(self._degenerate, key=lambda each: each.point.f)
+        return lowest._replace(nit=iterate.nit, stop=Stop.DEGENERATE)
 
     def _last_resort(self, iterate: Iterate) -> Iterate:
         if stop := self._progress.divergence(iterate.point, const.UNBOUNDED_AT_END):

@@ -6,8 +6,9 @@ from typing import Any, Self
 
 import numpy as np
 from scipy.linalg.lapack import dsyevd
+from scipy.optimize import nnls
 
-from ..._linalg.blas import dot
+from ..._linalg.blas import dot, norm
 from ..._linalg.checks import quiet
 from ..._linalg.frames import Frame
 from ..._linalg.matrices import unit_rows
@@ -51,7 +52,7 @@ class DenseCurvature(Curvature):
         eigenvector is followed beyond the reach.
         """
         frame = self.frame
-        b = frame.gradient_in(self.active.g) @ self.vectors
+        b = self._slopes_on_limits() @ self.vectors
         curvature = np.maximum(np.abs(self.values), self.value_errors)
         shares = np.abs(self.vectors.T) / self.reach
         z = np.fmin(np.abs(b) / curvature, 1 / shares.max(axis=1, initial=0.0))
@@ -86,16 +87,49 @@ class DenseCurvature(Curvature):
 
     @quiet
     def is_copositive(self, signed: Mask, allowance: Allowance) -> bool:
-        active, frame = self.active, self.frame
+        frame, B = self.frame, self._inward_normals(signed)
         assert frame.unit is not None
-        rates = [active.rates(frame.step_out(z))[signed] for z in np.eye(frame.size)]
-        B = unit_rows((rates * active.inward[signed]).T)
         inverse = np.linalg.pinv(B, 1e-8)
         couplings = np.maximum(inverse.T @ self.scaled @ inverse, 0.0)
         np.fill_diagonal(couplings, 0.0)
         allowed = allowance.in_units(frame.unit, self._norm) + self.error
         rest = self.scaled - B.T @ couplings @ B + np.diag(allowed)
         return bool(eigh(rest)[0][0] >= 0)
+
+    @quiet
+    def lowest_in_cone(self, signed: Mask) -> Array | None:
+        """A step with negative curvature that leaves the limits `signed` inwards, if
+        the power method finds one. Each iterate is projected on that cone.
+        """
+        B, values, vectors = self._inward_normals(signed), self.values, self.vectors
+        # Few steps would be too short, if the largest curvature set their length.
+        damped = np.minimum(values, -const.STIFF * values[0])
+        M = vectors * (1 - damped / np.abs(damped).max()) @ vectors.T
+        waves = np.cos(
+            np.outer(np.arange(1, const.CONE_STARTS), np.arange(1, len(M) + 1) ** 2)
+        )
+        for z in (vectors[:, 0], -vectors[:, 0], *waves):
+            for _ in range(const.CONE_STEPS):
+                z = M @ z
+                z += nnls(B.T, -z, maxiter=100 * len(B))[0] @ B if len(B) else 0.0
+                if not (length := norm(z)) > const.FLAT:
+                    break
+                z /= length
+                if z @ self.scaled @ z < 0.1 * values[0]:
+                    break
+            if (
+                z @ self.scaled @ z < -const.CERTIFIED * self._norm
+                and length > const.FLAT
+            ):
+                return self.frame.step_out(z)
+        return None
+
+    def _inward_normals(self, signed: Mask) -> Array:
+        """Of those limits, in the frame."""
+        active, axes = self.active, np.eye(self.frame.size)
+        rates = [active.rates(self.frame.step_out(z))[signed] for z in axes]
+        normals: Array = unit_rows((rates * active.inward[signed]).T)
+        return normals
 
     def margin(self, value_errors: Array) -> Array:
         """Within this of 0, the sign of an eigenvalue is unknown."""
@@ -105,6 +139,10 @@ class DenseCurvature(Curvature):
         """These vectors of the frame, as moves of the variables that can move."""
         assert self.frame.unit is not None
         return self.frame.unit[:, None] * columns
+
+    def _slopes_on_limits(self) -> Array:
+        """The gradient in the frame, as it will be after the normal step."""
+        return self.frame.gradient_in(self.active.g)
 
     def _orthonormal(self) -> Array:
         """The Hessian in a basis that is orthonormal in the user's units."""

@@ -68,6 +68,8 @@ class ProjectedCurvature(Curvature):
     def newton(self) -> tuple[Array, float]:
         model, system, n = self._model, self._convex, self._model.n
         gradient = model.gradient(model.multipliers_in(self.active.y))
+        if (normal := self.active.normal_step) is not None:
+            gradient[:n] += self._W(normal / model.d)
         gradient[system.inert] = 0.0
         if model.W.product:
             p = self._tangential.step(system, gradient, self._zeros[n:], True)[0][:n]

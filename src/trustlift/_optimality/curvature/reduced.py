@@ -9,7 +9,7 @@ from ..._linalg.blas import norm
 from ..._linalg.frames import TangentFrame
 from ..._linalg.null_space import NullSpace
 from ..._linalg.operators import Operator
-from ..._linalg.types import Array, Mask
+from ..._linalg.types import EPS, Array, Mask
 from ..._problem.differences.intervals import moved
 from ..._problem.hessians.dense import spread_over_diagonal
 from ..._problem.hessians.lagrangian import reduced_hessian
@@ -44,14 +44,22 @@ class MeasuredHessian(NamedTuple):
         """On a face of this one."""
         if (free == self.free).all():
             return self
-        space, (matrix, error, _) = active.tangent_space(free), self.reduced
+        space, (matrix, error, images) = active.tangent_space(free), self.reduced
         T = space.basis[:, self.space.independent]
+        rounding = 4 * EPS * (np.abs(T) @ np.abs(matrix) * np.abs(T)).sum(axis=1)
         matrix, errors = T @ matrix @ T.T, (T * error) @ T.T
-        own = errors.diagonal()
+        own = errors.diagonal() + rounding
         error = (
-            spread_over_diagonal(errors - np.diag(own), matrix, own) if len(T) else own
+            spread_over_diagonal(errors - np.diag(errors.diagonal()), matrix, own)
+            if len(T)
+            else own
         )
-        return MeasuredHessian(self.x, free, space, ReducedHessian(matrix, error, None))
+        return MeasuredHessian(
+            self.x,
+            free,
+            space,
+            ReducedHessian(matrix, error, None if images is None else T @ images),
+        )
 
 
 class ReducedCurvature(DenseCurvature):
@@ -94,10 +102,12 @@ class ReducedCurvature(DenseCurvature):
         )
         if not (same and short and self.definite) or point.objective.has_hess:
             return None
+        if active.tangent_space(active.free).independent.size != self.frame.size:
+            return None
         other = copy(self)
         vars(other).update(active=active)
         unseen = const.UNSEEN_STEP * active.rounding
-        confirmed = other.newton()[1] <= const.CONFIRMED * decrease
+        confirmed = other.newton()[1] <= const.CONFIRMED * (decrease + self.active.gap)
         return other if confirmed or decrease + self.active.gap <= unseen else None
 
     def slopes_at(self, point: Point) -> Array:
@@ -126,6 +136,12 @@ class ReducedCurvature(DenseCurvature):
 
     def in_variables(self, columns: Array) -> Array:
         return self.frame.basis.T @ super().in_variables(columns)
+
+    def _slopes_on_limits(self) -> Array:
+        slopes, images = super()._slopes_on_limits(), self.measured.reduced.images
+        if images is None or (normal := self.active.normal_step) is None:
+            return slopes
+        return slopes + images @ normal * self.frame.unit
 
     def _orthonormal(self) -> Array:
         T = np.linalg.inv(np.linalg.qr(self.frame.basis.T, "r"))

@@ -11,6 +11,7 @@ from ..._problem.noise import NOISE_MARGIN
 from ..._problem.point import Point
 from .. import constants as const
 from .dense import DenseCurvature, eigh
+from .interface import Curvature, CurvatureFinding
 
 
 class Valley:
@@ -86,3 +87,17 @@ class Valley:
                 break
             other = lower
         return other
+
+
+def valley_of(H: Curvature) -> Valley | None:
+    """None unless the Hessian is formed, and less than definite."""
+    return Valley(H) if isinstance(H, DenseCurvature) and not H.definite else None
+
+
+def with_flat_directions(
+    H: Curvature, finding: CurvatureFinding, valley: Valley | None = None
+) -> CurvatureFinding:
+    """With all of them, if the Hessian is formed. Its `valley` may be known."""
+    if valley := valley or valley_of(H):
+        return finding._replace(uncertain=tuple(valley.directions()))
+    return finding

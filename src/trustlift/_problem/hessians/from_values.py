@@ -117,9 +117,10 @@ class ValueDifferences(DifferencedHessian):
             noise = min(noise, point.lagrangian_noise(y))
         noise *= 4 * math.sqrt(k)
         truncation = function.eps**0.5 * np.abs(matrix.diagonal())
-        truncation += (Z * Z) @ point.problem.differences.curvature_error(
-            point.stencil, y
-        )
+        if not is_singular_on_boundary(point):
+            truncation += (Z * Z) @ point.problem.differences.curvature_error(
+                point.stencil, y
+            )
         return ReducedHessian(matrix, noise / steps**2 + truncation, None)
 
 

@@ -1,0 +1,97 @@
+"""Least squares with signs, and of least norm where that leaves a choice.
+
+This is the method of Lawson and Hanson (1974), with rows taken up and dropped in blocks
+while that makes progress. Each iterate has the right signs, so a search that is cut
+short can only overstate the residual.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .blas import norm
+from .least_norm import Pseudoinverse
+from .types import EPS, Array, Mask
+
+# All empirical.
+_MAX_SOLVES, _MAX_FACTORS_FROM_GUESS = 100, 8
+_DRIFTED = 100  # a guess that is so many times longer than it need be is no start
+
+
+class _Solution(NamedTuple):
+    """`inverse` is that of the rows in use, or None if the search was cut short."""
+
+    y: Array
+    used: Mask
+    inverse: Pseudoinverse | None
+
+
+def signed_combination(
+    A: Any, b: Array, signs: Array, whole: Pseudoinverse, guess: Array | None = None
+) -> Array:
+    """As `whole.combination`, with y·`signs` ≥ 0. A `guess` only shortens the search."""
+    return _Search(A, b, signs, whole).run(0 * signs if guess is None else guess)
+
+
+class _Search:
+    def __init__(self, A: Any, b: Array, signs: Array, whole: Pseudoinverse) -> None:
+        self._A, self._b, self._signs, self._whole = A, b, signs, whole
+        self._rounding, self._budget = 100 * EPS * norm(b), _MAX_SOLVES
+
+    def run(self, guess: Array) -> Array:
+        signs, first = self._signs, self._on(np.ones(self._signs.size, bool))
+        if (first.y * signs >= 0).all():
+            return first.y
+        guess = guess * (guess * signs >= 0)
+        used = (signs == 0) | ((guess if guess.any() else first.y) * signs > 0)
+        if 0 < norm(guess) < _DRIFTED * norm(first.y):
+            if self._whole.rank is None:
+                self._budget = _MAX_FACTORS_FROM_GUESS
+            best = self._improved(guess, used) or _Solution(guess, used, None)
+        else:
+            best = self._settled(0 * signs, used, boldly=True)
+        while best.inverse and (wanted := self._wanted(best, best.inverse)).any():
+            if not (better := self._improved(best.y, best.used | wanted)):
+                break
+            best = better
+        return best.y
+
+    def _wanted(self, best: _Solution, inverse: Pseudoinverse) -> Mask:
+        """The rows that would lower the residual; or else the norm."""
+        A, signs, (y, used, _) = self._A, self._signs, best
+        pull = signs * (A @ (self._b - A.T @ y))
+        if (wanted := ~used & (pull > self._rounding)).any():
+            return wanted
+        spare = signs * (A @ inverse.preimage(y))
+        return ~used & (pull >= -self._rounding) & (spare > 1e-9 * norm(y))
+
+    def _improved(self, y: Array, used: Mask) -> _Solution | None:
+        for boldly in (True, False):
+            new = self._settled(y, used, boldly)
+            gain = norm(self._b - self._A.T @ y) - norm(self._b - self._A.T @ new.y)
+            shorter = norm(new.y) < (1 - 1e-9) * norm(y)
+            if gain > self._rounding or (shorter and gain > -self._rounding):
+                return new
+        return None
+
+    def _settled(self, y: Array, used: Mask, boldly: bool) -> _Solution:
+        """Drop rows until the signs are right: all wrong ones, or the first to turn on
+        the way from y.
+        """
+        while self._budget > 0:
+            new = self._on(used)
+            if not (wrong := new.y * self._signs < 0).any():
+                return new
+            if not boldly:
+                shares = np.where(wrong, y / np.where(wrong, y - new.y, 1.0), np.inf)
+                wrong = shares <= shares.min()
+                y = (y + shares.min() * (new.y - y)) * ~wrong
+            used = used & ~wrong
+        return _Solution(y, used, None)
+
+    def _on(self, used: Mask) -> _Solution:
+        self._budget -= 1
+        inverse = self._whole if used.all() else self._whole.of_rows(used)
+        y = inverse.combination(self._b) * used
+        y[(y * self._signs < 0) & (np.abs(y) <= self._rounding)] = 0.0
+        return _Solution(y, used, inverse)

@@ -1,0 +1,103 @@
+"""The way back to the active constraints, after a step along them."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from .._linalg.blas import dot, norm
+from .._linalg.least_norm import Pseudoinverse, pseudoinverse
+from .._linalg.matrices import row_norms, scaled
+from .._linalg.types import Array, Mask
+from .._problem.point import Accuracy, Point
+from . import constants as const
+from .multipliers import Normals
+
+
+class Retraction:
+    """To the `targets` of the entries of w that are `held`, by the shortest steps.
+
+    It is Newton's method with the Jacobian of the given point. Where some constraint
+    has no gradient there, each step takes a new Jacobian.
+    """
+
+    def __init__(
+        self, point: Point, normals: Normals, held: Mask, targets: Array
+    ) -> None:
+        self._point, self._held, self._targets = point, held, targets
+        self._d, self._error, self._fresh = normals.d, normals.error, normals.has_zero
+        self._known: tuple[Any, Mask, Array, Pseudoinverse] | None = None
+
+    def points(self, x: Array, accuracy: Accuracy) -> Iterator[Point]:
+        """Ever nearer ones, from x. The last is on the limits unless that has failed.
+
+        A variable stays on a bound that it meets, and a constraint on a limit that it
+        has crossed.
+        """
+        point, n, d = self._point, x.size, self._d
+        held, targets, box = self._held, self._targets.copy(), point.problem.box
+        x, least = np.where(held[:n], targets[:n], x), math.inf
+        earlier: tuple[Array, Array] | None = None
+        for count in range(const.MAX_CORRECTIONS):
+            other = point.at(x.copy(), accuracy)
+            if not count:
+                yield other
+            if not np.isfinite(other.c).all():
+                return
+            clipped = (other.x != x) & (~box.inside(other.x) if box else False)
+            if (crossed := np.append(clipped, other.violation != 0) & ~held).any():
+                targets[n:][crossed[n:]] = (other.c - other.violation)[crossed[n:]]
+                held, least, earlier = held | crossed, math.inf, None
+            miss = np.where(held[n:], other.c - targets[n:], 0.0)
+            done = (np.abs(miss) <= const.ON_LIMIT * point.rounding_error[1:]).all()
+            fresh = self._fresh and not done and other.is_differentiable
+            J = other.J if fresh else point.J
+            step = 0 * x if done else self._correction(J, held, miss)
+            if not (size := norm(step / d)) < const.CONTRACTION * least:
+                return
+            if count:
+                yield other
+            if not size:
+                return
+            least, x = size, other.x - step
+            if earlier:  # Anderson's acceleration, of depth one
+                change = (step - earlier[1]) / d
+                share = dot(change, step / d) / (dot(change, change) or 1.0)
+                x = x - share * (x - earlier[0])
+            earlier = other.x - step, step
+
+    def normal_step(self) -> Array:
+        """The step from the point itself that the Jacobian predicts."""
+        point, n = self._point, self._d.size
+        way = np.where(self._held, self._targets - point.w, 0.0)
+        miss = (point.J @ way[:n] - way[n:]) * self._held[n:]
+        return (
+            way[:n] - self._correction(point.J, self._held, miss)
+            if miss.any()
+            else way[:n]
+        )
+
+    def along_constraints(self, g: Array) -> Array:
+        """What is left of a gradient, once multipliers have taken what they can."""
+        J, n = self._point.J, g.size
+        weights, inverse = self._inverse(J, self._held)
+        y = weights * inverse.combination(g * self._d * ~self._held[:n])
+        left: Array = (g - J[np.flatnonzero(self._held[n:])].T @ y) * ~self._held[:n]
+        return left
+
+    def _correction(self, J: Any, held: Mask, miss: Array) -> Array:
+        (weights, inverse), n = self._inverse(J, held), self._d.size
+        step: Array = inverse.preimage(weights * miss[held[n:]]) * self._d * ~held[:n]
+        return step
+
+    def _inverse(self, J: Any, held: Mask) -> tuple[Array, Pseudoinverse]:
+        """Of the rows that are held, each with the weight that gives it length 1."""
+        known, n = self._known, self._d.size
+        if not (known and known[0] is J and np.array_equal(known[1], held)):
+            rows = np.flatnonzero(held[n:])
+            A = scaled(J[rows], np.ones(rows.size), self._d)
+            weights = 1 / np.where((lengths := row_norms(A)) > 0, lengths, math.inf)
+            A = scaled(A, weights, 1.0 * ~held[:n])
+            self._known = known = J, held, weights, pseudoinverse(A, self._error)
+        return known[2:]
