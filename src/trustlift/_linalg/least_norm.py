@@ -15,6 +15,7 @@ from .types import EPS, Array, Mask
 # All empirical.
 _SVD_ORDER = 150  # the SVD is used if there are at most so many rows, or columns
 _DELTA = 1e-11  # with less, a factor without pivoting has too few digits
+_MAX_INTERIOR_STEPS, _TO_BOUNDARY, _LAST_GAP = 40, 0.995, 1e-20
 _MAX_STEPS = 12  # of conjugate gradients, which remove δ
 
 
@@ -33,6 +34,12 @@ class Pseudoinverse(ABC):
     @abstractmethod
     def of_rows(self, used: Mask) -> "Pseudoinverse":
         """That of A, with zeros in the place of its other rows."""
+
+    def likely_rows(self, b: Array, signs: Array) -> Mask | None:
+        """Those that `combination` would use if y·`signs` had to be at least 0. None
+        where trying rows in turn is the quicker way to find them.
+        """
+        return None
 
     @abstractmethod
     def combination(self, b: Array) -> Array:
@@ -90,6 +97,33 @@ class _ByFactor(Pseudoinverse):
         A = scaled(self._A, 1.0 * used, np.ones(self._A.shape[1]))
         return _ByFactor(A, self._error, self._pattern)
 
+    def likely_rows(self, b: Array, signs: Array) -> Mask:
+        """By the interior method of Mehrotra (1992), which degeneracy does not slow."""
+        A, signed, b = self._A, signs != 0, b / norm(b)
+        y, z, count = signs * 1.0, signs * 1.0, np.count_nonzero(signs)
+
+        def direction(target: Array) -> tuple[Array, Array, float]:
+            right = -(A @ (self._AT @ y - b) + _DELTA * y) + target * inverse
+            dy = factor.solve(np.append(0 * b, -right))[b.size :]
+            dz = (target - z * dy) * inverse - z
+            shrinking = max((-dy * inverse).max(), (-dz[signed] / z[signed]).max())
+            return dy, dz, 1 / max(shrinking / _TO_BOUNDARY, 1.0)
+
+        for _ in range(_MAX_INTERIOR_STEPS):
+            inverse = signed / np.where(signed, y, 1.0)
+            found = _factorize(A, _DELTA + z * inverse, self._pattern)
+            if not found or (gap := dot(y, z)) < _LAST_GAP * count:
+                break
+            factor = found
+            dy, dz, share = direction(0 * y)
+            centring = (dot(y + share * dy, z + share * dz) / gap) ** 3
+            dy, dz, share = direction(
+                (centring * gap / count - share * dy * dz) * signed
+            )
+            y, z = y + share * dy, z + share * dz
+        used: Mask = ~signed | (_DELTA**0.5 * np.abs(y) > np.abs(z))
+        return used
+
     def _solve(self, top: Array, bottom: Array) -> tuple[Array, Array]:
         v = self._factor.solve(np.concatenate([top, bottom]))
         return v[: top.size], v[top.size :]
@@ -125,10 +159,12 @@ def _augmented_pattern(A: Any) -> OrderedPattern:
     return OrderedPattern(rows, columns, n + k, None)
 
 
-def _factorize(A: Any, delta: float, pattern: OrderedPattern | None) -> LDL | None:
+def _factorize(
+    A: Any, delta: Array | float, pattern: OrderedPattern | None
+) -> LDL | None:
     """[[I, Aᵀ], [A, −δI]], which is dense unless it has a `pattern`."""
     k, n = A.shape
-    centre = np.repeat([1.0, -delta], [n, k])
+    centre = np.append(np.ones(n), np.zeros(k) - delta)
     if pattern:
         return pattern.factorize(
             pattern.matrix(np.concatenate([centre, A.data, A.data]))

@@ -14,8 +14,7 @@ from .least_norm import Pseudoinverse
 from .types import EPS, Array, Mask
 
 # All empirical.
-_MAX_SOLVES, _MAX_FACTORS_FROM_GUESS = 100, 8
-_DRIFTED = 100  # a guess that is so many times longer than it need be is no start
+_MAX_SOLVES, _MAX_FACTORS = 100, 10  # the latter after an interior method
 
 
 class _Solution(NamedTuple):
@@ -42,13 +41,11 @@ class _Search:
         signs, first = self._signs, self._on(np.ones(self._signs.size, bool))
         if (first.y * signs >= 0).all():
             return first.y
-        guess = guess * (guess * signs >= 0)
         used = (signs == 0) | ((guess if guess.any() else first.y) * signs > 0)
-        if 0 < norm(guess) < _DRIFTED * norm(first.y):
-            if self._whole.rank is None:
-                self._budget = _MAX_FACTORS_FROM_GUESS
-            best = self._improved(guess, used) or _Solution(guess, used, None)
-        else:
+        best = self._on(used)
+        if (best.y * signs < 0).any() or self._wanted(best, best.inverse).any():
+            if (likely := self._whole.likely_rows(self._b, signs)) is not None:
+                used, self._budget = likely, _MAX_FACTORS
             best = self._settled(0 * signs, used, boldly=True)
         while best.inverse and (wanted := self._wanted(best, best.inverse)).any():
             if not (better := self._improved(best.y, best.used | wanted)):
@@ -78,7 +75,7 @@ class _Search:
         """Drop rows until the signs are right: all wrong ones, or the first to turn on
         the way from y.
         """
-        while self._budget > 0:
+        while self._budget > 0 or (boldly and not y.any()):
             new = self._on(used)
             if not (wrong := new.y * self._signs < 0).any():
                 return new

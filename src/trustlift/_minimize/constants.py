@@ -5,6 +5,7 @@ and never what that finds. All are empirical, and were chosen on `verdicts.py`.
 """
 
 UNSEEN = 1e-2  # a run goes on until the decrease is this share of the rounding of f
+SEEN = 3  # a gain of so many roundings of f is worth a step
 TINY = 1e-200  # f has all but underflowed
 BALANCED = 0.45  # a power of the precision: see `is_balanced`
 ALL_BUT_ZERO = 1e-3  # a share of the reach of a variable

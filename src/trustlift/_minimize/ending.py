@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._linalg.checks import quiet
+from .._linalg.types import EPS
 from .._optimality import constants as tolerances
 from .._optimality.curvature.dense import DenseCurvature
 from .._optimality.drift import along_valley, on_a_tail
@@ -141,8 +142,9 @@ def _refine(
 
 def _will_pass(at: LocalModel) -> bool:
     """To first order. A given gradient sees below the noise of f."""
-    unseen = not at.point.objective.has_gradient and at.decrease <= at.noise
-    return at.is_stationary or unseen
+    if at.point.objective.has_gradient:
+        return at.is_stationary or at.decrease <= EPS * at.active.rounding
+    return at.is_stationary or at.decrease <= const.SEEN * at.noise / NOISE_MARGIN
 
 
 def _act_on(

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._linalg.blas import dot
+from .._linalg.types import EPS
 from .._optimality import constants as tolerances
 from .._optimality.active_set import beside_bounds, fails_on_a_bound
 from .._optimality.curvature.dense import DenseCurvature
@@ -35,7 +36,7 @@ def is_refined(at: LocalModel, fall: float) -> bool:
         return at.is_stationary
     size, decrease = abs(point.f), at.decrease - active.gap
     if point.objective.has_gradient and fall < size:  # which sees past a constant
-        size = min(size, max(fall, at.H.energy(point.x)))
+        size = min(size, max(fall, at.H.energy(point.x), EPS * size))
     if active.y.any():
         size = max(size, min(dot(np.abs(point.g), np.abs(point.x)), abs(point.f)))
     if at.tolerances.allow(point, at.step, at.decrease):
@@ -97,13 +98,12 @@ def newton_step(at: LocalModel, permit: Permit) -> Point | None:
     gain, rounding = active.f - active.value(other), NOISE_MARGIN * active.rounding
     if not math.isfinite(gain) or fails_on_a_bound(other):
         return None
-    if gain > max(0.1 * (decrease - active.gap), rounding):
-        # Where its error has made H too stiff, f decides on the length.
-        further = gain > const.UNDERSHOT * (decrease + active.gap)
-        return (
-            further
-            and prolong(active, other, other.x - at.point.x, max(rounding, 0.01 * gain))
-        ) or other
+    if gain > max(0.1 * (decrease - active.gap), const.SEEN * active.rounding):
+        if gain <= max(const.UNDERSHOT * (decrease + active.gap), rounding):
+            return other
+        # The curvature fades along the step, or is too high by its error.
+        step, least = other.x - at.point.x, max(rounding, 0.01 * gain)
+        return prolong(active, other, step, least, wary=False) or other
     if not is_on_limits(at) and gain > -max(rounding, 10 * active.gap):
         landed = active.jump is not None or _miss(at, other) < 0.5 * _miss(at, at.point)
         if landed and permit(other, 0.0):

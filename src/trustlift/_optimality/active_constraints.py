@@ -109,9 +109,10 @@ class ActiveConstraints(ActiveSet):
     @property
     def cancellation(self) -> float:
         """How many times the terms that balance the gradient are larger than it is."""
-        normals = self._normals
-        terms = np.abs(self.multipliers[normals.index]) @ normals.lengths
-        return float(terms / (np.abs(self.point.g) @ normals.d or math.inf))
+        point, n = self.point, self.point.x.size
+        terms = np.abs(self.multipliers[:n]) + point.J_magnitudes.T @ np.abs(self.y)
+        size = dot(np.abs(point.g), point.lengths)
+        return dot(terms, point.lengths) / (size or math.inf)
 
     @property
     def sides(self) -> Array:
@@ -180,7 +181,7 @@ class ActiveConstraints(ActiveSet):
         limit it is f itself, but for rounding.
         """
         violation = np.abs(other.violation)
-        allowed = np.maximum(self._resolution, np.abs(self.point.violation))
+        allowed = np.maximum(self._allowed, np.abs(self.point.violation))
         if not (violation <= allowed).all():
             move, d = other.x - self.point.x, self.point.lengths
             moves = self.point.J_magnitudes @ (np.abs(move / d).max() * d * (move != 0))
@@ -188,6 +189,19 @@ class ActiveConstraints(ActiveSet):
             if not (violation <= allowed).all():
                 return math.inf
         return self._lagrangian(other, -np.abs(self.y) * self._rounding)
+
+    @lazy
+    def _allowed(self) -> Array:
+        """The violation of another point. Multipliers of degenerate constraints do not
+        price it, so only rounding is allowed there.
+        """
+        if not self.is_degenerate:
+            return self._resolution
+        least = np.maximum(
+            self._rounding, const.ON_LIMIT * self.point.expected_error[1:]
+        )
+        allowed: Array = np.minimum(least, self._resolution)
+        return allowed
 
     def _lagrangian(self, other: Point, least: Array | float = -math.inf) -> float:
         """No constraint's term counts as below the `least`."""

@@ -49,15 +49,12 @@ def examine(point: Point, tolerances: Tolerances, options: StepOptions) -> Exami
         raise NonFiniteError("the value of fun")
     if (bad := np.flatnonzero(~np.isfinite(point.c))).size:
         raise NonFiniteError(f"the value of {point.problem.constraint_name(bad[0])}")
-    problem, aids = point.problem, Aids(options)
+    aids = Aids(options)
     tolerances = replace(tolerances, f_size=1.0)
-    if (
-        problem.m
-        and (point.slack > near_distance(point, tolerances)[problem.n :]).all()
-    ):
-        if not point.violation.any():
-            point = point.without_constraints(problem.without_constraints()).refined()
-    verdict = judge(at := _best_model(point, tolerances, aids))
+    at = _best_model(_without_far_constraints(point, tolerances), tolerances, aids)
+    if at.point is not point and not at.is_stationary and at.newton_point.is_outside:
+        at = _best_model(point, tolerances, aids)
+    point, verdict = at.point, judge(at)
     if verdict.finding is not Finding.MINIMUM and not tolerances.strict:
         plain, passed = at, verdict
         if at.gtol is not None:
@@ -72,6 +69,15 @@ def examine(point: Point, tolerances: Tolerances, options: StepOptions) -> Exami
     verdict = _with_curvature(at, verdict)
     gain = point.f - verdict.lower.f if verdict.lower else 0.0
     return Examination(at, verdict, max(gain, at.decrease))
+
+
+def _without_far_constraints(point: Point, tolerances: Tolerances) -> Point:
+    problem = point.problem
+    if not problem.m or point.violation.any():
+        return point
+    if (point.slack <= near_distance(point, tolerances)[problem.n :]).any():
+        return point
+    return point.without_constraints(problem.without_constraints()).refined()
 
 
 def _best_model(point: Point, tolerances: Tolerances, aids: Aids) -> LocalModel:

@@ -13,7 +13,7 @@ F_DIGITS = 1e-11  # a decrease is negligible below this share of f
 LEAST_F_DIGITS = 1e-9  # which is for each ten variables, and at most this in all
 X_DIGITS = 0.75  # a power, 2e-12: or if f is about 0, below what these digits of x buy
 SINGULAR_DIGITS = 0.4  # a power, 5e-7: the step must then keep so many digits of x
-VANISHED_F = 1e2  # f is about 0 below so many times that worth
+VANISHED_F = 50  # f is about 0 below so many times that worth
 MINOR = 1e-8  # a decrease below this share of f passes if f is not found to be lower
 VISIBLE_TO_GRADIENT = 1e-4  # a share of f's terms that no constant in f excuses
 CERTIFIED = 1e-5  # the curvature is certified down to −‖H‖ times this
@@ -31,6 +31,7 @@ WEAK = 1e-7  # a multiplier below this share of the gradient may be 0
 JACOBIAN_ERROR = 0.5  # a power, 1e-8: that of a Jacobian by differences
 MAX_JACOBIAN_ERROR = 1e-3
 BALANCING_SWEEPS = 4
+UNDONE = 0.1  # a step is blocked if the return leaves less than this share of it
 SETTLED = 0.3  # a rise of f is real if a correction changes it by less than this share
 MAX_CORRECTIONS, CONTRACTION = 20, 0.8  # of a return to the constraints
 

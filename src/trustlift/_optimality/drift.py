@@ -42,10 +42,10 @@ def on_a_tail(
     # The rise may begin where the leading variable is a tiny part of what it is now.
     starts = [moved(point.x - to_zero * direction, lead, 0.0)] * bool(to_zero > 0)
     for x in [*starts, point.x - 2 * direction]:
-        if (
-            not active.value(start := active.at(x)) - active.f
-            <= const.CLEAR_RISE * least
-        ):
+        rise, start = active.probe(x, -math.inf, active.f + const.CLEAR_RISE * least)
+        if rise == math.inf and math.isfinite(start.f):  # a constraint is in the way
+            return None
+        if not rise - active.f <= const.CLEAR_RISE * least:
             break
     else:
         return None
@@ -53,7 +53,9 @@ def on_a_tail(
     way = ray(start, point.x - start.x)
     for _ in range(const.BISECTIONS):
         middle = math.sqrt(high * level)
-        if (seen := active.value(active.at(way(middle))) - active.f) <= least:
+        if (
+            seen := active.probe(way(middle), -math.inf, active.f + least)[0] - active.f
+        ) <= least:
             level = middle
         elif seen <= const.GENTLE * least:
             far = const.STRIDE * 2 * within_reach(point, direction)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._linalg.blas import dot
+from .._linalg.types import EPS
 from .._problem.noise import NOISE_MARGIN
 from .._problem.point import Point
 from . import constants as const
@@ -26,8 +26,7 @@ def first_order(at: LocalModel) -> Verdict:
     if at.decrease <= at.noise:
         noisy = at.decrease > NOISE_MARGIN * at.active.rounding
         return Verdict(Finding.MINIMUM, noise=at.noise / NOISE_MARGIN * noisy)
-    is_feasible = at.active.value(at.newton_point) < math.inf
-    if _is_model_error(at, is_feasible):
+    if _is_model_error(at):
         return Verdict(Finding.MINIMUM)
     if not is_blocked(at):
         return Verdict(Finding.NOT_STATIONARY)
@@ -41,20 +40,22 @@ def is_blocked(at: LocalModel) -> bool:
     """Whether degenerate constraints allow the Newton step only to first order."""
     if not at.active.is_degenerate:
         return False
-    other, step = at.newton_point, at.step / at.point.reach
-    undone = np.abs((other.x - at.point.x) / at.point.reach).max() < 0.1 * min(
-        np.abs(step).max(), 1.0
-    )
-    return bool(undone or at.active.value(other) == math.inf)
+    point, other = at.point, at.newton_point
+    wanted = min(np.abs(at.step / point.reach).max(), 1.0)
+    made = np.abs((other.x - point.x) / point.reach).max()
+    return bool(made < const.UNDONE * wanted or at.active.value(other) == math.inf)
 
 
-def _is_model_error(at: LocalModel, is_feasible: bool) -> bool:
-    """Whether a decrease that f has refused is small enough to be put down to that."""
-    point = at.point
-    terms = abs(point.f) + dot(np.abs(point.g), np.abs(point.x)) * at.active.y.any()
-    minor = at.decrease <= const.MINOR * terms or (
-        at.is_short and is_feasible and not at.active.gap
-    )
+def _is_model_error(at: LocalModel) -> bool:
+    """Whether a decrease that f has refused is small enough to be put down to that.
+
+    It is if it is minor beside f; or if f is about 0, and the step keeps six digits.
+    """
+    point, active, size = at.point, at.active, at.size
+    if feasible := active.value(at.newton_point) < math.inf:
+        size = max(size, active.rounding / point.objective.f_eps * active.y.any())
+    vanished = abs(point.f) <= const.VANISHED_F**2 * at.decrease and not active.gap
+    minor = at.decrease <= const.MINOR * size or (feasible and vanished and at.is_short)
     # A product by differences may have crossed a kink, and so made the step short.
     trusted = isinstance(at.H, DenseCurvature) or point.problem.is_exact
     return (minor and trusted) or slope_is_artefact(point)
@@ -64,42 +65,33 @@ def _along_newton_step(at: LocalModel) -> Point | None:
     """Its end, or else some shorter or longer step, if that is lower."""
     active, point, other = at.active, at.point, at.newton_point
     gain = active.f - active.value(other)
-    least = max(NOISE_MARGIN * active.rounding, at.tolerance)
-    if least < gain < math.inf and not fails_on_a_bound(other):
-        if gain > max(at.noise, active.noise_at(other)):
-            return other
-    if _is_hidden_by_a_constant(at):
+    least = max(NOISE_MARGIN * active.rounding, min(at.tolerance, 1e-3 * at.decrease))
+    gains = least < gain < math.inf and not fails_on_a_bound(other)
+    if gains and gain > max(at.noise, active.noise_at(other)):
         return other
     if at.decrease <= at.noise or not at.step.any():
-        return None
-    reach = within_reach(point, at.step)
-    way, least = ray(point, at.step * reach), max(at.noise, at.tolerance)
+        return other if _is_hidden_by_a_constant(at) else None
+    reach, least = within_reach(point, at.step), max(least, at.noise)
     first = min(least / at.decrease, 0.1) / max(reach, 1.0)
-    return walk(active, way, max(first, min(1e-9, 0.1 / reach)), 1.0, least).lower
+    way = ray(point, at.step * reach)
+    return walk(active, way, max(first, min(1e-9, 0.1 / reach)), 1.0, least, 4.0).lower
 
 
 def _is_hidden_by_a_constant(at: LocalModel) -> bool:
     """Whether the gradient bears out a long step, which f is too coarse to show.
 
-    A step to 0 is always long, and so does not count.
+    A step towards 0 is always long, and so does not count.
     """
-    point, other = at.point, at.newton_point
-    if not (point.objective.has_gradient and at.decrease <= at.noise):
+    point, active, other = at.point, at.active, at.newton_point
+    if not (point.objective.has_gradient and at.decrease > EPS * active.rounding):
         return False
-    step = (other.x - point.x) * (
-        np.abs(other.x) > 0.9 * np.abs(point.x) * ((other.x * point.x) >= 0)
-    )
-    long = at.H.energy(step) > const.VISIBLE_TO_GRADIENT * at.variation
-    return long and is_flatter(at, other)
-
-
-def is_flatter(at: LocalModel, other: Point) -> bool:
-    """Whether f is no higher there but for its noise, and the gradient has halved."""
-    if not -math.inf < at.active.value(other) <= at.active.f + at.noise:
+    shrinks = (other.x * point.x >= 0) & (np.abs(other.x) < 0.9 * np.abs(point.x))
+    energy = at.H.energy((other.x - point.x) * ~shrinks)
+    if not energy > const.VISIBLE_TO_GRADIENT * at.variation:
         return False
-    return not fails_on_a_bound(other) and at.H.slope(other) < 0.5 * at.H.slope(
-        at.point
-    )
+    if not -math.inf < active.value(other) <= active.f + at.noise:
+        return False
+    return not fails_on_a_bound(other) and at.H.slope(other) < 0.5 * at.H.slope(point)
 
 
 def down_steep_slopes(at: LocalModel, noise: float = 0.0) -> Point | None:

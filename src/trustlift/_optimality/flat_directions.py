@@ -120,29 +120,37 @@ def _despite_multipliers(at: LocalModel) -> Point | None:
         return None
     excused = NOISE_MARGIN * point.lagrangian_error(active.y) > const.MINOR * at.size
     cancel = active.cancellation > const.CANCELLING ** (1 if excused else 3)
-    if not ((vanish := _vanishing_gradients(point, active.y)).any() or cancel):
+    if not (
+        (vanish := _vanishing_gradients(point, active.y, at.aids.row_sizes)).any()
+        or cancel
+    ):
         return None
     error = 10 / min(active.cancellation, 1e5) if cancel else 0.0
     coarse = ActiveConstraints(point, doubts=Doubts(error, vanish))
     if not coarse.residual.any():
         return None
-    least = max(NOISE_MARGIN * coarse.noise_at(point), 10 * at.tolerance)
+    least = max(
+        NOISE_MARGIN * max(coarse.noise_at(point), point.rounding), 10 * at.tolerance
+    )
     return downhill(coarse, -coarse.residual * point.lengths**2, least)
 
 
-def _vanishing_gradients(point: Point, y: Array) -> Mask:
+def _vanishing_gradients(point: Point, y: Array, usual: Array | None) -> Mask:
     """The constraints with multipliers that a short step changes far more than their
-    gradients allow.
+    gradients allow. None can be, if its gradient has about its `usual` size.
     """
     problem, x = point.problem, point.x
-    if all(each.linear or not y[each.rows].any() for each in problem.constraints):
+    suspect = y != 0
+    if usual is not None:
+        suspect &= const.CANCELLING**2 * (point.J_magnitudes @ np.ones(x.size)) < usual
+    if all(each.linear or not suspect[each.rows].any() for each in problem.constraints):
         return y > math.inf
-    step = problem.eps**const.SINGULAR_DIGITS * whole_size(point) * irregular(x.size)
+    step = problem.eps**const.BESIDE * whole_size(point) * irregular(x.size)
     if box := problem.box:
         step *= np.where(box.room(x, step) < step, -1.0, 1.0)
     other = point.at(x + step)
-    allowed = const.CANCELLING * (point.J_magnitudes @ np.abs(step)) + resolution(point)
-    vanish: Mask = (y != 0) & (np.abs(other.c - point.c) > allowed)
+    allowed = 10 * (point.J_magnitudes @ np.abs(step)) + resolution(point)
+    vanish: Mask = suspect & (np.abs(other.c - point.c) > allowed)
     return vanish
 
 
@@ -153,7 +161,7 @@ def _onwards(at: LocalModel, uncertain: list[Array]) -> Verdict | None:
         return None
     moving = np.abs(at.step) > point.problem.eps**0.25 * own_size(point)
     directions = [at.step * moving] if moving.any() else []
-    if uncertain:
+    if uncertain and (at.valley or not at.active.y.size):
         parts = at.valley.parts(point.x) if at.valley else [point.x]
         directions += [side for v in parts for side in (v, -v) if v.any()]
     verdicts = (on_a_tail(at, v, at.least) for v in directions)

@@ -55,6 +55,8 @@ class Aids(NamedTuple):
         The same under constraints.
     y, active
         A first guess of the multipliers, and of the entries of w that are on a limit.
+    row_sizes
+        The usual 1-norm of each constraint's gradient.
     earlier
         A Hessian from nearby. It is used only where it is valid.
     """
@@ -66,4 +68,5 @@ class Aids(NamedTuple):
     preconditioner: ModelHessian | None = None
     y: Array | None = None
     active: Array | None = None
+    row_sizes: Array | None = None
     earlier: DenseCurvature | None = None

@@ -14,7 +14,7 @@ from .curvature.choice import curvature_on
 from .curvature.interface import Curvature
 from .curvature.valley import Valley, valley_of
 from .inputs import Aids, Tolerances
-from .probes import within_reach
+from .probes import own_size, within_reach
 
 
 class LocalModel:
@@ -49,15 +49,17 @@ class LocalModel:
     def _newton(self) -> tuple[Array, float]:
         active, normal = self.active, self.active.normal_step
         (step, decrease), free, gained = self.H.newton(), active.free, active.gap
+        before = 0.0 if normal is None else normal
         for _ in range(const.NEWTON_FACES * bool(active.y.size)):
             # A limit with no multiplier holds as well, if it soon blocks the step.
             shares = active.room_along(step)
             blocked = free & (shares < const.BLOCKED)
             if decrease <= self.tolerance or not blocked.any():
                 break
-            gained += 2 * decrease * shares[blocked].min()
+            share = float(shares[blocked].min())
+            gained, before = gained + 2 * decrease * share, before + share * step
             step, decrease = self.H.on(free := free & ~blocked).newton()
-        return step if normal is None else step + normal, decrease + gained
+        return step + before, decrease + gained
 
     @property
     def step(self) -> Array:
@@ -76,8 +78,8 @@ class LocalModel:
 
     @lazy
     def variation(self) -> float:
-        """How much f changes within the reach of the variables."""
-        reach = self.point.reach
+        """How much f changes within the size of the variables."""
+        reach = own_size(self.point)
         return self.H.energy(reach) + dot(
             np.abs(self.point.g), reach * self.active.y.any()
         )
@@ -94,7 +96,9 @@ class LocalModel:
             const.F_DIGITS * max(self.point.x.size / 10, 1), const.LEAST_F_DIGITS
         )
         zero = EPS * min(self.variation, self.tolerances.f_size)
-        return max(share * self.size, zero, const.UNDERFLOW)
+        # Along a limit, f still changes with the last digit of x.
+        last_digit = const.ON_LIMIT * self.point.rounding_by_x * self.active.y.any()
+        return max(share * self.size, zero, last_digit, const.UNDERFLOW)
 
     @lazy
     def last_digits(self) -> float:
@@ -102,16 +106,17 @@ class LocalModel:
         twelve digits of x is worth; and otherwise 0.
         """
         point = self.point
-        worth = self.H.energy(max(EPS**const.X_DIGITS, point.problem.eps) * point.x)
+        error = max(EPS**const.X_DIGITS, point.problem.eps) * np.abs(point.x)
+        worth = self.H.energy(error + const.ROUNDINGS * EPS * whole_size(point))
         vanished = abs(point.f) <= const.VANISHED_F * worth and self.is_short
         return worth if vanished else 0.0
 
     @lazy
     def is_short(self) -> bool:
         """Whether the Newton step keeps six digits of every variable."""
-        point, eps = self.point, self.point.problem.eps
-        allowed = eps**const.SINGULAR_DIGITS * np.abs(point.x)
-        allowed += eps**0.5 * self.H.whole_size()
+        point, least = self.point, const.ROUNDINGS * self.point.problem.eps
+        allowed = max(EPS**const.SINGULAR_DIGITS, least) * np.abs(point.x)
+        allowed += max(EPS**0.5, least) * self.H.whole_size()
         return bool((np.abs(self.step) <= allowed).all())
 
     @lazy

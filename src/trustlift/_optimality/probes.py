@@ -78,11 +78,13 @@ def within_reach(point: Point, direction: Array) -> float:
 
 
 @quiet
-def prolong(active: ActiveSet, start: Point, step: Array, least: float) -> Point | None:
+def prolong(
+    active: ActiveSet, start: Point, step: Array, least: float, wary: bool = True
+) -> Point | None:
     """Go on along a step, twice as far each time, while f falls."""
     outwards = np.where(step * start.x > 0, const.MAX_OUTWARDS, 1.0)
     last, path = within_reach(start, step / outwards), ray(start, step)
-    return walk(active, path, 2.0, last, least, 2.0, start=start).lower
+    return walk(active, path, 2.0, last, least, 2.0, wary, start).lower
 
 
 @quiet

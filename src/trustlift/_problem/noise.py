@@ -24,6 +24,9 @@ NOISE_MARGIN = 16
 _NODES = np.array([0.0, 113, 191, 307, 423, 489, 617, 703, 800])  # per 100 spacings
 # The first spacing is this power of the precision. While values repeat it is widened.
 _FINEST, _WIDER, _WIDEST = 0.7, 100.0, 3e-3
+# If third differences that are no noise have this share of the changes, it is narrowed
+# to so many units in the last place of x.
+_SMOOTH, _OFFSET_ULPS = 1e-9, 2
 _ALIKE = 300  # the largest ratio between third differences that are alike
 _SHRUNK = 1e3  # a variable has shrunk once its reach is so many times its length
 _NEARBY = 1e-3  # a measurement also serves within this share of x
@@ -151,6 +154,12 @@ def measure_noise(
             # The rounding of values far from x is not the noise at x.
             known &= level > 4 * eps * np.abs(changes).max(axis=0)
             noise = np.where(repeats & known, level, noise)
-            repeats &= ~known & (np.diff(changes, axis=0) == 0).any(axis=0)
+            stairs = (np.diff(changes, axis=0) == 0).any(axis=0)
+            # With a large offset in x, even the first spacing may show the function.
+            smooth = alike & ~known & (size > _SMOOTH * np.abs(changes).max(axis=0))
+            if spacing == eps**_FINEST and eps <= EPS and (smooth & ~stairs).any():
+                spacing, repeats = 100 * _OFFSET_ULPS * eps, ~known
+                continue
+            repeats &= ~known & stairs
         spacing *= _WIDER if spacing * _WIDER < _WIDEST else 5
     return noise

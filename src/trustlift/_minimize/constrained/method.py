@@ -83,6 +83,7 @@ class ConstrainedMethod:
             self._builder.start_at(point)
             self._progress, iterate = Progress(point.f), iterate._replace(point=point)
         self._x = iterate.point.x
+        self._progress.arrive(iterate.point)
         self._restoration.end()
         return self._start_again(iterate._replace(factorized=True))
 
@@ -138,6 +139,7 @@ class ConstrainedMethod:
         if iterate.nit == nit:
             return iterate
         self._units.arrive(point.x)
+        self._progress.arrive(point)
         length = min(norm(self._units.unit[: point.x.size]), self._settings.max_radius)
         stop = self._progress.divergence(point, const.UNBOUNDED_GROWTH)
         return iterate._replace(radius=length, stop=stop)
@@ -204,6 +206,7 @@ class ConstrainedMethod:
             model,
             iterate.y,
             iterate.active,
+            self._progress.row_sizes if iterate.nit else None,
             self._curvature,
         )
         at = local_model(point, self._settings, Aids(self._options, None, *known))
@@ -231,7 +234,8 @@ class ConstrainedMethod:
             if not slight:
                 self._solvers.tangential.reset_radius()
                 builder.forget()
-            builder.update(point, better, active.y)
+            if slight or not outcome.verdict:
+                builder.update(point, better, active.y)
             self._plan = tested.moved_to(better)
             return tested
         if outcome.stop is Stop.STALLED and otherwise is Failure.NO_REMEDY:

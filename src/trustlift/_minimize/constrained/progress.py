@@ -2,7 +2,10 @@
 
 import math
 
+import numpy as np
+
 from ..._linalg.blas import dot
+from ..._linalg.types import Array
 from ..._problem.point import Point
 from ..stop import Stop
 from . import constants as const
@@ -17,10 +20,13 @@ class Progress:
     ----------
     damping
         The least shift of W for the next step.
+    row_sizes
+        The largest 1-norm that the gradient of each constraint has had.
     """
 
     def __init__(self, first_f: float) -> None:
         self._first_f, self._size = first_f, max(abs(first_f), 1.0)
+        self.row_sizes: Array | None = None
         self.restart()
 
     def restart(self) -> None:
@@ -30,8 +36,15 @@ class Progress:
         """Count short steps anew, since a remedy has been tried."""
         self._short_steps = 0
 
+    def arrive(self, point: Point) -> None:
+        sizes = point.J_magnitudes @ np.ones(point.x.size)
+        self.row_sizes = np.maximum(
+            sizes, 0.0 if self.row_sizes is None else self.row_sizes
+        )
+
     def fall(self, point: Point) -> float:
-        return max(self._first_f - point.f, 0.0)
+        """Or the rise, as from an infeasible start."""
+        return abs(self._first_f - point.f)
 
     @property
     def is_stuck(self) -> bool:
