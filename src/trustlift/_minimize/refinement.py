@@ -48,8 +48,8 @@ def is_refined(at: LocalModel, fall: float) -> bool:
     # A short step says nothing if f still falls steeply along it.
     if decrease > tolerances.MINOR * max(abs(point.f), fall):
         return False
-    allowed = tolerances.ROUNDINGS * eps * at.H.whole_size()
-    allowed += eps**tolerances.X_DIGITS * np.abs(point.x)
+    allowed = max(tolerances.ROUNDINGS * EPS, eps) * at.H.whole_size()
+    allowed += max(EPS**tolerances.X_DIGITS, eps) * np.abs(point.x)
     return bool((np.abs(at.step) <= allowed).all())
 
 
@@ -61,6 +61,8 @@ def is_balanced(at: LocalModel) -> bool:
     """
     point, active = at.point, at.active
     if not (point.problem.has_gradients and active.y.any()):
+        return True
+    if at.decrease <= EPS * active.rounding:
         return True
     terms = np.abs(point.g) + point.J_magnitudes.T @ np.abs(active.y)
     terms += (terms * point.lengths).max() / point.reach
@@ -147,11 +149,11 @@ def onto_bounds(at: LocalModel, permit: Permit) -> Point | None:
     Counted as free, it offers curvature that no step can follow.
     """
     point, active, box = at.point, at.active, at.point.problem.box
-    if box is None or (beside := beside_bounds(point)) is None or not beside.any():
+    if box is None or (beside := beside_bounds(point, EPS)) is None or not beside.any():
         return None
     nearest = np.where(point.x - box.lower < box.upper - point.x, *box)
     other = active.at(np.where(beside, nearest, point.x), Accuracy.CHECKED)
-    no_higher = active.value(other) <= active.f + NOISE_MARGIN * active.rounding
+    no_higher = active.value(other) <= active.f
     moved = (other.x == nearest)[beside].all() and not fails_on_a_bound(other)
     return other if no_higher and moved and permit(other, 0.0) else None
 

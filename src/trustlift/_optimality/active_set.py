@@ -171,12 +171,12 @@ def whole_size(point: Point) -> Array:
     return size
 
 
-def beside_bounds(point: Point) -> Mask | None:
-    """The variables that only rounding keeps off their bounds."""
+def beside_bounds(point: Point, eps: float) -> Mask | None:
+    """The variables that only rounding to this precision keeps off their bounds."""
     if (box := point.problem.box) is None:
         return None
     room = np.minimum(point.x - box.lower, box.upper - point.x)
-    return (room > 0) & (room <= point.problem.eps**const.BESIDE * whole_size(point))
+    return (room > 0) & (room <= eps**const.BESIDE * whole_size(point))
 
 
 def fails_on_a_bound(point: Point) -> bool:

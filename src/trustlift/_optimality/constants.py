@@ -19,6 +19,9 @@ VISIBLE_TO_GRADIENT = 1e-4  # a share of f's terms that no constant in f excuses
 CERTIFIED = 1e-5  # the curvature is certified down to −‖H‖ times this
 SEARCHED_UP_TO = 100  # with `gtol`, it is searched down to −gtol up to this n
 ROUNDINGS = 32  # the error of x that any solver leaves, in units of its last digit
+SINGLE_ROUNDINGS = (
+    400  # and that which it leaves in single precision, where f is about 0
+)
 UNDERFLOW = 1e-300  # the least change of f that counts
 
 # The active set
@@ -26,6 +29,8 @@ NEAR = 1e-6  # a limit this near, as a share of the terms, may be meant to be ac
 RESIDUE = 1e-9  # an entry below this share of the largest may be the error of a 0
 ON_LIMIT = 2  # a constraint within so many roundings of its limit is exactly on it
 CANCELLING = 100  # multipliers whose terms cancel so many times may be an artefact
+LEAST_DOUBT = 1e-4  # the Jacobian is then tried with at least this relative error
+COARSEST = 1e-5  # the share of f that they may make of the constraints' rounding
 BESIDE = 0.7  # a power, 1e-11: a variable this near its bound has no room
 WEAK = 1e-7  # a multiplier below this share of the gradient may be 0
 JACOBIAN_ERROR = 0.5  # a power, 1e-8: that of a Jacobian by differences

@@ -4,22 +4,17 @@ import math
 
 import numpy as np
 
-from .._linalg.blas import irregular
-from .._linalg.types import Array, Mask
-from .._problem.noise import NOISE_MARGIN
+from .._linalg.types import Array
 from .._problem.point import Point
 from . import constants as const
-from .active_constraints import ActiveConstraints
-from .active_set import whole_size
+from .curvature.interface import Flats
 from .drift import along_valley, on_a_tail
-from .feasibility import resolution
 from .findings import Finding, Verdict
 from .local_model import LocalModel
-from .multipliers import Doubts
-from .probes import Probe, downhill, own_size, ray, walk, within_reach
+from .probes import Probe, own_size, ray, walk, within_reach
 
 
-def probe_flat_directions(at: LocalModel, uncertain: list[Array]) -> Verdict:
+def probe_flat_directions(at: LocalModel, uncertain: list[Flats]) -> Verdict:
     """Along those whose curvature is `uncertain`, off the limits, and outwards."""
     default = at.gtol is None and at.tolerances.curvature_tol is None
     lower, level = None, False
@@ -27,24 +22,34 @@ def probe_flat_directions(at: LocalModel, uncertain: list[Array]) -> Verdict:
     if uncertain and (default or not at.point.objective.has_hessian):
         if default and (verdict := along_valley(at)):
             return verdict
-        for k, v in enumerate(uncertain):
-            lower, rise = both_ways(at, v, at.least, on_floor=k == 0)
+        for flats in uncertain:
+            lower, rise = _along(at, flats)
             level |= rise > const.LEVEL
-            # If f is constant along a mixture of them, it is so along each.
-            if lower or (
-                rise == math.inf and not k and at.valley and not at.valley.idle.any()
-            ):
+            if lower:
                 break
         lower = lower or _beyond_a_small_size(at)
-    if (
-        lower := lower
-        or _out_of_a_corner(at)
-        or _off_the_boundary(at)
-        or _despite_multipliers(at)
-    ):
+    if lower := lower or _out_of_a_corner(at) or _off_the_boundary(at):
         return Verdict(Finding.LOWER_NEARBY, lower)
-    drift = _onwards(at, uncertain) if at.gtol is None else None
+    drift = _onwards(at, bool(uncertain)) if at.gtol is None else None
     return drift or Verdict(Finding.MINIMUM, is_level=level)
+
+
+def _along(at: LocalModel, flats: Flats) -> Probe:
+    """With the furthest rise. The first direction is a mixture of the others, and if f
+    is constant along it, then it is so along each. Only on a plateau can values of f
+    be too coarse for that to hold.
+    """
+    furthest = 0.0
+    for k, v in enumerate(flats):
+        lower, rise = both_ways(at, v, at.least, on_floor=k == 0)
+        furthest = max(furthest, rise)
+        idle = at.valley and at.valley.idle.any()
+        plateau = idle and (at.active.error or not at.point.objective.has_gradient)
+        if lower or (
+            rise == furthest == math.inf and k == int(bool(idle)) and not plateau
+        ):
+            return Probe(lower, furthest)
+    return Probe(None, furthest)
 
 
 def both_ways(at: LocalModel, v: Array, least: float, on_floor: bool = False) -> Probe:
@@ -110,51 +115,7 @@ def _off_the_boundary(at: LocalModel) -> Point | None:
     return other if at.active.value(other) < at.active.f - at.least else None
 
 
-def _despite_multipliers(at: LocalModel) -> Point | None:
-    """Huge multipliers may balance the gradient only because rounding has made
-    dependent constraints differ, or has left some gradient that should be 0. Then f
-    falls along the constraints that are left without those parts.
-    """
-    active, point = at.active, at.point
-    if not (isinstance(active, ActiveConstraints) and active.y.any()):
-        return None
-    excused = NOISE_MARGIN * point.lagrangian_error(active.y) > const.MINOR * at.size
-    cancel = active.cancellation > const.CANCELLING ** (1 if excused else 3)
-    if not (
-        (vanish := _vanishing_gradients(point, active.y, at.aids.row_sizes)).any()
-        or cancel
-    ):
-        return None
-    error = 10 / min(active.cancellation, 1e5) if cancel else 0.0
-    coarse = ActiveConstraints(point, doubts=Doubts(error, vanish))
-    if not coarse.residual.any():
-        return None
-    least = max(
-        NOISE_MARGIN * max(coarse.noise_at(point), point.rounding), 10 * at.tolerance
-    )
-    return downhill(coarse, -coarse.residual * point.lengths**2, least)
-
-
-def _vanishing_gradients(point: Point, y: Array, usual: Array | None) -> Mask:
-    """The constraints with multipliers that a short step changes far more than their
-    gradients allow. None can be, if its gradient has about its `usual` size.
-    """
-    problem, x = point.problem, point.x
-    suspect = y != 0
-    if usual is not None:
-        suspect &= const.CANCELLING**2 * (point.J_magnitudes @ np.ones(x.size)) < usual
-    if all(each.linear or not suspect[each.rows].any() for each in problem.constraints):
-        return y > math.inf
-    step = problem.eps**const.BESIDE * whole_size(point) * irregular(x.size)
-    if box := problem.box:
-        step *= np.where(box.room(x, step) < step, -1.0, 1.0)
-    other = point.at(x + step)
-    allowed = 10 * (point.J_magnitudes @ np.abs(step)) + resolution(point)
-    vanish: Mask = suspect & (np.abs(other.c - point.c) > allowed)
-    return vanish
-
-
-def _onwards(at: LocalModel, uncertain: list[Array]) -> Verdict | None:
+def _onwards(at: LocalModel, uncertain: bool) -> Verdict | None:
     """Along what is left of the Newton step, and along the flat parts of x."""
     point = at.point
     if at.tolerances.curvature_tol == math.inf and not at.active.error:

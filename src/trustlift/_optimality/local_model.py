@@ -95,7 +95,8 @@ class LocalModel:
         share = min(
             const.F_DIGITS * max(self.point.x.size / 10, 1), const.LEAST_F_DIGITS
         )
-        zero = EPS * min(self.variation, self.tolerances.f_size)
+        digits = max(EPS, (const.SINGLE_ROUNDINGS * self.point.problem.eps) ** 2)
+        zero = digits * min(self.variation, self.tolerances.f_size)
         # Along a limit, f still changes with the last digit of x.
         last_digit = const.ON_LIMIT * self.point.rounding_by_x * self.active.y.any()
         return max(share * self.size, zero, last_digit, const.UNDERFLOW)

@@ -11,7 +11,7 @@ from . import constants as const
 from .active_set import beside_bounds, fails_on_a_bound
 from .critical_cone import on_cone
 from .curvature.dense import DenseCurvature
-from .curvature.interface import Allowance, CurvatureFinding
+from .curvature.interface import Allowance, CurvatureFinding, Flats
 from .curvature.valley import with_flat_directions
 from .findings import Finding, Verdict
 from .flat_directions import both_ways
@@ -19,7 +19,7 @@ from .local_model import LocalModel
 from .probes import within_reach
 
 
-def second_order(at: LocalModel) -> tuple[Verdict, list[Array]]:
+def second_order(at: LocalModel) -> tuple[Verdict, list[Flats]]:
     """With the directions along which the sign of the curvature is unknown.
 
     Negative curvature is followed wherever f falls along it. If it does not, that is a
@@ -33,21 +33,25 @@ def second_order(at: LocalModel) -> tuple[Verdict, list[Array]]:
     weak, inside = at.weak, at.active.inside
     # A variable that rounding keeps off its bound can move one way only.
     doubtful = weak is not None and (first.negative or weak.any())
-    if doubtful and (beside := beside_bounds(at.point)) is not None and beside.any():
+    if (
+        doubtful
+        and (beside := beside_bounds(at.point, at.point.problem.eps)) is not None
+        and beside.any()
+    ):
         beside = np.append(beside, np.zeros(at.active.y.size, bool)) & inside
         weak, inside = weak | beside, inside & ~beside
         if first.negative:
             inner = with_flat_directions(H := H.on(inside), H.test(sought))
-    verdict, uncertain = _follow(at, inner, strict), list(inner.uncertain)
+    verdict, uncertain = _follow(at, inner, strict), [inner.uncertain]
     if promised and not (verdict or strict or inner.certified):
         verdict = _follow(at, H.test(promised), True)
     if not verdict and weak is not None and inside is not None and weak.any():
         for finding in on_cone(at, inside, weak, sought):
-            uncertain += finding.uncertain
+            uncertain.append(finding.uncertain)
             if verdict := _follow(at, finding, strict):
                 break
     verdict = verdict or Verdict(Finding.MINIMUM)
-    return verdict._replace(min_curvature=first.lowest), uncertain
+    return verdict._replace(min_curvature=first.lowest), list(filter(None, uncertain))
 
 
 def _allowances(at: LocalModel) -> tuple[Allowance, Allowance | None]:
@@ -109,7 +113,7 @@ def _hidden_by_a_constant(at: LocalModel, v: Array, least: float) -> Point | Non
             there = active.at(point.x + 0.25**k * side)
             step = there.x - point.x
             predicted = -dot(step, active.g) - 0.5 * at.H.along(step)
-            if not least < predicted <= at.noise:
+            if not least < predicted <= const.STRIDE * at.noise:
                 continue
             no_higher = -math.inf < active.value(there) <= active.f + at.noise
             if no_higher and not fails_on_a_bound(there):

@@ -1,6 +1,7 @@
 """What `success` means."""
 
 from .._linalg.checks import quiet
+from .degeneracy import despite_multipliers
 from .feasibility import violated_row
 from .findings import Finding, Verdict
 from .first_order import first_order
@@ -26,6 +27,8 @@ def judge(at: LocalModel) -> Verdict:
     first = first_order(at)
     if first.finding is not Finding.MINIMUM:
         return first if first.lower else unresolved(at) or first
+    if doubt := despite_multipliers(at):
+        return doubt
 
     # 3. The Hessian of the Lagrangian has no negative curvature on the critical cone.
     second, uncertain = second_order(at)

@@ -5,7 +5,7 @@ H are alike, and still proves its bound in the user's variables.
 """
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from ..._linalg.frames import Frame
 from ..._linalg.types import Array, Mask
 from ..._problem.point import Accuracy, Point
 from ..active_set import ActiveSet
+
+# Directions in which the sign of the curvature is unknown.
+Flats: TypeAlias = tuple[Array, ...]
 
 
 class Allowance(NamedTuple):
@@ -38,7 +41,7 @@ class CurvatureFinding(NamedTuple):
     lowest: float
     certified: bool = True
     negative: tuple[Array, ...] = ()
-    uncertain: tuple[Array, ...] = ()
+    uncertain: Flats = ()
 
 
 class Curvature(ABC):
