@@ -52,6 +52,7 @@ class ActiveConstraints(ActiveSet):
         low, high = w - lower <= within, upper - w <= within
         index = np.flatnonzero(low | high | problem.fixed)
         self._signs = ((1.0 * high - low) * ~problem.fixed)[index]
+        self._vanish = doubts.vanish if doubts else np.zeros(problem.m, bool)
         self._normals = Normals(point, index, doubts)
         first = (
             0 * w
@@ -148,7 +149,7 @@ class ActiveConstraints(ActiveSet):
     def tangent_space(self, free: Mask) -> NullSpace:
         """The steps that change only `free` entries, in the user's units."""
         n, d = self.point.x.size, self._normals.d
-        rows = self.point.J[np.flatnonzero(~free[n:])]
+        rows = self.point.J[np.flatnonzero(~(free[n:] | self._vanish))]
         lengths = row_norms(scaled(rows, np.ones(rows.shape[0]), d))
         rows = scaled(rows, 1 / np.where(lengths > 0, lengths, 1.0), d)
         basis, index = null_space(rows, free[:n], self._normals.error)
@@ -186,6 +187,8 @@ class ActiveConstraints(ActiveSet):
             move, d = other.x - self.point.x, self.point.lengths
             moves = self.point.J_magnitudes @ (np.abs(move / d).max() * d * (move != 0))
             allowed += NOISE_MARGIN * other.problem.precisions[1:] * moves
+            if self._normals.has_zero and other.is_differentiable:
+                allowed += const.ON_LIMIT * other.rounding_error[1:]
             if not (violation <= allowed).all():
                 return math.inf
         return self._lagrangian(other, -np.abs(self.y) * self._rounding)

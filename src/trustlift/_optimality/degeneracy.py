@@ -14,7 +14,6 @@ from .._problem.noise import NOISE_MARGIN
 from . import constants as const
 from .active_constraints import ActiveConstraints
 from .active_set import whole_size
-from .feasibility import resolution
 from .findings import Finding, Verdict
 from .first_order import first_order
 from .local_model import LocalModel
@@ -60,6 +59,7 @@ def _vanishing(at: LocalModel) -> Mask:
     step = problem.eps**const.BESIDE * whole_size(point) * irregular(x.size)
     if box := problem.box:
         step *= np.where(box.room(x, step) < step, -1.0, 1.0)
-    allowed = 10 * (point.J_magnitudes @ np.abs(step)) + resolution(point)
+    allowed = 10 * (point.J_magnitudes @ np.abs(step))
+    allowed += NOISE_MARGIN * point.expected_error[1:]
     vanish: Mask = suspect & (np.abs(point.at(x + step).c - point.c) > allowed)
     return vanish

@@ -10,7 +10,7 @@ from .._problem.differences.intervals import moved
 from . import constants as const
 from .findings import Finding, Verdict
 from .local_model import LocalModel
-from .probes import own_size, ray, walk, within_reach
+from .probes import own_size, ray, walk
 
 
 @quiet
@@ -58,11 +58,9 @@ def on_a_tail(
         ) <= least:
             level = middle
         elif seen <= const.GENTLE * least:
-            far = const.STRIDE * 2 * within_reach(point, direction)
-            ahead = walk(active, ray(point, direction), 2 * const.STRIDE, far, least)
-            if ahead.lower:
-                return Verdict(Finding.LOWER_NEARBY, ahead.lower)
-            return Verdict(Finding.DRIFT) if ahead.rise == math.inf else None
+            far = point.x + 2 * const.STRIDE * direction  # a wide floor ends by then
+            rise = active.probe(far, -math.inf, active.f + least)[0] - active.f
+            return None if least < rise < math.inf else Verdict(Finding.DRIFT)
         else:
             high = middle
     return None

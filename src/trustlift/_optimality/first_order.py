@@ -103,9 +103,9 @@ def down_steep_slopes(at: LocalModel, noise: float = 0.0) -> Point | None:
     point, x, g = at.point, at.point.x, at.H.gradient
     least = max(NOISE_MARGIN * at.active.rounding, at.tolerance)
     least = max(least, noise or 10 * at.decrease)
-    usual = const.MINOR * at.H.diagonal() * x * x
+    excess = np.abs(g) * point.reach - least
+    groups = [steep := excess > const.MINOR * at.H.diagonal() * x * x]
     if not point.problem.has_hessians:  # differences may have crossed a kink
-        usual = np.fmin(usual, const.MINOR * abs(point.f))
-    if not (steep := np.abs(g) * point.reach > usual + least).any():
-        return None
-    return downhill(at.active, at.H.tangent(steepest(point, g * steep)), least)
+        groups.append(~steep & (excess > const.MINOR * abs(point.f)))
+    ways = (at.H.tangent(steepest(point, g * each)) for each in groups if each.any())
+    return next(filter(None, (downhill(at.active, way, least) for way in ways)), None)

@@ -50,10 +50,10 @@ class Retraction:
                 targets[n:][crossed[n:]] = (other.c - other.violation)[crossed[n:]]
                 held, least, earlier = held | crossed, math.inf, None
             miss = np.where(held[n:], other.c - targets[n:], 0.0)
-            done = (np.abs(miss) <= const.ON_LIMIT * point.rounding_error[1:]).all()
-            fresh = self._fresh and not done and other.is_differentiable
-            J = other.J if fresh else point.J
-            step = 0 * x if done else self._correction(J, held, miss)
+            fresh = self._fresh and miss.any() and other.is_differentiable
+            base = other if fresh else point
+            done = (np.abs(miss) <= const.ON_LIMIT * base.rounding_error[1:]).all()
+            step = 0 * x if done else self._correction(base.J, held, miss)
             if not (size := norm(step / d)) < const.CONTRACTION * least:
                 return
             if count:

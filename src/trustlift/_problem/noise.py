@@ -153,6 +153,8 @@ def measure_noise(
             level = 1.25 * np.abs(third).mean(axis=0)  # as for a normal distribution
             # The rounding of values far from x is not the noise at x.
             known &= level > 4 * eps * np.abs(changes).max(axis=0)
+            if spacing > eps**_FINEST:  # nor is a peak that stands on a plateau
+                known &= (level < np.abs(value)) | (value == 0)
             noise = np.where(repeats & known, level, noise)
             stairs = (np.diff(changes, axis=0) == 0).any(axis=0)
             # With a large offset in x, even the first spacing may show the function.

@@ -140,7 +140,12 @@ class GradientDifferences(DifferencedHessian):
             1,
         )
         best = _estimate(gradient, index, h[index], np.zeros(index.size))
+        first = Estimate(*(each.copy() for each in best))
         clear = search.improve(best, gradient.eps**0.25)
+        # A variable with no curvature of its own is searched to the longest interval,
+        # which would spoil its couplings.
+        silent = (best.curvature == 0) & (best.disagreement == 0)
+        best.adopt(first, np.arange(index.size), silent & first.samples.any(axis=1))
         self._intervals.keep(x, point.lengths, index, best, whole := search.error(best))
         # Extrapolation squares the relative error.
         share = np.fmax(best.disagreement / (np.abs(best.curvature) + whole), 0.0)
