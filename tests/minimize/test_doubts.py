@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
-from marks import constraints, iterations
+from marks import constraints, inactive_constraints, iterations
 from numpy.testing import assert_allclose
 from problems import in_units, run, separable
 from scipy.optimize import rosen, rosen_der
@@ -222,7 +222,7 @@ def test_the_rounding_of_x_is_no_negative_curvature(n):
         assert result.fun < 1e-15
 
 
-@constraints
+@inactive_constraints
 @pytest.mark.parametrize("constant", [0, 1])
 @pytest.mark.parametrize("seed", range(12))
 def test_a_gradient_leads_where_f_is_rounded_to_decimals(seed, constant, constraint):

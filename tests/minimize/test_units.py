@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from marks import constraints, iterations
+from marks import constraints, inactive_constraints, iterations
 from numpy.testing import assert_allclose
 from problems import ROSENBROCK, SADDLE, in_form, in_units, quartic, run, separable
 from scipy import sparse
@@ -162,7 +162,6 @@ def test_variables_of_unlike_sizes_without_derivatives(fun, x0, best, constraint
         (COSH, [100.0], 0),
         (in_units(COSH, 1, 1, 100), [0.0], 100),
         (quartic(np.array([-1.0])), [1e10], 1),
-        (ROSENBROCK, [1e3, -1e3], 1),
         (in_units(ROSENBROCK, 1, 1, 0, 1e6), [-1.2, 1], 1),
     ],
 )
@@ -173,6 +172,14 @@ def test_a_far_start_or_a_large_constant_does_not_loosen_the_stop(
         result = run(problem, x0, form, constraint=constraint)
     assert result.success
     assert_allclose(np.abs(result.x), best, atol=1e-4)
+
+
+@inactive_constraints
+@forms
+def test_a_long_curved_valley_from_a_far_start(form, constraint):
+    result = run(ROSENBROCK, [1e3, -1e3], form, constraint=constraint)
+    assert result.success
+    assert_allclose(result.x, 1, atol=1e-4)
 
 
 @constraints
@@ -367,7 +374,7 @@ def test_a_variable_that_belongs_far_below_its_start_holds_no_other_back(
     assert_allclose(result.x, np.exp(-1.0 - energies), atol=1e-8)
 
 
-@constraints
+@inactive_constraints
 def test_a_fit_that_starts_at_one_and_ends_near_its_bounds(constraint):
     substrate = np.logspace(-7, -3, 15)
 

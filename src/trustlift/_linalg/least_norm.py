@@ -50,11 +50,14 @@ class Pseudoinverse(ABC):
         """The shortest x that brings Ax nearest to b."""
 
 
-def pseudoinverse(A: Any, error: float) -> Pseudoinverse:
+def pseudoinverse(
+    A: Any, error: float, like: Pseudoinverse | None = None
+) -> Pseudoinverse:
+    """It is quicker if it is `like` one whose matrix had the same sparsity."""
     dense = isinstance(A, np.ndarray)
     if not min(A.shape) or (dense and min(A.shape) <= _SVD_ORDER):
         return _BySVD(as_dense(A), error)
-    return _ByFactor(A, error)
+    return _ByFactor(A, error, like.pattern if isinstance(like, _ByFactor) else None)
 
 
 class _BySVD(Pseudoinverse):
@@ -86,16 +89,16 @@ class _ByFactor(Pseudoinverse):
         dense = isinstance(A, np.ndarray) and len(A) < 2 * A.shape[1]
         A = A if dense else sparse.csr_array(A)
         self._A, self._AT, self._error = A, A.T, error
-        self._pattern = None if dense else pattern or _augmented_pattern(A)
+        self.pattern = None if dense else pattern or _augmented_pattern(A)
         delta = max(_DELTA, error * error)
-        while not (factor := _factorize(A, delta, self._pattern)):
+        while not (factor := _factorize(A, delta, self.pattern)):
             if (delta := 100 * delta) > 1:
                 raise NonFiniteError("the Jacobian of the active constraints")
         self._factor = factor
 
     def of_rows(self, used: Mask) -> Pseudoinverse:
         A = scaled(self._A, 1.0 * used, np.ones(self._A.shape[1]))
-        return _ByFactor(A, self._error, self._pattern)
+        return _ByFactor(A, self._error, self.pattern)
 
     def likely_rows(self, b: Array, signs: Array) -> Mask:
         """By the interior method of Mehrotra (1992), which degeneracy does not slow."""
@@ -111,7 +114,7 @@ class _ByFactor(Pseudoinverse):
 
         for _ in range(_MAX_INTERIOR_STEPS):
             inverse = signed / np.where(signed, y, 1.0)
-            found = _factorize(A, _DELTA + z * inverse, self._pattern)
+            found = _factorize(A, _DELTA + z * inverse, self.pattern)
             if not found or (gap := dot(y, z)) < _LAST_GAP * count:
                 break
             factor = found

@@ -117,7 +117,9 @@ def _refine(
         return None
     # At a kink the decrease has no bound. After a stall, the steps may give noise back.
     least = max(NOISE_MARGIN * active.rounding, 0.5 * min(at.decrease, abs(point.f)))
-    if better := towards_zero(active, at.step, 4 * at.noise if stalled else least):
+    least = 4 * at.noise if stalled else least
+    far = not point.problem.m or at.decrease > at.tolerance
+    if better := far and towards_zero(active, at.step, least):
         return Outcome(better=better)
     if occasion is not Occasion.NEAR and (verdict := along_valley(at)):
         return _act_on(verdict, at, occasion, permit)

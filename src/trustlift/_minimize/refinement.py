@@ -32,6 +32,10 @@ def is_refined(at: LocalModel, fall: float) -> bool:
     point, active, eps = at.point, at.active, at.point.problem.eps
     if not is_on_limits(at):
         return False
+    # Among many limits, Newton's steps would gain the rest only slowly.
+    is_large = at.gtol is None and not isinstance(at.H, DenseCurvature)
+    if is_large and point.problem.m and at.meets_other_limits:
+        return at.is_stationary
     if at.gtol is not None or not active.error:
         return at.is_stationary
     size, decrease = abs(point.f), at.decrease - active.gap

@@ -46,7 +46,7 @@ class LocalModel:
         return self.active.weak(self.H.diagonal(), self.gtol)
 
     @lazy
-    def _newton(self) -> tuple[Array, float]:
+    def _newton(self) -> tuple[Array, float, bool]:
         active, normal = self.active, self.active.normal_step
         (step, decrease), free, gained = self.H.newton(), active.free, active.gap
         before = 0.0 if normal is None else normal
@@ -59,7 +59,7 @@ class LocalModel:
             share = float(shares[blocked].min())
             gained, before = gained + 2 * decrease * share, before + share * step
             step, decrease = self.H.on(free := free & ~blocked).newton()
-        return step + before, decrease + gained
+        return step + before, decrease + gained, free is not active.free
 
     @property
     def step(self) -> Array:
@@ -70,6 +70,11 @@ class LocalModel:
     def decrease(self) -> float:
         """What that step predicts, with the way to those limits."""
         return self._newton[1]
+
+    @property
+    def meets_other_limits(self) -> bool:
+        """Whether some without a multiplier have turned that step."""
+        return self._newton[2]
 
     @lazy
     def newton_point(self) -> Point:

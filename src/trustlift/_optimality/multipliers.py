@@ -7,7 +7,7 @@ from scipy import sparse
 
 from .._linalg.blas import norm
 from .._linalg.lazy import lazy
-from .._linalg.least_norm import pseudoinverse
+from .._linalg.least_norm import Pseudoinverse, pseudoinverse
 from .._linalg.matrices import largest_entries, row_norms, scaled
 from .._linalg.null_space import DEPENDENT
 from .._linalg.signed_least_norm import signed_combination
@@ -77,6 +77,7 @@ class Normals:
         self.has_zero = not lengths.all()
         self._A = scaled(self._rows, 1 / self.lengths, d)
         self._inverse = pseudoinverse(self._A, self.error)
+        self._parts: dict[bytes, Pseudoinverse] = {}
 
     @lazy
     def dependent_entry(self) -> int | None:
@@ -98,6 +99,26 @@ class Normals:
         )
         rounding = NOISE_MARGIN * EPS * (abs(self._A) @ np.abs(b))
         return np.where(np.abs(found) > rounding, found, 0.0) / self.lengths
+
+    def step_for(self, changes: Array, held: Mask) -> Array:
+        """The shortest that makes these `changes` in the entries of w that are held."""
+        wanted = (changes * held)[self.index] / self.lengths
+        step: Array = self._of(held).preimage(wanted) * self.d
+        return step
+
+    def remainder(self, g: Array, held: Mask) -> Array:
+        """What multipliers of the entries that are held leave of a gradient."""
+        y = self._of(held).combination(g * self.d)
+        left: Array = g - self._A.T @ y / self.d
+        return left
+
+    def _of(self, held: Mask) -> Pseudoinverse:
+        used = held[self.index]
+        if (key := used.tobytes()) not in self._parts:
+            self._parts[key] = (
+                self._inverse if used.all() else self._inverse.of_rows(used)
+            )
+        return self._parts[key]
 
     def can_leave(self, weak: Mask, signs: Array) -> Mask:
         """The `weak` limits that a step can leave, if it crosses none of them and keeps

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,15 @@ from .._linalg.types import Array, Mask
 from .._problem.point import Accuracy, Point
 from . import constants as const
 from .multipliers import Normals
+
+
+class _Rows(NamedTuple):
+    """Those of J that are `held`, with the `weights` that give them length 1."""
+
+    J: Any
+    held: Mask
+    weights: Array
+    inverse: Pseudoinverse
 
 
 class Retraction:
@@ -27,7 +36,8 @@ class Retraction:
     ) -> None:
         self._point, self._held, self._targets = point, held, targets
         self._d, self._error, self._fresh = normals.d, normals.error, normals.has_zero
-        self._known: tuple[Any, Mask, Array, Pseudoinverse] | None = None
+        self._normals = normals
+        self._known: _Rows | None = None
 
     def points(self, x: Array, accuracy: Accuracy) -> Iterator[Point]:
         """Ever nearer ones, from x. The last is on the limits unless that has failed.
@@ -80,24 +90,24 @@ class Retraction:
 
     def along_constraints(self, g: Array) -> Array:
         """What is left of a gradient, once multipliers have taken what they can."""
-        J, n = self._point.J, g.size
-        weights, inverse = self._inverse(J, self._held)
-        y = weights * inverse.combination(g * self._d * ~self._held[:n])
-        left: Array = (g - J[np.flatnonzero(self._held[n:])].T @ y) * ~self._held[:n]
-        return left
+        return self._normals.remainder(g, self._held)
 
     def _correction(self, J: Any, held: Mask, miss: Array) -> Array:
-        (weights, inverse), n = self._inverse(J, held), self._d.size
-        step: Array = inverse.preimage(weights * miss[held[n:]]) * self._d * ~held[:n]
-        return step
-
-    def _inverse(self, J: Any, held: Mask) -> tuple[Array, Pseudoinverse]:
-        """Of the rows that are held, each with the weight that gives it length 1."""
-        known, n = self._known, self._d.size
-        if not (known and known[0] is J and np.array_equal(known[1], held)):
+        """The shortest step that changes the constraints which are `held` by `miss`."""
+        n, known = self._d.size, self._known
+        if J is self._point.J and held is self._held:
+            return (
+                self._normals.step_for(np.append(np.zeros(n), miss), held) * ~held[:n]
+            )
+        if not (known and known.J is J and np.array_equal(known.held, held)):
             rows = np.flatnonzero(held[n:])
             A = scaled(J[rows], np.ones(rows.size), self._d)
             weights = 1 / np.where((lengths := row_norms(A)) > 0, lengths, math.inf)
-            A = scaled(A, weights, 1.0 * ~held[:n])
-            self._known = known = J, held, weights, pseudoinverse(A, self._error)
-        return known[2:]
+            alike = known and known.J is J and np.array_equal(known.held[n:], held[n:])
+            like = known.inverse if known and alike else None
+            inverse = pseudoinverse(
+                scaled(A, weights, 1.0 * ~held[:n]), self._error, like
+            )
+            self._known = known = _Rows(J, held, weights, inverse)
+        step: Array = known.inverse.preimage(known.weights * miss[held[n:]])
+        return step * self._d * ~held[:n]

@@ -5,14 +5,17 @@ import math
 import numpy as np
 
 from ..._linalg.blas import dot, norm
+from ..._optimality.active_constraints import ActiveConstraints
+from ..._optimality.feasibility import resolution
 from ..._optimality.inputs import Tolerances
 from ..._optimality.probes import within_reach
 from ..._problem.noise import NOISE_MARGIN
-from ..._problem.point import Point
+from ..._problem.point import Accuracy, Point
 from .. import constants as shared
 from ..ending import Occasion
 from . import constants as const
 from .least_violation import is_feasible
+from .line_search import landing
 from .step import ActiveSetStep
 
 
@@ -101,6 +104,25 @@ def is_enough(step: ActiveSetStep, tolerances: Tolerances) -> bool:
         return False
     decrease = 0.5 * step.decrement + float(np.abs(step.multipliers * step.p).sum())
     return tolerances.allow(point, step.p[:n] * model.d, decrease * model.f_unit)
+
+
+def last_point(step: ActiveSetStep, tolerances: Tolerances) -> Point | None:
+    """If `ftol` or `xtol` is met short of the limits: the end of the step, exactly on
+    them. The test then measures its Hessian only once.
+    """
+    model, here = step.model, step.model.point
+    if tolerances.gtol is not None or not is_enough(step, tolerances):
+        return None
+    misses = np.where(step.y != 0, here.slack, np.abs(here.violation))
+    if (misses <= resolution(here)).all() and not (step.p * step.active)[
+        : model.n
+    ].any():
+        return None
+    near = np.where(step.active != 0, 2 * np.abs(step.p) * model.unit, 0.0)
+    active = ActiveConstraints(here, near, model.multipliers_out(step.y))
+    other = active.at(landing(model, step.p, step.active), Accuracy.CHECKED)
+    no_higher = active.value(other) <= active.f + active.gap
+    return other if no_higher and other.is_differentiable else None
 
 
 def _is_below_noise(step: ActiveSetStep) -> bool:

@@ -24,6 +24,7 @@ LITTLE_GAIN = 0.68  # or once they gain this power of the precision
 SPENT = 1e-20  # or this share of the first unit of f
 PRECISE_STEP = 1e-5  # the step after one this short may be the last
 SLOW_STEP = 0.5  # a step of this share of the last one shows linear convergence
+STIFF_MODEL = 1e3  # a move so many times the model's own step refutes that model
 FUTILE_TESTS = 3  # so many that lead nowhere show that `gtol` cannot be met
 LEVEL = 0.35  # a power of the precision: see `_is_level`
 

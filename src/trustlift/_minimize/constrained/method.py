@@ -25,7 +25,7 @@ from ..settings import Settings
 from ..stop import Stop
 from . import constants as const
 from .active_set import Solvers, active_set_step, touching
-from .approach import Approach, is_short
+from .approach import Approach, is_short, last_point
 from .barrier import Barrier, largest_mu
 from .hessians import ModelBuilder, measured_diagonal
 from .least_violation import is_feasible
@@ -183,9 +183,17 @@ class ConstrainedMethod:
             return self._conclude(iterate, approach.occasion, Failure.NO_PROGRESS)
         self._plan = step or Failure.NO_PROGRESS
         fall = self._progress.fall(iterate.point)
-        if step and approach.calls_for_test(step, self._settings, quasi_newton, fall):
-            return self._conclude(step.adopted_by(iterate), approach.occasion, step)
-        return iterate
+        if not (
+            step and approach.calls_for_test(step, self._settings, quasi_newton, fall)
+        ):
+            return iterate
+        iterate = step.adopted_by(iterate)
+        if last := last_point(step, self._settings):
+            self._builder.update(iterate.point, last, iterate.y)
+            self._plan = iterate.moved_to(last)
+            approach.tested(True, True, step.decrement * step.model.f_unit)
+            return iterate
+        return self._conclude(iterate, approach.occasion, step)
 
     def _is_near_limits(self, iterate: Iterate) -> bool:
         return is_feasible(iterate.point, self._model.r, const.ROUGHLY_FEASIBLE)
@@ -223,6 +231,7 @@ class ConstrainedMethod:
             shared.LATE_GAIN * max(fall, at.size), at.tolerance
         )
         slight &= not (outcome.verdict and better and not is_short(point, better))
+        length = approach.length
         approach.tested(bool(better), slight, at.decrease if better else math.inf)
         self._plan = otherwise
         crawls = (
@@ -233,7 +242,9 @@ class ConstrainedMethod:
         if better and not (crawls and not outcome.verdict and self._may_enter_barrier):
             if not slight:
                 self._solvers.tangential.reset_radius()
-                builder.forget()
+            move = np.abs((better.x - point.x) / self._units.unit[: point.x.size]).max()
+            if move > max(const.STIFF_MODEL * length, const.SHORT_SHARE):
+                builder.forget()  # the quasi-Newton model was far too stiff
             if slight or not outcome.verdict:
                 builder.update(point, better, active.y)
             self._plan = tested.moved_to(better)

@@ -131,8 +131,9 @@ class FiniteDifferences:
 
     @quiet
     def curvature_error(self, stencil: Stencil, y: Array) -> Array:
-        """That of the Lagrangian along each axis, as far as the check has shown it."""
+        """That of the Lagrangian, along each axis that the check has left unclear."""
         size = _magnitude(stencil.curvature, np.abs(self.function.weights(y)))
+        size *= ~stencil.clear
         share = np.fmin(stencil.error / _magnitude(stencil.curvature, self._weights), 1)
         return moved(
             np.zeros(self.function.n), self.variables, np.nan_to_num(share * size)
