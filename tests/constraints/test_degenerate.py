@@ -149,7 +149,7 @@ def test_variables_like_unix_times(seed, limit):
         "jac": lambda x: 2 * (x - centre) + 0.4 * (x - centre) ** 3,
         "constraints": LinearConstraint([1, -1, 0], ub=limit),
     }
-    x0 = centre + [30, 0, 0] + np.random.default_rng(seed).normal(0, 5, 3)
+    x0 = centre + np.array([30, 0, 0]) + np.random.default_rng(seed).normal(0, 5, 3)
     result = run(problem, x0)
     assert result.success
     assert_allclose(result.x - centre, 0, atol=3e-3)  # twelve digits

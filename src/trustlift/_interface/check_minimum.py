@@ -15,7 +15,6 @@ from .._minimize.iterate import Iterate
 from .._optimality.active_constraints import ActiveConstraints
 from .._optimality.any_point import Examination, examine, sizes_shown_by
 from .._optimality.constants import FEASIBLE
-from .._optimality.curvature.dense import DenseCurvature
 from .._optimality.inputs import Tolerances
 from .._problem.point import Accuracy, Point
 from .._problem.problem import Problem
@@ -117,26 +116,22 @@ def check_minimum(
     habits.warn()
     with problem.objective.workers, np.errstate(all="ignore"):
         point = _first_point(problem, x)
-        report = _blank_report(point, given, box)
-        outside = _beyond_hard_limits(point, given, tolerances)
+        fields = _first_fields(point, given, box)
         try:
-            if problem.region and not problem.region.contains(point.x):
-                report.update(status=7, message=OUTSIDE.format(outside))
-            else:
+            if not problem.region or problem.region.contains(point.x):
                 found = examine(point, tolerances, steps)
-                waived = tolerances.gtol_name * (found.at.gtol is None)
                 if hess_inv is None:
                     hess_inv = hess_inv_is_cheap(found.at.point, curvature_tol, steps)
-                report.update(_fields(found, problem, bounds is not None, hess_inv))
-                report.status, report.message = describe_point(found, waived)
+                fields |= _measured(found, problem, bounds is not None, hess_inv)
+                status, message = describe_point(found, tolerances.gtol_name)
         except NonFiniteError as error:
-            report.update(status=3, message=NOT_FINITE.format(error))
-    if outside:
-        report.update(status=7, message=OUTSIDE.format(outside))
+            status, message = 3, NOT_FINITE.format(error)
+        if outside := _beyond_hard_limits(point, given, tolerances):
+            status, message = 7, OUTSIDE.format(outside)
     objective = problem.objective
-    counts = {"nfev": objective.nfev, "njev": objective.njev, "nhev": objective.nhev}
-    report.update(counts, success=report.status == 0)
-    return report
+    fields |= {"nfev": objective.nfev, "njev": objective.njev, "nhev": objective.nhev}
+    verdict = {"message": message, "success": status == 0, "status": status}
+    return OptimizeResult(**verdict, **fields)
 
 
 def _first_point(problem: Problem, x: Array) -> Point:
@@ -166,27 +161,24 @@ def _beyond_hard_limits(point: Point, given: Array, tolerances: Tolerances) -> s
     return f"{problem.constraint_name(row)}, by {violation[row]:.3g}"
 
 
-def _blank_report(point: Point, given: Array, box: Box | None) -> OptimizeResult:
+def _first_fields(point: Point, given: Array, box: Box | None) -> dict[str, Any]:
+    """Those of a point that cannot be tested."""
     violation = np.abs(point.violation).max(initial=0.0)
     if box:
         violation = max(violation, np.abs(given - box.clip(given.copy())).max())
-    report: Any = OptimizeResult(message="", success=False, status=0, x=given)
-    report.update(fun=point.f, decrease=math.nan, better_x=None)
-    report.update(constr_violation=float(violation), optimality=math.nan)
-    report.update(min_curvature=math.nan)
-    return report
+    unknown = dict.fromkeys(["decrease", "optimality", "min_curvature"], math.nan)
+    known = {"x": given, "fun": point.f, "constr_violation": float(violation)}
+    return known | unknown | {"better_x": None}
 
 
-def _fields(
+def _measured(
     found: Examination, problem: Problem, with_bounds: bool, hess_inv: bool
 ) -> dict[str, Any]:
     (at, verdict, decrease), point = found, found.at.point
     y, sides = np.zeros(problem.m), np.zeros(problem.n + problem.m)
     if isinstance(at.active, ActiveConstraints):
         y, sides = at.active.reported_y(), at.active.sides
-    inner = vars(at).get("inner")
-    H = inner if isinstance(inner, DenseCurvature) else None
-    iterate = Iterate(point, y, sides, hessian=H)
+    iterate = Iterate(point, y, sides, hessian=at.formed("inner"))
     gradient = point.lagrangian_gradient(y) if point.problem.m else point.g
     first_order = first_order_fields(problem, iterate, gradient.copy(), with_bounds)
     fields = {name: first_order[name] for name in _FIELDS}

@@ -45,8 +45,8 @@ def inverse_hessian(iterate: Iterate) -> Array:
     box = point.problem.box
     if not (isinstance(known, DenseCurvature) and known.point is point):
         known = AxisCurvature(ActiveSet(point), box.inside(point.x) if box else None)
-    if box is None and _is_plain(known):
-        root = known.frame.unit[:, None] * known.vectors / np.sqrt(known.values)
+    if box is None and _is_plain(known) and (unit := known.frame.unit) is not None:
+        root = unit[:, None] * known.vectors / np.sqrt(known.values)
         return np.asarray(root.dot(root.T))
     return _inverse(known, None, not point.objective.has_hessian)
 
@@ -67,8 +67,10 @@ def _along_constraints(point: Point, iterate: Iterate) -> Array:
     If its quick differences are too rough, it gets those of an unconstrained problem.
     """
     H, problem = iterate.hessian, point.problem
-    near = isinstance(H, ReducedCurvature) and _is_near(point, H.measured.x)
-    known = H.measured if near else _measure(point, iterate)
+    if isinstance(H, ReducedCurvature) and _is_near(point, H.measured.x):
+        known = H.measured
+    else:
+        known = _measure(point, iterate)
     (basis, index), (matrix, error, _) = known.space, known.reduced
     if not index.size:
         return np.zeros((problem.n, problem.n))
@@ -103,7 +105,7 @@ def _inverse(H: DenseCurvature, basis: Array | None, again: bool = False) -> Arr
         values[0], errors[0] = _least_eigenvalue(H)
     # A rounding off a curved valley of minima, the slope gives the floor a curvature.
     slope = np.abs(point.g) / np.maximum(np.abs(point.x), 1e-3 * point.lengths)
-    off_floor = _OFF_FLOOR * frame.restrict(slope * H.frame.units**2) @ vectors**2
+    off_floor = _OFF_FLOOR * (frame.restrict(slope) * frame.unit**2) @ vectors**2
     positive = values > UNSURE * errors + np.minimum(off_floor, _MOST_OFF)
     directions, size = frame.unit[:, None] * vectors, frame.unit
     if basis is not None:

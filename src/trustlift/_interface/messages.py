@@ -1,4 +1,4 @@
-"""The status and the message of each way in which a run can end."""
+"""The status and the message of each way in which a run or a check can end."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -31,10 +31,7 @@ _SUSPECTS = (
 # The codes 0 to 3 and 99 are those of `trust-exact`, and so is each first sentence.
 _OUTCOMES = {
     Stop.CONVERGED: (0, "Optimization terminated successfully."),
-    Stop.ON_KINK: (
-        0,
-        "Optimization terminated successfully." + _ON_KINK,
-    ),
+    Stop.ON_KINK: (0, "Optimization terminated successfully." + _ON_KINK),
     Stop.NONSMOOTH: (
         2,
         "A bad approximation caused failure to predict improvement. This is the best "
@@ -61,9 +58,10 @@ _OUTCOMES = {
     ),
     Stop.DEGENERATE: (
         2,
-        "No multipliers balance the gradient of fun, because {constraint} is degenerate "
-        "here: its gradient is zero, or depends on those of other active constraints. "
-        "x may be a minimum, but that cannot be shown. Rewrite that constraint.",
+        "No multipliers balance the gradient of fun, because {constraint} is "
+        "degenerate here: its gradient is zero, or depends on those of other active "
+        "constraints. x may be a minimum, but that cannot be shown. Rewrite that "
+        "constraint.",
     ),
     Stop.LINALG: (3, "A linalg error occurred, such as a non-psd Hessian."),
     Stop.NON_FINITE: (3, "Stopped at the last good point, because {fault}."),
@@ -167,7 +165,7 @@ def describe(
     return status, message.format(fault=iterate.fault, kink=kink, cure=cure, **words)
 
 
-def describe_point(found: Examination, waived: str) -> tuple[int, str]:
+def describe_point(found: Examination, gtol_name: str) -> tuple[int, str]:
     """The status and message of `check_minimum`."""
     (at, verdict, decrease), point = found, found.at.point
     finding, problem = verdict.finding, point.problem
@@ -180,6 +178,7 @@ def describe_point(found: Examination, waived: str) -> tuple[int, str]:
         words["violation"] = abs(point.violation[row])
     if finding is Finding.MINIMUM:
         on_kink = _ON_KINK.format(**words) if kink else ""
+        waived = gtol_name if at.gtol is None else ""
         return 0, _MINIMUM + on_kink + _remarks(verdict, waived)
     if finding in _AS_IN_RUNS:
         status, message = _OUTCOMES[_AS_IN_RUNS[finding]]

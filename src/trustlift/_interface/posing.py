@@ -96,7 +96,7 @@ def check_hess_inv(hess_inv: Any, n: int) -> None:
 
 
 def hess_inv_is_cheap(point: Point, curvature_tol: Any, steps: StepOptions) -> bool:
-    """A user who turns the check of curvature off is not made to pay for its Hessian."""
+    """Whoever turns the check of curvature off does not pay for its Hessian."""
     problem = point.problem.parent or point.problem
     wanted = curvature_tol != np.inf or point.objective.has_hess
     fits = problem.m or problem.n <= steps.solver.spare_vectors(problem.n, True)

@@ -181,8 +181,12 @@ def trust_pg2(
     )
     other_steps = None
     if subproblem is not None and subproblem is not PG2Subproblem:
-        others = {"M and Minv": steps.metric, "bounds": box, "x_scale": steps.x_scale}
-        others["constraints"] = restricts(constraints) or None
+        others = {
+            "M and Minv": steps.metric,
+            "bounds": box,
+            "x_scale": steps.x_scale,
+            "constraints": restricts(constraints) or None,
+        }
         for name, given in others.items():
             if given is not None:
                 raise ValueError(f"{name} cannot be combined with another subproblem")

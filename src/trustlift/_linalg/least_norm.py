@@ -97,7 +97,7 @@ class _ByFactor(Pseudoinverse):
         self._factor = factor
 
     def of_rows(self, used: Mask) -> Pseudoinverse:
-        A = scaled(self._A, 1.0 * used, np.ones(self._A.shape[1]))
+        A = scaled(self._A, used.astype(float), np.ones(self._A.shape[1]))
         return _ByFactor(A, self._error, self.pattern)
 
     def likely_rows(self, b: Array, signs: Array) -> Mask:

@@ -28,7 +28,7 @@ class _Solution(NamedTuple):
 def signed_combination(
     A: Any, b: Array, signs: Array, whole: Pseudoinverse, guess: Array | None = None
 ) -> Array:
-    """As `whole.combination`, with y·`signs` ≥ 0. A `guess` only shortens the search."""
+    """As `whole.combination`, with y·`signs` ≥ 0. A `guess` only saves time."""
     return _Search(A, b, signs, whole).run(0 * signs if guess is None else guess)
 
 
@@ -43,24 +43,27 @@ class _Search:
             return first.y
         used = (signs == 0) | ((guess if guess.any() else first.y) * signs > 0)
         best = self._on(used)
-        if (best.y * signs < 0).any() or self._wanted(best, best.inverse).any():
+        if (best.y * signs < 0).any() or self._wanted(best).any():
             if (likely := self._whole.likely_rows(self._b, signs)) is not None:
                 used, self._budget = likely, _MAX_FACTORS
             best = self._settled(0 * signs, used, boldly=True)
-        while best.inverse and (wanted := self._wanted(best, best.inverse)).any():
+        while (wanted := self._wanted(best)).any():
             if not (better := self._improved(best.y, best.used | wanted)):
                 break
             best = better
         return best.y
 
-    def _wanted(self, best: _Solution, inverse: Pseudoinverse) -> Mask:
+    def _wanted(self, best: _Solution) -> Mask:
         """The rows that would lower the residual; or else the norm."""
-        A, signs, (y, used, _) = self._A, self._signs, best
+        A, signs, (y, used, inverse) = self._A, self._signs, best
+        if inverse is None:
+            return np.zeros(used.size, bool)
         pull = signs * (A @ (self._b - A.T @ y))
-        if (wanted := ~used & (pull > self._rounding)).any():
-            return wanted
-        spare = signs * (A @ inverse.preimage(y))
-        return ~used & (pull >= -self._rounding) & (spare > 1e-9 * norm(y))
+        wanted: Mask = ~used & (pull > self._rounding)
+        if not wanted.any():
+            spare = signs * (A @ inverse.preimage(y))
+            wanted = ~used & (pull >= -self._rounding) & (spare > 1e-9 * norm(y))
+        return wanted
 
     def _improved(self, y: Array, used: Mask) -> _Solution | None:
         for boldly in (True, False):

@@ -8,7 +8,6 @@ import numpy as np
 from .._linalg.checks import quiet
 from .._linalg.types import EPS
 from .._optimality import constants as tolerances
-from .._optimality.curvature.dense import DenseCurvature
 from .._optimality.drift import along_valley, on_a_tail
 from .._optimality.findings import Finding, Verdict
 from .._optimality.first_order import is_blocked
@@ -82,11 +81,10 @@ def recorded(iterate: Iterate, at: LocalModel, outcome: Outcome) -> Iterate:
     iterate = iterate._replace(point=at.point, stop=outcome.stop)
     if not (verdict := outcome.verdict):
         return iterate
-    inner = vars(at).get("inner") if outcome.stop else None
     return iterate._replace(
         min_curvature=verdict.min_curvature,
         verdict=verdict._replace(lower=None),
-        hessian=inner if isinstance(inner, DenseCurvature) else None,
+        hessian=at.formed("inner") if outcome.stop else None,
     )
 
 
@@ -104,42 +102,54 @@ def _after_fading(at: LocalModel, fall: float) -> Verdict | None:
 def _refine(
     at: LocalModel, occasion: Occasion, fall: float, permit: Permit
 ) -> Outcome | None:
-    """None if the test is to decide."""
-    stalled, active, point = occasion is Occasion.STALLED, at.active, at.point
+    """Take one more step from an unfinished x. None if the test is to decide."""
+    stalled, near = occasion is Occasion.STALLED, occasion is Occasion.NEAR
     if at.gtol is not None:
         if better := newton_step(at, permit) or (stalled and redraw(at)):
             return Outcome(better=better)
         return None if stalled or at.is_stationary else Outcome()
-    settled = (landed := is_on_limits(at)) and is_balanced(at)
+    landed = is_on_limits(at)
     if not landed and (zero := with_zeros(at)):
         return Outcome(better=zero)
-    if occasion is not Occasion.NEAR and settled and _will_pass(at):
+    if not near and landed and is_balanced(at) and _will_pass(at):
         return None
-    # At a kink the decrease has no bound. After a stall, the steps may give noise back.
-    least = max(NOISE_MARGIN * active.rounding, 0.5 * min(at.decrease, abs(point.f)))
-    least = 4 * at.noise if stalled else least
-    far = not point.problem.m or at.decrease > at.tolerance
-    if better := far and towards_zero(active, at.step, least):
+    if better := _shrunk(at, stalled):
         return Outcome(better=better)
-    if occasion is not Occasion.NEAR and (verdict := along_valley(at)):
+    if not near and (verdict := along_valley(at)):
         return _act_on(verdict, at, occasion, permit)
     if better := newton_step(at, permit):
         return Outcome(better=better)
     if stalled or (landed and is_blocked(at)):
         return None
-    if occasion is Occasion.NEAR and not (is_balanced(at) and (landed or at.is_short)):
+    if near and not (is_balanced(at) and (landed or at.is_short)):
         return Outcome()
+    return None if _is_test_due(at, near, fall) else Outcome()
+
+
+def _shrunk(at: LocalModel, stalled: bool) -> Point | None:
+    """A lower point, with the variables that are on their way to 0 much nearer it."""
+    if stalled:  # the steps that follow may give the noise back
+        least = 4 * at.noise
+    else:  # at a kink, the predicted decrease has no bound
+        gain = min(at.decrease, abs(at.point.f))
+        least = max(NOISE_MARGIN * at.active.rounding, 0.5 * gain)
+    if at.point.problem.m and at.decrease <= at.tolerance:
+        return None
+    return towards_zero(at.active, at.step, least)
+
+
+def _is_test_due(at: LocalModel, near: bool, fall: float) -> bool:
+    """After a Newton step that has failed, while ordinary steps may yet succeed."""
+    point = at.point
     if at.is_stationary or at.is_short:
-        return None
-    # Ordinary steps may yet succeed, and a gradient may see what f cannot.
+        return True
     slight = at.decrease <= tolerances.MINOR * at.size
-    if point.objective.has_gradient and not slight and occasion is Occasion.NEAR:
-        return Outcome()
-    if slight and point.problem.m:
-        return None
+    if point.objective.has_gradient and near and not slight:
+        return False  # the gradient may see what f cannot
+    if (slight and point.problem.m) or at.decrease <= at.noise:
+        return True
     vanished = abs(point.f) <= point.objective.eps * fall
-    due = at.decrease <= at.noise or ((slight or vanished) and slope_is_artefact(point))
-    return None if due else Outcome()
+    return (slight or vanished) and slope_is_artefact(point)
 
 
 def _will_pass(at: LocalModel) -> bool:
@@ -159,9 +169,9 @@ def _act_on(
         return Outcome(None, lower, verdict)
     if verdict.min_curvature < 0 and (snapped := onto_bounds(at, permit)):
         return Outcome(None, snapped, verdict)
-    if finding is Finding.NEGATIVE_CURVATURE and at.active.error:
-        if closer := across_valley(at, permit):
-            return Outcome(None, closer, verdict)
+    off_floor = finding is Finding.NEGATIVE_CURVATURE and at.active.error
+    if off_floor and (closer := across_valley(at, permit)):
+        return Outcome(None, closer, verdict)
     if finding in _STOPS or occasion is not Occasion.STALLED:
         return Outcome(_STOPS.get(finding), None, verdict)
     finer = at.gtol is not None and at.is_short and finding is Finding.NOT_STATIONARY

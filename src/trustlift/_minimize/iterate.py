@@ -26,7 +26,7 @@ class Iterate(NamedTuple):
         If a line search has just shortened a step: a move that spans the cause, and
         the share of the step that was left.
     min_curvature, hessian, verdict
-        What the optimality test found at this point, if it came to that.
+        What the optimality test found at this point, if it was run here.
     lagrangian_gradient
         Stored where the point has let go of its Jacobian.
     stop, fault, kink

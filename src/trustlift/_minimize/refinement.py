@@ -22,7 +22,7 @@ Permit = Callable[[Point, float], bool]
 
 
 def has_underflowed(point: Point, fall: float) -> bool:
-    return -const.TINY < point.f < const.TINY and abs(point.f) < 1e-100 * fall
+    return abs(point.f) < min(const.TINY, const.TINY**0.5 * fall)
 
 
 def is_refined(at: LocalModel, fall: float) -> bool:
@@ -32,11 +32,11 @@ def is_refined(at: LocalModel, fall: float) -> bool:
     point, active, eps = at.point, at.active, at.point.problem.eps
     if not is_on_limits(at):
         return False
-    # Among many limits, Newton's steps would gain the rest only slowly.
-    is_large = at.gtol is None and not isinstance(at.H, DenseCurvature)
-    if is_large and point.problem.m and at.meets_other_limits:
-        return at.is_stationary
     if at.gtol is not None or not active.error:
+        return at.is_stationary
+    # Among many limits, Newton's steps would gain the rest only slowly.
+    is_large = point.problem.m and not isinstance(at.H, DenseCurvature)
+    if is_large and at.meets_other_limits:
         return at.is_stationary
     size, decrease = abs(point.f), at.decrease - active.gap
     if point.objective.has_gradient and fall < size:  # which sees past a constant
@@ -71,9 +71,8 @@ def is_balanced(at: LocalModel) -> bool:
     terms = np.abs(point.g) + point.J_magnitudes.T @ np.abs(active.y)
     terms += (terms * point.lengths).max() / point.reach
     terms += point.problem.eps**0.25 * at.H.diagonal() * np.abs(point.x)
-    return bool(
-        (np.abs(at.H.gradient) <= point.problem.eps**const.BALANCED * terms).all()
-    )
+    allowed = point.problem.eps**const.BALANCED * terms
+    return bool((np.abs(at.H.gradient) <= allowed).all())
 
 
 def is_on_limits(at: LocalModel) -> bool:
@@ -97,8 +96,8 @@ def _miss(at: LocalModel, point: Point) -> float:
 
 
 def newton_step(at: LocalModel, permit: Permit) -> Point | None:
-    """If f agrees with it; or, where f cannot see it, if it is nearer the limits or
-    halves the gradient.
+    """Its end, if f agrees with it. Where f cannot see the step, it is enough to come
+    nearer the limits or to halve the gradient.
     """
     active, decrease, other = at.active, at.decrease, at.newton_point
     gain, rounding = active.f - active.value(other), NOISE_MARGIN * active.rounding
@@ -120,9 +119,8 @@ def newton_step(at: LocalModel, permit: Permit) -> Point | None:
     unseen = (decrease <= rounding and gain >= 0) or level
     if not (unseen or (max(decrease, -gain) <= at.noise)):
         return None
-    return (
-        other if _is_flatter(at, other, permit, 0.0 if unseen else at.noise) else None
-    )
+    noise = 0.0 if unseen else at.noise
+    return other if _is_flatter(at, other, permit, noise) else None
 
 
 def _is_flatter(at: LocalModel, other: Point, permit: Permit, noise: float) -> bool:
@@ -137,11 +135,10 @@ def with_zeros(at: LocalModel) -> Point | None:
     tiny = (size > 0) & (size < const.ALL_BUT_ZERO * point.reach)
     if not (shrinking := tiny & (at.step * point.x < -0.02 * size**2)).any():
         return None
+    highest = active.f + 10 * (active.gap + active.rounding)
     for zero in [shrinking, tiny][: 1 + (tiny != shrinking).any()]:
         other = point.at(np.where(zero, 0.0, point.x + at.step), Accuracy.CHECKED)
-        no_higher = active.value(other) <= active.f + 10 * (
-            active.gap + active.rounding
-        )
+        no_higher = active.value(other) <= highest
         if no_higher and other.is_differentiable and other.is_feasible(1e-3):
             return other
     return None

@@ -54,11 +54,9 @@ class ActiveConstraints(ActiveSet):
         self._signs = ((1.0 * high - low) * ~problem.fixed)[index]
         self._vanish = doubts.vanish if doubts else np.zeros(problem.m, bool)
         self._normals = Normals(point, index, doubts)
-        first = (
-            0 * w
-            if guess is None
-            else np.append(-point.lagrangian_gradient(guess), guess)
-        )
+        first = 0 * w
+        if guess is not None:
+            first = np.append(-point.lagrangian_gradient(guess), guess)
         found = self._normals.multipliers(self._signs, first[index])
         self.multipliers = moved(0 * w, index, found)
         self.y = self.multipliers[n:]
@@ -137,10 +135,8 @@ class ActiveConstraints(ActiveSet):
         return weak & ~self.inside & ~point.problem.fixed
 
     def movable(self, weak: Mask) -> Mask:
-        normals = self._normals
-        return moved(
-            weak, normals.index, normals.can_leave(weak[normals.index], self._signs)
-        )
+        index = self._normals.index
+        return moved(weak, index, self._normals.can_leave(weak[index], self._signs))
 
     def rates(self, v: Array) -> Array:
         point, d = self.point, self._normals.d
@@ -200,10 +196,8 @@ class ActiveConstraints(ActiveSet):
         """
         if not self.is_degenerate:
             return self._resolution
-        least = np.maximum(
-            self._rounding, const.ON_LIMIT * self.point.expected_error[1:]
-        )
-        allowed: Array = np.minimum(least, self._resolution)
+        error = const.ON_LIMIT * self.point.expected_error[1:]
+        allowed: Array = np.minimum(np.maximum(self._rounding, error), self._resolution)
         return allowed
 
     def _lagrangian(self, other: Point, least: Array | float = -math.inf) -> float:

@@ -91,7 +91,7 @@ class ActiveSet:
     def weak(self, diagonal: Array | float, gtol: float | None) -> Mask | None:
         """The entries on a limit whose multipliers may be 0, given that of H."""
         point, x, box = self.point, self.point.x, self.point.problem.box
-        if box is None or self.inside is None:
+        if box is None or self.inside is None or self.free is None:
             return None
         size = abs(point.f) + dot(diagonal * x, x * self.inside)
         error = point.objective.eps**0.5 * (size / point.reach + diagonal * point.reach)
@@ -137,10 +137,10 @@ class ActiveSet:
 
     def meets_limit(self, other: Point, direction: Array) -> bool:
         """Whether a ray from there would."""
-        box = other.problem.box
-        return bool(
-            box and (box.room(other.x, direction) < np.inf)[direction != 0].any()
-        )
+        """Whether a ray from there would."""
+        if (box := other.problem.box) is None:
+            return False
+        return bool((box.room(other.x, direction) < np.inf)[direction != 0].any())
 
     def gradient_at(self, other: Point) -> Array:
         """Of the Lagrangian with these multipliers."""
@@ -176,7 +176,8 @@ def beside_bounds(point: Point, eps: float) -> Mask | None:
     if (box := point.problem.box) is None:
         return None
     room = np.minimum(point.x - box.lower, box.upper - point.x)
-    return (room > 0) & (room <= eps**const.BESIDE * whole_size(point))
+    beside: Mask = (room > 0) & (room <= eps**const.BESIDE * whole_size(point))
+    return beside
 
 
 def fails_on_a_bound(point: Point) -> bool:

@@ -49,26 +49,28 @@ def examine(point: Point, tolerances: Tolerances, options: StepOptions) -> Exami
         raise NonFiniteError("the value of fun")
     if (bad := np.flatnonzero(~np.isfinite(point.c))).size:
         raise NonFiniteError(f"the value of {point.problem.constraint_name(bad[0])}")
-    aids = Aids(options)
-    tolerances = replace(tolerances, f_size=1.0)
+    aids, tolerances = Aids(options), replace(tolerances, f_size=1.0)
     at = _best_model(_without_far_constraints(point, tolerances), tolerances, aids)
     if at.point is not point and not at.is_stationary and at.newton_point.is_outside:
         at = _best_model(point, tolerances, aids)
-    point, verdict = at.point, judge(at)
-    if verdict.finding is not Finding.MINIMUM and not tolerances.strict:
-        plain, passed = at, verdict
-        if at.gtol is not None:
-            plain = _best_model(point, replace(tolerances, gtol=None), aids)
-            passed = judge(plain)
-        if passed.finding is not Finding.MINIMUM:
-            passed = _at_zero(plain, aids) or _on_a_kink(plain) or passed
-        if passed.finding is Finding.MINIMUM:
-            return Examination(
-                plain, passed, math.nan if passed.kink else plain.decrease
-            )
+    verdict = judge(at)
+    may_waive = verdict.finding is not Finding.MINIMUM and not tolerances.strict
+    if may_waive and (passed := _in_any_other_way(at)):
+        return passed
     verdict = _with_curvature(at, verdict)
-    gain = point.f - verdict.lower.f if verdict.lower else 0.0
+    gain = at.point.f - verdict.lower.f if verdict.lower else 0.0
     return Examination(at, verdict, max(gain, at.decrease))
+
+
+def _in_any_other_way(at: LocalModel) -> Examination | None:
+    """If a point that has failed passes without `gtol`, at its zeros, or on a kink."""
+    if at.gtol is not None:
+        at = _best_model(at.point, replace(at.tolerances, gtol=None), at.aids)
+        if (verdict := judge(at)).finding is Finding.MINIMUM:
+            return Examination(at, verdict, at.decrease)
+    if passed := _at_zero(at):
+        return Examination(at, passed, at.decrease)
+    return Examination(at, passed, math.nan) if (passed := _on_a_kink(at)) else None
 
 
 def _without_far_constraints(point: Point, tolerances: Tolerances) -> Point:
@@ -89,7 +91,7 @@ def _best_model(point: Point, tolerances: Tolerances, aids: Aids) -> LocalModel:
         return reached
     distance = near_distance(point, tolerances)
     active = (ActiveConstraints if problem.m else ActiveSet)(point, distance)
-    if np.array_equal(active.free, reached.active.free) or reached.is_stationary:
+    if np.all(active.free == reached.active.free) or reached.is_stationary:
         return reached
     if (near := LocalModel(active, tolerances, aids)).is_stationary:
         return near
@@ -97,7 +99,7 @@ def _best_model(point: Point, tolerances: Tolerances, aids: Aids) -> LocalModel:
     return near if lands and near.decrease < reached.decrease else reached
 
 
-def _at_zero(at: LocalModel, aids: Aids) -> Verdict | None:
+def _at_zero(at: LocalModel) -> Verdict | None:
     """A variable at 0 has no digits of its own. So x passes if it is a minimum but for
     entries that are 0 to twelve digits of their reach.
     """
@@ -108,7 +110,7 @@ def _at_zero(at: LocalModel, aids: Aids) -> Verdict | None:
     other = point.at(np.where(tiny, 0.0, point.x), Accuracy.CHECKED)
     if not other.is_differentiable:
         return None
-    verdict = judge(_best_model(other, at.tolerances, aids))
+    verdict = judge(_best_model(other, at.tolerances, at.aids))
     return verdict if verdict.finding is Finding.MINIMUM else None
 
 
@@ -117,9 +119,9 @@ def _on_a_kink(at: LocalModel) -> Verdict | None:
     point, problem = at.point, at.point.problem
     if problem.n > on_kinks.MAX_ORDER:
         return None
-    if violated_row(point, at.tolerances) is not None:
-        if not point.is_feasible(problem.eps**on_kinks.FEASIBLE):
-            return None
+    violated = violated_row(point, at.tolerances) is not None
+    if violated and not point.is_feasible(problem.eps**on_kinks.FEASIBLE):
+        return None
     # A kink holds a variable at 0 only to within the sampling radius.
     start, x = problem.scaling.start, point.x
     zero = np.abs(x) < on_kinks.AT_KINK * problem.eps**on_kinks.SAMPLING_RADIUS

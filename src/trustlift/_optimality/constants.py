@@ -19,9 +19,7 @@ VISIBLE_TO_GRADIENT = 1e-4  # a share of f's terms that no constant in f excuses
 CERTIFIED = 1e-5  # the curvature is certified down to −‖H‖ times this
 SEARCHED_UP_TO = 100  # with `gtol`, it is searched down to −gtol up to this n
 ROUNDINGS = 32  # the error of x that any solver leaves, in units of its last digit
-SINGLE_ROUNDINGS = (
-    400  # and that which it leaves in single precision, where f is about 0
-)
+SINGLE_ROUNDINGS = 400  # the same in single precision, where f is about 0
 UNDERFLOW = 1e-300  # the least change of f that counts
 
 # The active set
@@ -53,6 +51,7 @@ UNMOVED, CLEARLY_DEFINITE = 1e-11, 100.0
 # Under constraints it serves after a step below the first share of the lengths, if that
 # leaves the second share of the decrease, or predicts so few roundings of f.
 SHORT_STEP, CONFIRMED, UNSEEN_STEP = 1e-4, 1e-3, 1e3
+OF_ROOM = 0.1  # the step must also be below this share of the distance to each bound
 # W is formed up to the n at which `hess_inv` needs it anyway, and else along a few
 # directions; beyond that, Krylov spaces take fewer calls. It is formed along more from
 # values and for plain PG2, and up to the last n from its entries.
@@ -74,9 +73,7 @@ SHORT_OF_ZERO = 0.9  # the share of the way to 0, where many a function has a po
 MAX_OUTWARDS = 3.0  # a ray may go so many times a variable's reach away from 0
 VANISHING = 1e-2  # a variable below this share of its reach may be on its way to 0
 VANISHING_STEP = 1e-4  # the factor by which such a variable is then shrunk
-LEVEL = (
-    1e-2  # f is level along a direction if it does not rise within this of the reach
-)
+LEVEL = 1e-2  # f is level if it does not rise within this share of the reach
 HIDDEN_TRIALS = 26  # each a quarter as long as the last, down to the rounding of x
 CONFIRMING_RATIO = 0.25  # the share of a decrease that gradients have to bear out
 LIKE_ONE = 0.1  # a size above this is as good as 1

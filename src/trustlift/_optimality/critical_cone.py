@@ -32,10 +32,8 @@ def on_cone(
         yield from on_cone(at, inside, movable, allowance) if movable.any() else ()
     elif not H.is_copositive(weak, allowance):
         yield CurvatureFinding(math.nan, uncertain=finding.uncertain)
-        if (
-            isinstance(H, DenseCurvature)
-            and (way := H.lowest_in_cone(weak)) is not None
-        ):
+        way = H.lowest_in_cone(weak) if isinstance(H, DenseCurvature) else None
+        if way is not None:
             yield CurvatureFinding(-math.inf, False, (way,))
         yield from _by_faces(at, inside, weak, allowance, finding)
 
@@ -53,7 +51,7 @@ def _by_faces(
     Where the multipliers are not unique, negative curvature with one choice of them
     proves nothing, and so nor would a complete search. f alone decides there.
     """
-    dense = isinstance(at.H, DenseCurvature)
+    dense, free = isinstance(at.H, DenseCurvature), at.active.free
     budget = const.MAX_DENSE_FACES if dense else const.MAX_FACES_BY_PRODUCTS
     faces, passed, seen = [iter([weak])], list[Mask](), set[bytes]()
     while faces:
@@ -64,7 +62,7 @@ def _by_faces(
             continue
         if budget <= 0:
             # A multiplier that is small, but not 0, is a proof in itself.
-            if (idle := weak & at.active.free).sum() < weak.sum():
+            if (idle := weak if free is None else weak & free).sum() < weak.sum():
                 yield from on_cone(at, inside, idle, allowance)
             elif not at.active.is_degenerate:
                 yield _UNDECIDED

@@ -28,14 +28,13 @@ def on_a_tail(
     direction = direction / shares[lead]
     direction *= shares > point.objective.eps**0.5 * shares[lead]
     least, box = max(least, const.UNDERFLOW), point.problem.box
+    moving = shares > const.MOVING * shares[lead]
     if box:  # what a bound would cut short ahead must not make f rise behind
-        direction *= (box.room(point.x, direction) == math.inf) | (
-            shares > const.MOVING * shares[lead]
-        )
+        direction *= (box.room(point.x, direction) == math.inf) | moving
     ahead = walk(active, ray(point, direction), 1 / 32, 2.0, least)
     if ahead.lower or ahead.rise < math.inf:
         return Verdict(Finding.LOWER_NEARBY, ahead.lower) if ahead.lower else None
-    if active.meets_limit(point, direction * (shares > const.MOVING * shares[lead])):
+    if active.meets_limit(point, direction * moving):
         return None
     least = max(least, behind, EPS * at.H.energy(direction))
     to_zero = point.x[lead] / direction[lead]
@@ -53,17 +52,20 @@ def on_a_tail(
     way = ray(start, point.x - start.x)
     for _ in range(const.BISECTIONS):
         middle = math.sqrt(high * level)
-        if (
-            seen := active.probe(way(middle), -math.inf, active.f + least)[0] - active.f
-        ) <= least:
+        if (seen := _rise(at, way(middle), least)) <= least:
             level = middle
         elif seen <= const.GENTLE * least:
             far = point.x + 2 * const.STRIDE * direction  # a wide floor ends by then
-            rise = active.probe(far, -math.inf, active.f + least)[0] - active.f
+            rise = _rise(at, far, least)
             return None if least < rise < math.inf else Verdict(Finding.DRIFT)
         else:
             high = middle
     return None
+
+
+def _rise(at: LocalModel, x: Array, least: float) -> float:
+    """Of f at x, accurately enough to compare it with the `least`."""
+    return at.active.probe(x, -math.inf, at.active.f + least)[0] - at.active.f
 
 
 @quiet
@@ -81,7 +83,7 @@ def along_valley(at: LocalModel) -> Verdict | None:
         return None
     stride *= const.VALLEY_STRIDE / share
     ahead = here.x + const.VALLEY_STRIDES * stride
-    if not active.probe(ahead, -math.inf, f + least)[0] > f + least:
+    if not _rise(at, ahead, least) > least:
         return None
     for _ in range(const.VALLEY_STRIDES):
         other = valley.to_floor(active.at(here.x + stride), f - least)

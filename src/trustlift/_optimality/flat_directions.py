@@ -45,9 +45,8 @@ def _along(at: LocalModel, flats: Flats) -> Probe:
         furthest = max(furthest, rise)
         idle = at.valley and at.valley.idle.any()
         plateau = idle and (at.active.error or not at.point.objective.has_gradient)
-        if lower or (
-            rise == furthest == math.inf and k == int(bool(idle)) and not plateau
-        ):
+        constant = rise == furthest == math.inf and k == int(bool(idle))
+        if lower or (constant and not plateau):
             return Probe(lower, furthest)
     return Probe(None, furthest)
 

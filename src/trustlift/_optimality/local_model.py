@@ -1,5 +1,7 @@
 """The quadratic model at one point, on its active set. It is measured on first use."""
 
+from typing import Literal
+
 import numpy as np
 
 from .._linalg.blas import dot
@@ -11,6 +13,7 @@ from . import constants as const
 from .active_constraints import ActiveConstraints
 from .active_set import ActiveSet, whole_size
 from .curvature.choice import curvature_on
+from .curvature.dense import DenseCurvature
 from .curvature.interface import Curvature
 from .curvature.valley import Valley, valley_of
 from .inputs import Aids, Tolerances
@@ -36,6 +39,11 @@ class LocalModel:
         same = inside is None or (inside == self.active.free).all()
         return self.H if same else self.H.on(inside)
 
+    def formed(self, name: Literal["H", "inner"]) -> DenseCurvature | None:
+        """Either of those, if it has been measured already and has entries."""
+        known = vars(self).get(name)
+        return known if isinstance(known, DenseCurvature) else None
+
     @lazy
     def valley(self) -> Valley | None:
         return valley_of(self.inner)
@@ -47,10 +55,12 @@ class LocalModel:
 
     @lazy
     def _newton(self) -> tuple[Array, float, bool]:
-        active, normal = self.active, self.active.normal_step
-        (step, decrease), free, gained = self.H.newton(), active.free, active.gap
-        before = 0.0 if normal is None else normal
-        for _ in range(const.NEWTON_FACES * bool(active.y.size)):
+        active, (step, decrease) = self.active, self.H.newton()
+        before = 0.0 if active.normal_step is None else active.normal_step
+        if not isinstance(active, ActiveConstraints):
+            return step + before, decrease + active.gap, False
+        free, gained = active.free, active.gap
+        for _ in range(const.NEWTON_FACES):
             # A limit with no multiplier holds as well, if it soon blocks the step.
             shares = active.room_along(step)
             blocked = free & (shares < const.BLOCKED)
@@ -85,9 +95,8 @@ class LocalModel:
     def variation(self) -> float:
         """How much f changes within the size of the variables."""
         reach = own_size(self.point)
-        return self.H.energy(reach) + dot(
-            np.abs(self.point.g), reach * self.active.y.any()
-        )
+        slope = dot(np.abs(self.point.g), reach) if self.active.y.any() else 0.0
+        return self.H.energy(reach) + slope
 
     @lazy
     def size(self) -> float:
@@ -97,9 +106,8 @@ class LocalModel:
     @lazy
     def tolerance(self) -> float:
         """A decrease that is negligible: eleven digits of f, or nine for a large n."""
-        share = min(
-            const.F_DIGITS * max(self.point.x.size / 10, 1), const.LEAST_F_DIGITS
-        )
+        tens = max(self.point.x.size / 10, 1)
+        share = min(const.F_DIGITS * tens, const.LEAST_F_DIGITS)
         digits = max(EPS, (const.SINGLE_ROUNDINGS * self.point.problem.eps) ** 2)
         zero = digits * min(self.variation, self.tolerances.f_size)
         # Along a limit, f still changes with the last digit of x.
@@ -133,12 +141,11 @@ class LocalModel:
         if not self.active.error:
             return True
         rounding = min(self.active.rounding, const.VISIBLE_TO_GRADIENT * self.variation)
-        if (
+        return (
             self.decrease <= max(self.tolerance, rounding)
             or self.decrease <= self.last_digits
-        ):
-            return True
-        return self.tolerances.allow(self.point, self.step, self.decrease)
+            or self.tolerances.allow(self.point, self.step, self.decrease)
+        )
 
     @lazy
     def noise(self) -> float:
@@ -148,12 +155,11 @@ class LocalModel:
 
     @lazy
     def negligible(self) -> float:
-        """A decrease that the first-order test lets pass, so that no other counts it."""
+        """A decrease that the first-order test lets pass. No later step counts it."""
         if self.gtol is not None:
             return 10 * (self.H.gain_by_axes() + self.active.gap)
-        return max(
-            10 * self.decrease, self.tolerance, min(self.last_digits, abs(self.point.f))
-        )
+        rest = min(self.last_digits, abs(self.point.f))
+        return max(10 * self.decrease, self.tolerance, rest)
 
     @property
     def least(self) -> float:

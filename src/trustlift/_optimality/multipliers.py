@@ -43,22 +43,11 @@ class Normals:
     def __init__(self, point: Point, index: Index, doubts: Doubts | None) -> None:
         n, self._point, self.index = point.x.size, point, index
         of_x, of_c = index[index < n], index[index >= n] - n
-        axes: Any = (
-            sparse.csr_array(
-                (np.ones(of_x.size), of_x, np.arange(of_x.size + 1)), (of_x.size, n)
-            )
-            if not isinstance(point.J, np.ndarray)
-            else (of_x[:, None] == np.arange(n)) * 1.0
-        )
-        parts: Any = [axes, point.J[of_c]]
-        self._rows: Any = (
-            np.vstack(parts)
-            if isinstance(axes, np.ndarray)
-            else sparse.vstack(parts, "csr")
-        )
+        self._rows = _stacked(of_x, point.J[of_c])
         self.error = _jacobian_error(point, of_c)
         if doubts:
-            kept = np.append(np.ones(of_x.size), ~doubts.vanish[of_c])
+            kept = np.ones(index.size)
+            kept[of_x.size :] = ~doubts.vanish[of_c]
             self._rows = scaled(self._rows, kept, np.ones(n))
             self.error = max(self.error, doubts.error)
         self._use(point.lengths)
@@ -81,7 +70,7 @@ class Normals:
 
     @lazy
     def dependent_entry(self) -> int | None:
-        """The constraint with the largest part in a combination that vanishes, if any."""
+        """The constraint with the largest part in any combination that vanishes."""
         if self._inverse.rank == self.index.size:
             return None
         y = np.cos(np.arange(self.index.size) ** 2.0)
@@ -150,6 +139,15 @@ class Normals:
         found /= self.lengths.max()
         same = norm(self._A.T @ (found * self.lengths) - b) <= 1e4 * EPS * norm(b)
         return found if same and norm(found) < norm(multipliers) else multipliers
+
+
+def _stacked(axes: Index, rows: Any) -> Any:
+    """These rows of the identity, above the others and in their format."""
+    n, count = rows.shape[1], axes.size
+    if isinstance(rows, np.ndarray):
+        return np.vstack([axes[:, None] == np.arange(n), rows])
+    ones = sparse.csr_array((np.ones(count), axes, np.arange(count + 1)), (count, n))
+    return sparse.vstack([ones, rows], "csr")
 
 
 def _jacobian_error(point: Point, rows: Index) -> float:

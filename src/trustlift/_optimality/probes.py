@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._linalg.blas import dot
 from .._linalg.checks import quiet
 from .._linalg.types import Array, Mask
 from .._problem.point import Point
@@ -91,7 +92,8 @@ def prolong(
 def downhill(active: ActiveSet, way: Array, least: float) -> Point | None:
     """Down a slope with no model at all, from where it should first show in f."""
     way = way * within_reach(active.point, way)
-    first = max(const.CLEAR_GAIN * least / -(active.residual @ way), const.UNDERFLOW)
+    slope: float = np.float64(-dot(active.residual, way))
+    first = max(const.CLEAR_GAIN * least / slope, const.UNDERFLOW)
     return walk(active, ray(active.point, way), first, const.SHORT_OF_ZERO, least).lower
 
 

@@ -99,9 +99,8 @@ def _unclear_variables(at: LocalModel) -> int:
         unclear = (hessian.valid_within == 0) & (point.projected_gradient != 0)
     elif problem.m and at.gtol is None:  # a steep slope is left, and f is not about 0
         slopes, size = np.abs(at.H.gradient) * point.reach, abs(point.f)
-        unclear = (slopes > const.VISIBLE_TO_GRADIENT * size) & (
-            at.decrease < const.MINOR * size
-        )
+        minor = at.decrease < const.MINOR * size
+        unclear = (slopes > const.VISIBLE_TO_GRADIENT * size) & minor
     else:
         return 0
     return int(np.count_nonzero(unclear))

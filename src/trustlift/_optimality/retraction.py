@@ -82,11 +82,9 @@ class Retraction:
         point, n = self._point, self._d.size
         way = np.where(self._held, self._targets - point.w, 0.0)
         miss = (point.J @ way[:n] - way[n:]) * self._held[n:]
-        return (
-            way[:n] - self._correction(point.J, self._held, miss)
-            if miss.any()
-            else way[:n]
-        )
+        if not miss.any():
+            return way[:n]
+        return way[:n] - self._correction(point.J, self._held, miss)
 
     def along_constraints(self, g: Array) -> Array:
         """What is left of a gradient, once multipliers have taken what they can."""
@@ -96,18 +94,16 @@ class Retraction:
         """The shortest step that changes the constraints which are `held` by `miss`."""
         n, known = self._d.size, self._known
         if J is self._point.J and held is self._held:
-            return (
-                self._normals.step_for(np.append(np.zeros(n), miss), held) * ~held[:n]
-            )
+            changes = np.append(np.zeros(n), miss)
+            return self._normals.step_for(changes, held) * ~held[:n]
         if not (known and known.J is J and np.array_equal(known.held, held)):
             rows = np.flatnonzero(held[n:])
             A = scaled(J[rows], np.ones(rows.size), self._d)
             weights = 1 / np.where((lengths := row_norms(A)) > 0, lengths, math.inf)
             alike = known and known.J is J and np.array_equal(known.held[n:], held[n:])
             like = known.inverse if known and alike else None
-            inverse = pseudoinverse(
-                scaled(A, weights, 1.0 * ~held[:n]), self._error, like
-            )
+            A = scaled(A, weights, np.where(held[:n], 0.0, 1.0))
+            inverse = pseudoinverse(A, self._error, like)
             self._known = known = _Rows(J, held, weights, inverse)
         step: Array = known.inverse.preimage(known.weights * miss[held[n:]])
         return step * self._d * ~held[:n]

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from .._linalg.blas import dot
-from .._linalg.types import Array
+from .._linalg.types import Array, Mask
 from .._problem.point import Point
 from . import constants as const
 from .active_set import beside_bounds, fails_on_a_bound
@@ -30,18 +30,9 @@ def second_order(at: LocalModel) -> tuple[Verdict, list[Flats]]:
     sought, promised = _allowances(at)
     strict, H = sought == promised, at.inner
     first = inner = with_flat_directions(H, H.test(sought), at.valley)
-    weak, inside = at.weak, at.active.inside
-    # A variable that rounding keeps off its bound can move one way only.
-    doubtful = weak is not None and (first.negative or weak.any())
-    if (
-        doubtful
-        and (beside := beside_bounds(at.point, at.point.problem.eps)) is not None
-        and beside.any()
-    ):
-        beside = np.append(beside, np.zeros(at.active.y.size, bool)) & inside
-        weak, inside = weak | beside, inside & ~beside
-        if first.negative:
-            inner = with_flat_directions(H := H.on(inside), H.test(sought))
+    inside, weak = _inside_and_weak(at, bool(first.negative))
+    if first.negative and inside is not at.active.inside:
+        inner = with_flat_directions(H := H.on(inside), H.test(sought))
     verdict, uncertain = _follow(at, inner, strict), [inner.uncertain]
     if promised and not (verdict or strict or inner.certified):
         verdict = _follow(at, H.test(promised), True)
@@ -52,6 +43,22 @@ def second_order(at: LocalModel) -> tuple[Verdict, list[Flats]]:
                 break
     verdict = verdict or Verdict(Finding.MINIMUM)
     return verdict._replace(min_curvature=first.lowest), list(filter(None, uncertain))
+
+
+def _inside_and_weak(at: LocalModel, negative: bool) -> tuple[Mask | None, Mask | None]:
+    """The entries of w that can move both ways, and those that can move only one way.
+
+    A variable that only rounding keeps off its bound is among the second. That matters
+    if there are others, or if the curvature is `negative`.
+    """
+    inside, weak, point = at.active.inside, at.weak, at.point
+    if inside is None or weak is None or not (negative or weak.any()):
+        return inside, weak
+    beside = beside_bounds(point, point.problem.eps)
+    if beside is None or not beside.any():
+        return inside, weak
+    beside = np.append(beside, np.zeros(at.active.y.size, bool)) & inside
+    return inside & ~beside, weak | beside
 
 
 def _allowances(at: LocalModel) -> tuple[Allowance, Allowance | None]:
@@ -68,6 +75,7 @@ def _allowances(at: LocalModel) -> tuple[Allowance, Allowance | None]:
 def _follow(
     at: LocalModel, finding: CurvatureFinding, promised: bool
 ) -> Verdict | None:
+    """Look for a lower f along any negative curvature. None if x passes."""
     default = at.gtol is None and not promised
     # Beside a minimum that is not isolated, a curvature of about −‖g‖ is usual.
     steep = not promised and at.gtol is not None and finding.lowest < -at.gtol
@@ -83,10 +91,10 @@ def _follow(
     # Differences cannot know better than f does, and nor can one choice of multipliers.
     if not promised or finding.certified or not at.point.problem.is_exact:
         return None
+    if at.active.is_degenerate:
+        return None
     dense = isinstance(at.H, DenseCurvature)
-    if at.active.is_degenerate or (
-        dense and all(_is_rounding(at, v) for v in finding.negative)
-    ):
+    if dense and all(_is_rounding(at, v) for v in finding.negative):
         return None
     return Verdict(Finding.NEGATIVE_CURVATURE)
 

@@ -102,7 +102,7 @@ _THIRD = _third_differences()
 
 
 def _rounded(x: Array, eps: float) -> Array:
-    """To single precision, for a function that has no more; unless x is out of range."""
+    """To single precision for a function that has no more, if x is in range."""
     if eps <= EPS:
         return x
     single = x.astype(np.float32).astype(np.float64)

@@ -6,13 +6,15 @@ import numpy as np
 
 from ..._linalg.blas import dot, norm
 from ..._optimality.active_constraints import ActiveConstraints
+from ..._optimality.constants import X_DIGITS
 from ..._optimality.feasibility import resolution
 from ..._optimality.inputs import Tolerances
+from ..._optimality.local_model import LocalModel
 from ..._optimality.probes import within_reach
 from ..._problem.noise import NOISE_MARGIN
 from ..._problem.point import Accuracy, Point
 from .. import constants as shared
-from ..ending import Occasion
+from ..ending import Occasion, Outcome
 from . import constants as const
 from .least_violation import is_feasible
 from .line_search import landing
@@ -55,31 +57,26 @@ class Approach:
         """On a step, before it is taken. A short one on true curvature is taken first,
         and one that `is_guess` is not. `fall` is the decrease of f so far.
         """
-        model, problem, eps = step.model, step.model.problem, step.model.problem.eps
         slow, self.length = step.length > const.SLOW_STEP * self.length, step.length
         self._wait -= 1
         if self._wait > 0:
             return False
-        gain, size = step.decrement * model.f_unit, abs(model.point.f)
-        change = max(gain, abs(dot(model.g, step.p[: model.n])) * model.f_unit)
-        spent = model.g.any() and change < const.SPENT * fall
-        if spent or _is_below_noise(step) or is_enough(step, tolerances):
+        if _is_spent(step, fall) or _is_below_noise(step):
             return True
-        # A variable with an offset has a long unit, in which any step looks short.
-        near = step.length < eps ** const.NEAR_END[problem.has_gradients]
-        near = near and (gain <= eps**0.5 * max(size, fall) or step.length < eps**0.75)
-        jumps = np.abs(step.p * step.active).max() > const.PRECISE_STEP
-        terms = model.point.lagrangian_error(model.multipliers_out(step.y)) / eps
-        terms = min(terms, 1e3 * max(size, fall), 1e3 * model.f_unit)
-        little = gain <= eps**const.LITTLE_GAIN * terms
-        if not (near or (little and not jumps and step.length < const.MAX_STEP)):
+        if is_enough(step, tolerances):
+            return True
+        if not _is_among_the_last(step, fall):
             return False
-        self.is_due = not (is_guess or slow or step.length < eps**0.75)
+        tiny = step.length < step.model.problem.eps**X_DIGITS
+        self.is_due = not (is_guess or slow or tiny)
         return not self.is_due
 
     def tested(self, moved: bool, is_slight: bool, decrease: float) -> None:
-        """After a slight move, another test is due. Without one, each wait is longer."""
-        quick, self._decrease = moved and decrease < 0.01 * self._decrease, decrease
+        """After a slight move another test is due. With no move, the wait grows."""
+        quick, self._decrease = (
+            moved and decrease < const.QUICK_FALL * self._decrease,
+            decrease,
+        )
         self._idle = self._idle + (not quick) if is_slight or not moved else 0
         self.is_due = moved and is_slight
         if not self.length or (moved and not is_slight):
@@ -88,8 +85,38 @@ class Approach:
             self._wait, self._patience = self._patience, self._patience * 3 // 2 + 1
 
 
-def is_short(here: Point, there: Point) -> bool:
-    return within_reach(here, there.x - here.x) * shared.SHORT_MOVE > 1
+def gains_little(at: LocalModel, outcome: Outcome, fall: float) -> bool:
+    """Whether the better point, if there is one, only refines x."""
+    if not (better := outcome.better):
+        return True
+    point, active = at.point, at.active
+    gain = active.f - active.value(better) - active.gap
+    if not gain <= max(shared.LATE_GAIN * max(fall, at.size), at.tolerance):
+        return False
+    short = within_reach(point, better.x - point.x) * shared.SHORT_MOVE > 1
+    return short or not outcome.verdict
+
+
+def _is_spent(step: ActiveSetStep, fall: float) -> bool:
+    """Whether the step changes f by nothing beside its `fall`."""
+    model = step.model
+    change = max(step.decrement, abs(dot(model.g, step.p[: model.n])))
+    return bool(model.g.any() and change * model.f_unit < const.SPENT * fall)
+
+
+def _is_among_the_last(step: ActiveSetStep, fall: float) -> bool:
+    """Whether the step is very short, or gains very little on a settled active set."""
+    model, problem, eps = step.model, step.model.problem, step.model.problem.eps
+    gain, size = step.decrement * model.f_unit, max(abs(model.point.f), fall)
+    # A variable with an offset has a long unit, in which any step looks short.
+    short = step.length < eps ** const.NEAR_END[problem.has_gradients]
+    if short and (gain <= eps**0.5 * size or step.length < eps**X_DIGITS):
+        return True
+    if np.abs(step.p * step.active).max() > const.PRECISE_STEP:
+        return False
+    terms = model.point.lagrangian_error(model.multipliers_out(step.y)) / eps
+    terms = min(terms, const.MAX_TERMS * size, const.MAX_TERMS * model.f_unit)
+    return gain <= eps**const.LITTLE_GAIN * terms and step.length < const.MAX_STEP
 
 
 def is_enough(step: ActiveSetStep, tolerances: Tolerances) -> bool:
@@ -114,9 +141,8 @@ def last_point(step: ActiveSetStep, tolerances: Tolerances) -> Point | None:
     if tolerances.gtol is not None or not is_enough(step, tolerances):
         return None
     misses = np.where(step.y != 0, here.slack, np.abs(here.violation))
-    if (misses <= resolution(here)).all() and not (step.p * step.active)[
-        : model.n
-    ].any():
+    on_bounds = not (step.p * step.active)[: model.n].any()
+    if on_bounds and (misses <= resolution(here)).all():
         return None
     near = np.where(step.active != 0, 2 * np.abs(step.p) * model.unit, 0.0)
     active = ActiveConstraints(here, near, model.multipliers_out(step.y))
@@ -130,6 +156,5 @@ def _is_below_noise(step: ActiveSetStep) -> bool:
     model, point = step.model, step.model.point
     error = NOISE_MARGIN * point.lagrangian_error(model.multipliers_out(step.y))
     changes = step.decrement + float(np.abs(step.multipliers * step.p).sum())
-    return changes * model.f_unit <= error and is_feasible(
-        point, model.r, const.FEASIBLE
-    )
+    unseen = changes * model.f_unit <= error
+    return unseen and is_feasible(point, model.r, const.FEASIBLE)

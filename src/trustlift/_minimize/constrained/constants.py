@@ -17,16 +17,17 @@ NEXT_BARRIER = 0.2  # each barrier starts at this share of the last one's μ
 RESTART_MU = 0.01  # but at no less than this, after a restart
 MAX_FINAL_STEPS = 10  # that a barrier takes at its last μ
 
-# When to run the optimality test. Quasi-Newton steps are left once they are these powers
-# of the precision, without gradients and with them: a Newton step then gains the rest.
+# When to run the optimality test. Steps are left once their length is these powers of
+# the precision, without gradients and with them: a Newton step then gains the rest.
 NEAR_END = 0.32, 0.38
-LITTLE_GAIN = 0.68  # or once they gain this power of the precision
-SPENT = 1e-20  # or this share of the first unit of f
+LITTLE_GAIN = 0.68  # or once they gain this power of it, of the Lagrangian's terms,
+MAX_TERMS = 1e3  # which count as at most so many times f
+SPENT = 1e-20  # or once they gain this share of the decrease so far
+QUICK_FALL = 0.01  # a test is not idle if it predicts this share of the last decrease
 PRECISE_STEP = 1e-5  # the step after one this short may be the last
 SLOW_STEP = 0.5  # a step of this share of the last one shows linear convergence
 STIFF_MODEL = 1e3  # a move so many times the model's own step refutes that model
 FUTILE_TESTS = 3  # so many that lead nowhere show that `gtol` cannot be met
-LEVEL = 0.35  # a power of the precision: see `_is_level`
 
 # Multipliers
 MAX_FIRST_MULTIPLIER = 1e3  # larger least-squares estimates are dropped: λ_max in WB
@@ -84,6 +85,7 @@ MAX_ROUND_STEP = 1e4  # a round with a longer step has a poor guess
 MAX_PROJECTION = 1e-3  # its length, and the share of that by which it may miss
 SLIGHT_CONFLICT = 1e-4  # among linearised constraints, as a share of the step
 ROUNDINGS = 1e3  # so many may keep a value from its limit
+LEVEL = 0.35  # a power of the precision: see `_is_level`
 MIN_RATE = 1e-6  # the share of a conflict that has to reach a multiplier to release it
 MULTIPLIER_ERROR = 0.7  # a power of the precision
 CLEAR_SIGN = 1e-3  # a bound's multiplier has one at this share of its own gradient

@@ -11,21 +11,20 @@ from ..._linalg.checks import quiet
 from ..._optimality.active_constraints import ActiveConstraints
 from ..._optimality.curvature.dense import DenseCurvature
 from ..._optimality.inputs import Aids
-from ..._optimality.local_model import local_model
+from ..._optimality.local_model import LocalModel, local_model
 from ..._problem.point import Accuracy
 from ..._problem.problem import Problem
 from ..._quadratic.kkt.model import ModelHessian, ScaledModel
 from ..._quadratic.kkt.solver import KKTSolver
 from ..._quadratic.kkt.tangential import TangentialSolver
 from ..._quadratic.options import StepOptions
-from .. import constants as shared
-from ..ending import Occasion, conclude, recorded
+from ..ending import Occasion, Outcome, conclude, recorded
 from ..iterate import Iterate
 from ..settings import Settings
 from ..stop import Stop
 from . import constants as const
 from .active_set import Solvers, active_set_step, touching
-from .approach import Approach, is_short, last_point
+from .approach import Approach, gains_little, last_point
 from .barrier import Barrier, largest_mu
 from .hessians import ModelBuilder, measured_diagonal
 from .least_violation import is_feasible
@@ -38,9 +37,9 @@ from .step import ActiveSetStep, KKTStep
 
 
 class Failure(Enum):
-    NO_PROGRESS = auto()
+    NO_PROGRESS = auto()  # no step was found, or it was rejected
+    NO_REMEDY = auto()  # and nothing that could mend that is left
     DEGENERATE = auto()  # the test has found no multipliers, and no way down
-    NO_REMEDY = auto()  # and nothing that could mend it is left
 
 
 # What to do next: take a step, go to a better iterate, or recover.
@@ -70,7 +69,7 @@ class ConstrainedMethod:
         self._mu = math.inf  # at which the last one ended
         self._multipliers = np.zeros(problem.n + problem.m)  # of the latest active set
         self._plan: Plan | None = None
-        self._failed: ActiveSetStep | Failure | None = None  # which awaits its test
+        self._failed: Failure | None = None  # which awaits its test
         self._x, self._last_steps, self._idle = np.zeros(0), 0, 0
 
     @quiet
@@ -94,13 +93,13 @@ class ConstrainedMethod:
     @quiet
     def test(self, iterate: Iterate) -> Iterate:
         failed, self._failed = self._failed, None
-        approach, otherwise = self._approach, Failure.NO_PROGRESS
+        approach = self._approach
         if failed is Failure.NO_REMEDY:
             iterate = self._conclude(iterate, Occasion.STALLED, failed)
         elif failed and not self._is_near_limits(iterate):
-            self._plan = otherwise
+            self._plan = failed
         elif failed:  # which is how noise ends a run
-            iterate = self._conclude(iterate, Occasion.SLOW, otherwise)
+            iterate = self._conclude(iterate, Occasion.SLOW, failed)
         elif approach.is_due or not approach.length:
             iterate = self._conclude(iterate, approach.occasion, None)
         else:
@@ -173,10 +172,8 @@ class ConstrainedMethod:
     def _plan_step(self, iterate: Iterate) -> Iterate:
         approach, quasi_newton = self._approach, self._builder.is_quasi_newton
         precise, active = approach.is_precise, iterate.active
-        patient = (
-            not self._prefers_barrier or precise or active.size < const.SMALL_PROGRAM
-        )
-        patient = patient or self._share < const.PATIENT_MU
+        patient = precise or active.size < const.SMALL_PROGRAM
+        patient = patient or not self._prefers_barrier or self._share < const.PATIENT_MU
         options = patient, precise, quasi_newton, self._progress.damping
         step = solve_qp(self._solvers, self._model, iterate.y, active, *options)
         if not step and precise:  # at a degenerate solution no active set may settle
@@ -202,51 +199,21 @@ class ConstrainedMethod:
         self, iterate: Iterate, occasion: Occasion, otherwise: Plan | None
     ) -> Iterate:
         """Stop, or plan a move to a better point; or else plan `otherwise`."""
-        builder, approach, point = (
-            self._builder,
-            self._approach,
-            iterate.point.refined(),
-        )
-        model = builder.preconditioner(point, iterate.y)
-        known = (
-            self._units,
-            self._solvers.kkt,
-            model,
-            iterate.y,
-            iterate.active,
-            self._progress.row_sizes if iterate.nit else None,
-            self._curvature,
-        )
-        at = local_model(point, self._settings, Aids(self._options, None, *known))
-        fall = self._progress.fall(point)
-        outcome = conclude(at, occasion, fall, lambda other, noise: True)
-        H, active, better = vars(at).get("H"), at.active, outcome.better
+        at = self._local_model(iterate)
+        point, active, approach = at.point, at.active, self._approach
         assert isinstance(active, ActiveConstraints)
-        self._curvature = H if isinstance(H, DenseCurvature) else None
-        tested = recorded(iterate, at, outcome)._replace(
-            y=active.y, active=active.sides
-        )
-        gain = active.f - active.value(better) - active.gap if better else 0.0
-        slight = not better or gain <= max(
-            shared.LATE_GAIN * max(fall, at.size), at.tolerance
-        )
-        slight &= not (outcome.verdict and better and not is_short(point, better))
-        length = approach.length
+        fall, length = self._progress.fall(point), approach.length
+        outcome = conclude(at, occasion, fall, lambda other, noise: True)
+        self._curvature, self._plan = at.formed("H"), otherwise
+        tested = recorded(iterate, at, outcome)
+        tested = tested._replace(y=active.y, active=active.sides)
+        better, slight = outcome.better, gains_little(at, outcome, fall)
         approach.tested(bool(better), slight, at.decrease if better else math.inf)
-        self._plan = otherwise
-        crawls = (
-            occasion is Occasion.SLOW
-            and slight
-            and otherwise is not Failure.NO_PROGRESS
-        )
-        if better and not (crawls and not outcome.verdict and self._may_enter_barrier):
-            if not slight:
-                self._solvers.tangential.reset_radius()
-            move = np.abs((better.x - point.x) / self._units.unit[: point.x.size]).max()
-            if move > max(const.STIFF_MODEL * length, const.SHORT_SHARE):
-                builder.forget()  # the quasi-Newton model was far too stiff
-            if slight or not outcome.verdict:
-                builder.update(point, better, active.y)
+        # Newton steps that crawl are left to the barrier, unless they refute x.
+        crawls = occasion is Occasion.SLOW and slight and not outcome.verdict
+        crawls = crawls and otherwise is not Failure.NO_PROGRESS
+        if better and not (crawls and self._may_enter_barrier):
+            self._learn_from(at, outcome, slight, length)
             self._plan = tested.moved_to(better)
             return tested
         if outcome.stop is Stop.STALLED and otherwise is Failure.NO_REMEDY:
@@ -262,6 +229,34 @@ class ConstrainedMethod:
             self._plan = Failure.NO_PROGRESS
         return iterate._replace(point=point)
 
+    def _local_model(self, iterate: Iterate) -> LocalModel:
+        point = iterate.point.refined()
+        aids = Aids(
+            self._options,
+            units=self._units,
+            kkt=self._solvers.kkt,
+            preconditioner=self._builder.preconditioner(point, iterate.y),
+            y=iterate.y,
+            active=iterate.active,
+            row_sizes=self._progress.row_sizes if iterate.nit else None,
+            earlier=self._curvature,
+        )
+        return local_model(point, self._settings, aids)
+
+    def _learn_from(
+        self, at: LocalModel, outcome: Outcome, slight: bool, length: float
+    ) -> None:
+        """From a move that was not the model's own step, which had this `length`."""
+        point, better = at.point, outcome.better
+        assert better is not None
+        if not slight:
+            self._solvers.tangential.reset_radius()
+        move = np.abs((better.x - point.x) / self._units.unit[: point.x.size]).max()
+        if move > max(const.STIFF_MODEL * length, const.SHORT_SHARE):
+            self._builder.forget()  # the quasi-Newton model was far too stiff
+        if slight or not outcome.verdict:
+            self._builder.update(point, better, at.active.y)
+
     def _step_on_active_set(self, iterate: Iterate, step: ActiveSetStep) -> Iterate:
         long = step.length > const.SHORT_SQP_STEP and self._share > const.LATE_MU
         whole = self._prefers_barrier and long
@@ -276,7 +271,7 @@ class ConstrainedMethod:
             return self._accept(iterate, step, found)
         if whole:
             return self._recover(iterate)
-        self._failed = step
+        self._failed = Failure.NO_PROGRESS
         return iterate._replace(cut=(found.span, 0.0))
 
     # The barrier

@@ -120,9 +120,9 @@ class ProjectedCurvature(Curvature):
         """
         soft, generator = self._model.softened(1e-6), self._options.random.generator
         system: KKTSystem | None = vars(self).get("_convex")
-        if system and system.shift + primal_delta(soft) <= allowed.min():
-            if system.has_true_inertia(generator):
-                return system
+        serves = system and system.shift + primal_delta(soft) <= allowed.min()
+        if system and serves and system.has_true_inertia(generator):
+            return system
         shift = allowed - primal_delta(soft)
         for model in (soft, self._model):
             system = self._kkt.attempt(model, self._zeros, self._held, shift)

@@ -95,20 +95,22 @@ class ReducedCurvature(DenseCurvature):
         assert isinstance(active, ActiveConstraints)
         same = (active.free == self.measured.free).all()
         same &= (self._widest.free >= active.weak(0.0, None)).all()
-        short = (np.abs(point.x - x) <= const.SHORT_STEP * point.lengths).all()
-        short &= (
-            self.along(point.x - self.point.x)
-            <= 4 * (decrease + self.active.gap) + active.rounding
-        )
+        most = const.SHORT_STEP * point.lengths
+        if box := point.problem.box:  # beside a bound, W may change fast
+            room = np.abs(point.x - box).min(axis=0)
+            most = np.minimum(most, np.where(room > 0, const.OF_ROOM * room, np.inf))
+        gain = decrease + self.active.gap
+        short = (np.abs(point.x - x) <= most).all()
+        short &= self.along(point.x - self.point.x) <= 4 * gain + active.rounding
         if not (same and short and self.definite) or point.objective.has_hess:
             return None
         if active.tangent_space(active.free).independent.size != self.frame.size:
             return None
         other = copy(self)
         vars(other).update(active=active)
-        unseen = const.UNSEEN_STEP * active.rounding
-        confirmed = other.newton()[1] <= const.CONFIRMED * (decrease + self.active.gap)
-        return other if confirmed or decrease + self.active.gap <= unseen else None
+        unseen = gain <= const.UNSEEN_STEP * active.rounding
+        confirmed = other.newton()[1] <= const.CONFIRMED * gain
+        return other if confirmed or unseen else None
 
     def slopes_at(self, point: Point) -> Array:
         return self.frame.gradient_in(point.lagrangian_gradient(self.active.y))
@@ -141,6 +143,7 @@ class ReducedCurvature(DenseCurvature):
         slopes, images = super()._slopes_on_limits(), self.measured.reduced.images
         if images is None or (normal := self.active.normal_step) is None:
             return slopes
+        assert self.frame.unit is not None
         return slopes + images @ normal * self.frame.unit
 
     def _orthonormal(self) -> Array:
