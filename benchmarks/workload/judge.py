@@ -148,3 +148,25 @@ def run(case, method):
             record(result.x)
             row |= {"status": int(result.status), "nit": int(result.nit)}
         return row | judge(case, path, row["status"])
+
+
+def stationary_point(case, x):
+    """Where Newton's method takes x, with the exact derivatives; and whether that is a
+    "certified minimum" or a "saddle". It is neither if the method does not converge.
+    """
+    model, x = case.model, x.copy()
+    free = (x > case.lower) & (x < case.upper)
+    for _ in range(12):
+        size = np.maximum(abs(x), model.size)[free]
+        g, H = model.grad(x), model.hess(x)[np.ix_(free, free)] * np.outer(size, size)
+        if not (free.any() and np.isfinite(np.append(g, H)).all()):
+            return x, None
+        values, vectors = np.linalg.eigh(H)
+        step = vectors @ (size * g[free] @ vectors / values)
+        x[free] -= size * step
+    held = (np.where(x == case.lower, g, -g)[~free] > 0).all()
+    inside = ((x > case.lower) & (x < case.upper))[free].all()
+    regular = abs(values).min() > 1e-10 * max(abs(values).max(), model.scale)
+    if not (held and inside and regular and abs(step).max() < 1e-11):
+        return x, None
+    return x, "certified minimum" if values[0] > 0 else "saddle"

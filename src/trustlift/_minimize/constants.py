@@ -8,6 +8,7 @@ UNSEEN = 1e-2  # a run goes on until the decrease is this share of the rounding 
 SEEN = 3  # a gain of so many roundings of f is worth a step
 TINY = 1e-200  # f has all but underflowed
 BALANCED = 0.45  # a power of the precision: see `is_balanced`
+SLIGHTLY_FLATTER = 0.9  # until then, a step may leave this share of the gradient
 ALL_BUT_ZERO = 1e-3  # a share of the reach of a variable
 UNDERSHOT = 1.15  # a gain over its prediction, which is 2 on a straight line
 FAR = 10.0  # x has come far once it is this many times the start

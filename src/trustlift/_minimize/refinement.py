@@ -125,7 +125,9 @@ def newton_step(at: LocalModel, permit: Permit) -> Point | None:
 
 def _is_flatter(at: LocalModel, other: Point, permit: Permit, noise: float) -> bool:
     allowed = permit(other, noise / NOISE_MARGIN) and not fails_on_a_bound(other)
-    return allowed and at.H.slope(other) < 0.5 * at.H.slope(at.point)
+    # The gradient of a variable that hardly counts may fall slowly, as log x does.
+    share = 0.5 if is_balanced(at) else const.SLIGHTLY_FLATTER
+    return allowed and at.H.slope(other) < share * at.H.slope(at.point)
 
 
 def with_zeros(at: LocalModel) -> Point | None:
