@@ -9,7 +9,7 @@ The default seeds give the published tables, so look into others: those below th
 
 import argparse
 import warnings
-from collections import Counter
+from collections import Counter, defaultdict
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from itertools import count, islice
@@ -72,17 +72,18 @@ def runs(first, map_):
 # A constraint that is not active at the answer
 
 
-def differs(case, plain, other):
+def change(case, plain, other):
     """In the status; or after a success, in f or in a standard error by over 1%."""
-    if other.status != plain.status or not plain.success:
-        return other.status != plain.status
+    if other.status != plain.status:
+        return "status"
+    if not plain.success:
+        return ""
     allowed = judge_path(case, [case.unit * plain.x], 0)["allowed"] * case.f_unit
     if not abs(other.fun - plain.fun) <= allowed:
-        return True
-    if "hess_inv" not in plain or "hess_inv" not in other:
-        return ("hess_inv" in plain) != ("hess_inv" in other)
+        return "f"
     errors = [np.sqrt(np.diag(each.hess_inv)) * case.unit for each in (plain, other)]
-    return not np.allclose(*map(np.sort, errors), rtol=0.01, atol=0)
+    same = np.allclose(*map(np.sort, errors), rtol=0.01, atol=0)
+    return "" if same else "errors"
 
 
 def idle_constraints(case, plain):
@@ -103,7 +104,7 @@ def idle_constraints(case, plain):
 
     return {
         "holds at the start": ball(100 * (1 + start)),
-        "cuts it off": ball(start / 2),
+        "is violated at the start": ball(start / 2),
     }
 
 
@@ -112,11 +113,12 @@ def fit(seed):
     keywords = case.keywords() | {"method": trust_pg2, "options": {"maxiter": MAXITER}}
     plain = quietly(minimize, **keywords)
     changed = {}
+    if plain.status in (4, 6):  # with no minimum, any ball is in the way
+        return seed, case.name, changed
     for kind, ball in idle_constraints(case, plain).items():
-        if plain.success or kind == "holds at the start":
-            other = quietly(minimize, constraints=ball, **keywords)
-            if not (other.success and other.v[0].any()):  # else it is active after all
-                changed[kind] = differs(case, plain, other)
+        other = quietly(minimize, constraints=ball, **keywords)
+        if ball.fun(other.x) < 0.999 * ball.ub:  # or else it is active after all
+            changed[kind] = quietly(change, case, plain, other)
     return seed, case.name, changed
 
 
@@ -126,14 +128,18 @@ def is_fit(seed):
 
 
 def idle(first, map_):
-    totals, changes = Counter(), Counter()
+    counts = defaultdict(Counter)
     for seed, name, changed in map_(fit, islice(filter(is_fit, count(first)), FITS)):
-        totals.update(changed.keys())
-        changes.update(kinds := [kind for kind in changed if changed[kind]])
-        if kinds:
-            print(seed, name, *kinds, sep=" | ")
-    body = [[kind, total, changes[kind]] for kind, total in totals.items()]
-    return page.markdown(["The constraint", "Fits", "Changed"], body)
+        for kind, what in changed.items():
+            counts[kind][what] += 1
+            if what:
+                print(seed, name, kind, what, sep=" | ")
+    body = [
+        [kind, seen.total(), seen["status"], seen["f"], seen["errors"]]
+        for kind, seen in counts.items()
+    ]
+    header = ["The constraint", "Fits", "Other status", "Other f", "Other errors"]
+    return page.markdown(header, body)
 
 
 # Points from anywhere
@@ -149,7 +155,8 @@ def tilted(model, slope):
 
 
 def truncated(case, method, maxiter):
-    keywords = {k: v for k, v in case.keywords().items() if k not in ("hess", "hessp")}
+    double = replace(case, precision=case.precision.replace("32", "64"))  # for SLSQP
+    keywords = {k: v for k, v in double.keywords().items() if "hess" not in k}
     if isinstance(case, programs.Case):
         keywords["x0"] = case.posed(case.model.x0)
     keywords |= {"method": method, "options": {"maxiter": maxiter}}

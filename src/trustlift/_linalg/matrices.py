@@ -27,12 +27,12 @@ _COMPARE_ENTRIES = 100
 _BLOCK_ENTRIES = 2**16  # of a sparse matrix are copied at a time
 
 
-def always() -> bool:
+def always(size: float) -> bool:
     return True
 
 
 def symmetric_matrix(
-    value: Any, name: str, n: int, at_fault: Callable[[], bool] = always
+    value: Any, name: str, n: int, at_fault: Callable[[float], bool] = always
 ) -> Matrix:
     """`value` as a finite symmetric float64 matrix: CSR, or dense in column order.
 
@@ -181,12 +181,12 @@ def _is_symmetric(matrix: Matrix) -> bool:
     return size < math.inf and norm(left - right) <= 16 * EPS * size
 
 
-def _symmetrized(matrix: Any, name: str, at_fault: Callable[[], bool]) -> Matrix:
+def _symmetrized(matrix: Any, name: str, at_fault: Callable[[float], bool]) -> Matrix:
     dense = isinstance(matrix, np.ndarray)
     if not np.isfinite(matrix if dense else matrix.data).all():
         raise NonFiniteError(name)
     asymmetry, largest = abs(matrix - matrix.T).max(), abs(matrix).max()
-    if asymmetry > _ASYMMETRY * largest and at_fault():
+    if asymmetry > _ASYMMETRY * largest and at_fault(largest):
         raise ValueError(
             f"{name} is not symmetric: it differs from its transpose by "
             f"{asymmetry:.3g}, with entries up to {largest:.3g}. Pass both triangles."

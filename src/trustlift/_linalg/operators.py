@@ -43,7 +43,7 @@ class Operator:
         Whether symmetry needs no watching: the entries were checked, or we built
         the product ourselves.
     at_fault
-        Asked when it is not symmetric: whether that is an error in the user's code.
+        Told its size if it is not symmetric: whether that is the user's error.
     """
 
     storage: Literal["dense", "sparse"] | None = None
@@ -59,7 +59,7 @@ class Operator:
         self.eps = eps
         self.count = 0
         self.norm = 0.0
-        self.at_fault: Callable[[], bool] = always
+        self.at_fault: Callable[[float], bool] = always
 
     def __call__(self, v: Array) -> Array:
         self.count += 1
@@ -75,7 +75,7 @@ class Operator:
             self.norm = size
 
     def check_symmetry(self, skew: float, size: float) -> None:
-        if skew > _ASYMMETRY * size and self.at_fault():
+        if skew > _ASYMMETRY * size and self.at_fault(size):
             raise ValueError(
                 f"{self.name} is not symmetric: u·Hv and v·Hu differ by {skew:.3g} "
                 f"for unit vectors, while its norm is about {size:.3g}"
@@ -114,7 +114,7 @@ class UserOperator(Operator):
         n: int,
         name: str,
         block_product: Callable[[Array], Any] | None = None,
-        at_fault: Callable[[], bool] = always,
+        at_fault: Callable[[float], bool] = always,
     ) -> None:
         super().__init__(product, n, name)
         self._block_product, self.at_fault = block_product, at_fault
@@ -234,7 +234,7 @@ def as_operator(
     n: int,
     block: bool = False,
     rounded: bool = False,
-    at_fault: Callable[[], bool] = always,
+    at_fault: Callable[[float], bool] = always,
 ) -> Operator:
     """Wrap an array, a sparse matrix or a `LinearOperator`.
 

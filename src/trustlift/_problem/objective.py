@@ -131,15 +131,18 @@ class Objective:
         self.nhev += 1
         return self._hessp(x.copy(), p, *self._args)
 
-    def new_hessian(self) -> Callable[[], bool]:
+    def new_hessian(self, least: float) -> Callable[[float], bool]:
         """Count a Hessian. The result says whether its asymmetry would be an error.
 
         A wrong formula shows at most points. At a few, a right one can lose all its
-        digits, and f then judges the steps as it does on any poor model.
+        digits, and f then judges the steps as it does on any poor model. One whose size
+        is below the `least` is all rounding.
         """
         self._hessians = number = self._hessians + 1
 
-        def at_fault() -> bool:
+        def at_fault(size: float) -> bool:
+            if size < least:
+                return False
             self._skewed.add(number)
             return 2 * len(self._skewed) > self._hessians
 

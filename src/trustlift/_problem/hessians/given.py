@@ -3,10 +3,11 @@
 from functools import partial
 from typing import TYPE_CHECKING
 
+from ..._linalg.blas import dot
 from ..._linalg.checks import NonFiniteError
 from ..._linalg.matrices import finite_outside
 from ..._linalg.operators import Operator, UserOperator, as_operator
-from ..._linalg.types import Array
+from ..._linalg.types import EPS, Array
 from ..constraints import Constraint
 from .source import HessianSource
 
@@ -31,7 +32,9 @@ class GivenHessian(HessianSource):
 
 def objective_hessian(point: "Point") -> Operator:
     objective, box, n = point.objective, point.problem.box, point.x.size
-    at_fault = objective.new_hessian()
+    # Below this, the curvature changes f by less than its rounding.
+    least = EPS * abs(point.known("f") or 0.0) / max(dot(point.x, point.x), 1.0)
+    at_fault = objective.new_hessian(least)
     if objective.has_hessp:
         product = partial(objective.hessp, point.x)
         pairs = product if objective.block else None
