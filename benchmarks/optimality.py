@@ -169,13 +169,13 @@ def constrained_points(seed):
     points = [("truncated run", truncated(case, "SLSQP", k)) for k in (3, 10, 100)]
     if model.saddle is not None:
         points.append(("saddle", case.posed(model.saddle)))
-    if (x := programs.certified(model)) is not None:
+    if (x := quietly(programs.certified, model)) is not None:
         points.append(("certified minimum", case.posed(x)))
         for distance in DISTANCES:
             noise = distance * rng.standard_normal(x.size)
             moved = np.clip(x + noise * model.size, model.lower, model.upper)
             other = tilted(replace(model, x0=x), noise * model.scale / model.size)
-            for near in (moved, programs.certified(other)):
+            for near in (moved, quietly(programs.certified, other)):
                 points += [] if near is None else [("perturbed", case.posed(near))]
     return [
         (seed, case.name, kind, accepts(case, z), programs.judge(case, z)["wrong"])
@@ -217,7 +217,7 @@ def points(first, map_):
                 counts[kind] += [1, accepted, high, accepted and high]
                 if (accepted and high) or (kind == kinds[0] and not accepted):
                     print(source.__name__, seed, name, kind, accepted, sep=" | ")
-    header = ["Kind of point", "Points", "Accepted", "Too high", "Both"]
+    header = ["Kind of point", "Points", "Accepted", "Wrong", "Wrong, and accepted"]
     return page.markdown(header, [[kind, *row] for kind, row in counts.items()])
 
 

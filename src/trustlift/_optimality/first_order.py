@@ -64,17 +64,30 @@ def _is_model_error(at: LocalModel) -> bool:
 def _along_newton_step(at: LocalModel) -> Point | None:
     """Its end, or else some shorter or longer step, if that is lower."""
     active, point, other = at.active, at.point, at.newton_point
-    gain = active.f - active.value(other)
-    least = max(NOISE_MARGIN * active.rounding, min(at.tolerance, 1e-3 * at.decrease))
-    gains = least < gain < math.inf and not fails_on_a_bound(other)
-    if gains and gain > max(at.noise, active.noise_at(other)):
+    if _is_lower(at, other) and not fails_on_a_bound(other):
         return other
     if at.decrease <= at.noise or not at.step.any():
         return other if _is_hidden_by_a_constant(at) else None
-    reach, least = within_reach(point, at.step), max(least, at.noise)
+    reach = within_reach(point, at.step)
+    least = max(at.noise, min(at.tolerance, 1e-3 * at.decrease))
     first = min(least / at.decrease, 0.1) / max(reach, 1.0)
     way = ray(point, at.step * reach)
     return walk(active, way, max(first, min(1e-9, 0.1 / reach)), 1.0, least, 4.0).lower
+
+
+def _is_lower(at: LocalModel, other: Point) -> bool:
+    """At the end of the Newton step. A gain that was predicted needs less margin."""
+    active = at.active
+    gain = active.f - active.value(other)
+    if (
+        not max(active.rounding, min(at.tolerance, 1e-3 * at.decrease))
+        < gain
+        < math.inf
+    ):
+        return False
+    noise = at.noise * const.PREDICTED_GAIN / NOISE_MARGIN
+    seen = gain > at.noise or min(gain, at.decrease - active.gap) > noise
+    return seen and gain > active.noise_at(other)
 
 
 def _is_hidden_by_a_constant(at: LocalModel) -> bool:

@@ -110,6 +110,7 @@ class LocalModel:
         share = min(const.F_DIGITS * tens, const.LEAST_F_DIGITS)
         digits = max(EPS, (const.SINGLE_ROUNDINGS * self.point.problem.eps) ** 2)
         zero = digits * min(self.variation, self.tolerances.f_size)
+        zero *= abs(self.point.f) <= const.VANISHED_F * zero
         # Along a limit, f still changes with the last digit of x.
         last_digit = const.ON_LIMIT * self.point.rounding_by_x * self.active.y.any()
         return max(share * self.size, zero, last_digit, const.UNDERFLOW)
@@ -121,7 +122,10 @@ class LocalModel:
         """
         point = self.point
         error = max(EPS**const.X_DIGITS, point.problem.eps) * np.abs(point.x)
-        worth = self.H.energy(error + const.ROUNDINGS * EPS * whole_size(point))
+        error += const.ROUNDINGS * EPS * whole_size(point)
+        if box := point.problem.box:  # beside a pole, the curvature holds no further
+            error = np.minimum(error, np.abs(point.x - box).min(axis=0))
+        worth = self.H.energy(error)
         vanished = abs(point.f) <= const.VANISHED_F * worth and self.is_short
         return worth if vanished else 0.0
 
