@@ -167,7 +167,7 @@ def across_valley(at: LocalModel, permit: Permit) -> Point | None:
     """
     if (closer := newton_step(at, permit)) or not at.valley:
         return closer
-    other = at.H.after(at.valley.newton_step())
+    other = at.H.after(at.valley.walls.newton_step())
     no_higher = at.active.value(other) <= at.active.f + at.noise
     return other if no_higher and _is_flatter(at, other, permit, at.noise) else None
 

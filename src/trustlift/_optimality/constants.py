@@ -80,6 +80,10 @@ CONFIRMING_RATIO = 0.25  # the share of a decrease that gradients have to bear o
 LIKE_ONE = 0.1  # a size above this is as good as 1
 VISIBLE = 0.03  # over this share of its reach, some variable has to change f
 INSIDE_STENCIL = 1e-3  # a share of a difference interval
+# So many directions of a coarse f are profiled, at these shares of the reach. A gain
+# counts from so many times the noise, and a curvature from this share of its error.
+PROFILES, PROFILE_STEPS = 3, (5e-4, 2e-3, 8e-3, 0.03, 0.12, 0.4)
+PROFILE_GAIN, TRUSTED_ERROR = 8, 0.1
 
 # Drift
 MOVING = 1e-3  # a variable takes part in a direction from this share of the largest

@@ -86,7 +86,7 @@ def along_valley(at: LocalModel) -> Verdict | None:
     if not _rise(at, ahead, least) > least:
         return None
     for _ in range(const.VALLEY_STRIDES):
-        other = valley.to_floor(active.at(here.x + stride), f - least)
+        other = valley.walls.descend(active.at(here.x + stride), f - least)
         if not f - (f := active.value(other)) > least:
             return None
         here, stride = other, other.x - here.x

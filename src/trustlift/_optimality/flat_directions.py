@@ -12,6 +12,7 @@ from .drift import along_valley, on_a_tail
 from .findings import Finding, Verdict
 from .local_model import LocalModel
 from .probes import Probe, own_size, ray, walk, within_reach
+from .profiles import along_profiles
 
 
 def probe_flat_directions(at: LocalModel, uncertain: list[Flats]) -> Verdict:
@@ -27,7 +28,7 @@ def probe_flat_directions(at: LocalModel, uncertain: list[Flats]) -> Verdict:
             level |= rise > const.LEVEL
             if lower:
                 break
-        lower = lower or _beyond_a_small_size(at)
+        lower = lower or _beyond_a_small_size(at) or along_profiles(at)
     if lower := lower or _out_of_a_corner(at) or _off_the_boundary(at):
         return Verdict(Finding.LOWER_NEARBY, lower)
     drift = _onwards(at, bool(uncertain)) if at.gtol is None else None
@@ -65,7 +66,7 @@ def both_ways(at: LocalModel, v: Array, least: float, on_floor: bool = False) ->
         if not lower and on_floor and rise < math.inf and at.valley:
             t = min(max(4 * rise, const.VALLEY_STRIDE), const.SHORT_OF_ZERO)
             wall = active.at(way(t))
-            floor = at.valley.to_floor(wall, goal := active.f - 4 * least)
+            floor = at.valley.walls.descend(wall, goal := active.f - 4 * least)
             lower = floor if active.value(floor) < goal else None
         if lower:
             return Probe(lower, rise)

@@ -129,8 +129,7 @@ class TrustRegionMethod:
         at = local_model(point, self._settings, aids)
         permit = partial(self._acceptance.allows, point)
         outcome = conclude(at, occasion, history.fall, permit)
-        H = vars(at).get("H")
-        self._curvature = H if isinstance(H, DenseCurvature) else None
+        self._curvature = at.formed("H")
         factorized = self._subproblems.factorized or self._curvature is not None
         iterate = recorded(iterate, at, outcome)._replace(factorized=factorized)
         if outcome.stop is Stop.DRIFT:

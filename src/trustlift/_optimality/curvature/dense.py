@@ -186,7 +186,12 @@ class AxisCurvature(DenseCurvature):
         error = error + change * np.abs(matrix.diagonal())
         known: dict[str, Any] = {}
         if not point.objective.has_gradient:
-            known = {"g": point.g + matrix @ step, "stencil": point.stencil}
+            # A model that misses the change of f by some share leaves its square.
+            g, gain = point.g + matrix @ step, point.f - other.f
+            miss = gain + 0.5 * dot(point.g + g, step)
+            if gain > point.rounding and miss * miss > 4 * gain * point.rounding:
+                return other
+            known = {"f": other.f, "g": g, "stencil": point.stencil}
         nearby = DenseHessian(matrix, error, valid_within - distance)
         return Point(
             point.problem, other.x, other.accuracy, dense_hessian=nearby, **known
@@ -235,11 +240,11 @@ def natural_units(
     most = gains.max(where=counted, initial=EPS * abs(f))
     least = np.maximum(error, np.minimum(most / reach / reach, 1e280))
     d = np.maximum(np.abs(curvature), least)
-    if d.min(initial=1.0) < 1e-280:  # such a row takes its unit from the others
-        empty = d < 1e-280
+    # A row with no curvature of its own takes its unit from the others.
+    if (empty := (d < 1e-280) | (np.abs(curvature) <= error)).any():
         coupled = (matrix[:, ~empty] ** 2 / d[~empty]).max(axis=1, initial=0.0)
         paired = (np.abs(matrix[:, empty]) * reach[empty]).max(axis=1) / reach
-        d = np.where(empty, np.maximum(coupled, paired), d)
+        d = np.where(empty, np.maximum(d, np.maximum(coupled, paired)), d)
         largest = (d * reach * reach).max() or 1.0
         d = np.clip(np.where(d < 1e-280, largest / reach / reach, d), 1e-280, 1e280)
     unit: Array = 1 / roots(d)

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from ..._engines.interface import Step, Subproblem
 from ..._engines.warm_start import WarmStart
-from ..._linalg.blas import dot, norm
+from ..._linalg.blas import dot, irregular, norm
 from ..._linalg.frames import Frame
 from ..._linalg.lazy import lazy
 from ..._linalg.matrices import submatrix
@@ -54,15 +54,17 @@ class KrylovCurvature(Curvature):
         if not (g_norm := norm(self.frame.gradient_in(point.g))):
             return np.zeros(x.size), 0.0
         # No residual can be smaller than the gradient that the rounding of x causes.
-        rounding = const.ROUNDINGS * point.objective.g_eps * self._row_size
-        rounding *= norm(self.frame.step_in(x))
+        share = const.ROUNDINGS * point.objective.g_eps
+        rounding = share * self._row_size * norm(self.frame.step_in(x))
+        if g_norm <= rounding:  # which is too much if the units are poor
+            rounding = share * norm(
+                self.frame.gradient_in(self._H(x * irregular(x.size)))
+            )
         if g_norm <= rounding:
             return np.zeros(x.size), 0.5 * g_norm * (g_norm / self._row_size)
         forcing = max(const.NEWTON_RESIDUAL, min(rounding / g_norm, 0.1))
         step = self._solve(self._H, forcing)
-        if (
-            step.hits_boundary and self._H.eps > EPS
-        ):  # perhaps along a curvature that is only the error of H
+        if step.hits_boundary and self._H.eps > EPS:  # perhaps by the error of H
             shift = const.UNSURE * self._H.eps * self.diagonal() + np.zeros(x.size)
             step = self._solve(View(self._H, Frame(x.size, None, None), shift), forcing)
         return step.x, -step.value

@@ -1,6 +1,7 @@
 """The flat directions of a formed Hessian, and the way back to their floor."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,41 @@ from .dense import DenseCurvature, eigh
 from .interface import Curvature, CurvatureFinding
 
 
+class Walls(NamedTuple):
+    """Some eigenvectors of H, in its frame, with positive `curvatures`."""
+
+    H: DenseCurvature
+    vectors: Array
+    curvatures: Array
+
+    @quiet
+    def newton_step(self) -> Array:
+        """Along the walls alone. A step along a floor that curves would leave it."""
+        slopes = self.H.frame.gradient_in(self.H.active.g) @ self.vectors
+        return -self.H.frame.step_out(self.vectors @ (slopes / self.curvatures))
+
+    @quiet
+    def descend(self, other: Point, level: float) -> Point:
+        """Newton steps from another point to the floor. They go on while f is above
+        `level`, and they promise half of the way to it.
+        """
+        H, active = self.H, self.H.active
+        for _ in range(const.FLOOR_STEPS * bool(self.vectors.size)):
+            if not level < (value := active.value(other)) < math.inf:
+                break
+            try:
+                slopes = H.slopes_at(other.refined()) @ self.vectors
+            except NonFiniteError:
+                break
+            if not dot(slopes, z := slopes / self.curvatures) > value - level:
+                break
+            lower = active.at(other.x - H.frame.step_out(self.vectors @ z))
+            if not active.value(lower) < value:
+                break
+            other = lower
+        return other
+
+
 class Valley:
     """A variable is *idle* if f cannot show its own curvature, as on a plateau. The
     eigenvectors of the others span the *floor* if they are flat, or else the *walls*.
@@ -21,7 +57,7 @@ class Valley:
 
     @quiet
     def __init__(self, H: DenseCurvature) -> None:
-        self.active, self._H, self._frame, self._reach = H.active, H, H.frame, H.reach
+        self._frame, self._reach = H.frame, H.reach
         diagonal = np.abs(H.scaled.diagonal())
         idle = diagonal * self._reach**2 < NOISE_MARGIN * H.active.rounding
         idle |= diagonal <= H.error
@@ -32,7 +68,7 @@ class Valley:
         flat = np.abs(values) <= H.margin(H.error @ vectors**2)
         self.idle = H.frame.extend(idle.astype(np.float64)) > 0
         self._idle, self._floor = axes[:, idle], vectors[:, flat]
-        self._walls, self._curvatures = vectors[:, ~flat], np.abs(values[~flat])
+        self.walls = Walls(H, vectors[:, ~flat], np.abs(values[~flat]))
         self._lowest = H.vectors[:, : int(idle.any() and H.values[0] < 0)]
 
     @quiet
@@ -56,37 +92,10 @@ class Valley:
     def parts(self, v: Array) -> list[Array]:
         """v without its parts along the walls; and each idle variable's part of it."""
         z, frame = self._frame.step_in(v), self._frame
-        flat = self._floor @ (z @ self._floor) if self._walls.size else z
-        idle = z * self._idle.T[: const.DIRECTIONS]
-        flat = flat + idle.sum(axis=0) * bool(self._walls.size)
+        idle, flat = z * self._idle.T[: const.DIRECTIONS], z
+        if self.walls.vectors.size:
+            flat = self._floor @ (z @ self._floor) + idle.sum(axis=0)
         return [frame.step_out(each) for each in (flat, *idle)]
-
-    @quiet
-    def newton_step(self) -> Array:
-        """Along the walls alone. A step along a floor that curves would leave it."""
-        slopes = self._frame.gradient_in(self.active.g) @ self._walls
-        return -self._frame.step_out(self._walls @ (slopes / self._curvatures))
-
-    @quiet
-    def to_floor(self, other: Point, level: float) -> Point:
-        """Newton steps along the walls, as in a profile likelihood. They go on while f
-        is above `level`, and they promise half of the way to it.
-        """
-        active = self.active
-        for _ in range(const.FLOOR_STEPS * bool(self._walls.size)):
-            if not level < (value := active.value(other)) < math.inf:
-                break
-            try:
-                slopes = self._H.slopes_at(other.refined()) @ self._walls
-            except NonFiniteError:
-                break
-            if not dot(slopes, z := slopes / self._curvatures) > value - level:
-                break
-            lower = active.at(other.x - self._frame.step_out(self._walls @ z))
-            if not active.value(lower) < value:
-                break
-            other = lower
-        return other
 
 
 def valley_of(H: Curvature) -> Valley | None:
