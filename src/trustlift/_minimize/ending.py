@@ -8,6 +8,7 @@ import numpy as np
 from .._linalg.checks import quiet
 from .._linalg.types import EPS
 from .._optimality import constants as tolerances
+from .._optimality.any_point import refuted_in_own_sizes
 from .._optimality.drift import along_valley, on_a_tail
 from .._optimality.findings import Finding, Verdict
 from .._optimality.first_order import is_blocked
@@ -73,7 +74,9 @@ def conclude(
         return _act_on(verdict, at, occasion, permit)
     if not is_refined(at, fall) and (outcome := _refine(at, occasion, fall, permit)):
         return outcome
-    return _act_on(judge(at), at, occasion, permit)
+    if (verdict := judge(at)).finding is Finding.MINIMUM:
+        verdict = refuted_in_own_sizes(at) or verdict
+    return _act_on(verdict, at, occasion, permit)
 
 
 def recorded(iterate: Iterate, at: LocalModel, outcome: Outcome) -> Iterate:

@@ -1,6 +1,7 @@
 """The test of a point that comes from anywhere, and so without a run's sizes."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -71,6 +72,24 @@ def _in_any_other_way(at: LocalModel) -> Examination | None:
     if passed := _at_zero(at):
         return Examination(at, passed, at.decrease)
     return Examination(at, passed, math.nan) if (passed := _on_a_kink(at)) else None
+
+
+def refuted_in_own_sizes(at: LocalModel) -> Verdict | None:
+    """A run takes the sizes of the variables from its start as well. If x is far below
+    that, the differences and probes of a coarse f may have been too long.
+    """
+    if not (at.gtol is None and at.has_measured_noise and at.is_coarse):
+        return None
+    point = at.point
+    problem = point.problem.starting_at(sizes_shown_by(point.x))
+    if not (point.reach > const.SHRUNK * problem.scaling.reach(point.x)).any():
+        return None
+    with suppress(NonFiniteError):
+        again = Point(problem, point.x, Accuracy.CHECKED)
+        verdict = judge(local_model(again, at.tolerances, Aids(at.aids.options)))
+        if verdict.lower:
+            return verdict._replace(lower=point.at(verdict.lower.x, Accuracy.CHECKED))
+    return None
 
 
 def _without_far_constraints(point: Point, tolerances: Tolerances) -> Point:

@@ -157,6 +157,15 @@ class LocalModel:
         active = self.active
         return NOISE_MARGIN * max(active.noise_at(self.point), active.rounding)
 
+    @property
+    def has_measured_noise(self) -> bool:
+        return "noise" in vars(self)
+
+    @property
+    def is_coarse(self) -> bool:
+        """Whether the noise leaves f under eight digits, and f is not about 0."""
+        return self.noise > const.MINOR * self.size and not self.last_digits
+
     @lazy
     def negligible(self) -> float:
         """A decrease that the first-order test lets pass. No later step counts it."""

@@ -22,8 +22,7 @@ from .probes import within_reach
 def along_profiles(at: LocalModel) -> Point | None:
     """A lower point along an eigenvector, where f is least along the stiffer ones."""
     H = at.inner
-    is_coarse = at.noise > const.MINOR * at.size and not at.last_digits
-    if not (is_coarse and isinstance(H, DenseCurvature)):
+    if not (at.is_coarse and isinstance(H, DenseCurvature)):
         return None
     unsure = np.flatnonzero(H.values < H.margin(H.value_errors))
     curvatures = np.maximum(np.abs(H.values), const.TRUSTED_ERROR * H.value_errors)

@@ -74,6 +74,11 @@ class Problem:
         shared = self.objective, self.scaling, self.box
         return Problem(*shared, (), None, self._minimum_step, self.low_memory, self)
 
+    def starting_at(self, x: Array) -> "Problem":
+        """The same, with its sizes from x and with nothing measured yet."""
+        given = self.box, self.constraints, self.region, self._minimum_step
+        return Problem(self.objective, Scaling(x), *given, self.low_memory, self.parent)
+
     @property
     def eps(self) -> float:
         """The precision of the coarsest function so far."""
