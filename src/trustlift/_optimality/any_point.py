@@ -76,9 +76,12 @@ def _in_any_other_way(at: LocalModel) -> Examination | None:
 
 def refuted_in_own_sizes(at: LocalModel) -> Verdict | None:
     """A run takes the sizes of the variables from its start as well. If x is far below
-    that, the differences and probes of a coarse f may have been too long.
+    that, its differences and probes may have been too long. That matters where f is
+    coarse, or on a plateau.
     """
-    if not (at.gtol is None and at.has_measured_noise and at.is_coarse):
+    if at.gtol is not None or not at.has_measured_noise or at.last_digits:
+        return None
+    if not (at.is_coarse or (at.valley and at.valley.idle.any())):
         return None
     point = at.point
     problem = point.problem.starting_at(sizes_shown_by(point.x))
@@ -87,6 +90,8 @@ def refuted_in_own_sizes(at: LocalModel) -> Verdict | None:
     with suppress(NonFiniteError):
         again = Point(problem, point.x, Accuracy.CHECKED)
         verdict = judge(local_model(again, at.tolerances, Aids(at.aids.options)))
+        if verdict.finding is Finding.DRIFT and not verdict.lower:
+            return verdict
         if verdict.lower:
             return verdict._replace(lower=point.at(verdict.lower.x, Accuracy.CHECKED))
     return None

@@ -67,7 +67,8 @@ class KrylovCurvature(Curvature):
         if step.hits_boundary and self._H.eps > EPS:  # perhaps by the error of H
             shift = const.UNSURE * self._H.eps * self.diagonal() + np.zeros(x.size)
             step = self._solve(View(self._H, Frame(x.size, None, None), shift), forcing)
-        return step.x, -step.value
+        # What negative curvature would add is left to the test of curvature.
+        return step.x, min(-step.value, abs(dot(point.g, step.x)))
 
     def _solve(self, H: Operator, forcing: float) -> Step:
         x, g = self.point.x, self.point.g
