@@ -31,7 +31,7 @@ def test_code_blocks(page):
 
 
 @pytest.mark.parametrize(
-    "name", ["solve_trs", "trust_pg2", "classify_trs", "PG2Subproblem"]
+    "name", ["solve_trs", "trust_pg2", "check_minimum", "classify_trs", "PG2Subproblem"]
 )
 def test_docstring_examples(name):
     runner = doctest.DocTestRunner()

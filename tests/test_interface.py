@@ -26,6 +26,12 @@ SIGNATURES = {
         "subproblem=None, subproblem_maxiter=None, workers=None, "
         "x_scale='auto', hess_inv=None, **unknown_options"
     ),
+    trustlift.check_minimum: (
+        "fun, x, args=(), *, jac=None, hess=None, hessp=None, bounds=None, "
+        "constraints=(), gtol=None, tol=None, ftol=None, xtol=None, "
+        "curvature_tol=None, hess_inv=None, x_scale='auto', M=None, Minv=None, "
+        "max_vectors=None, block=False, rng=None, workers=None, **other_options"
+    ),
     trustlift.from_jax: "f, /, *, lb=None, ub=None, args=()",
     trustlift.from_torch: "f, /, *, lb=None, ub=None, args=()",
     trustlift.classify_trs: "H, g, radius=1.0, *, tol=1e-10",

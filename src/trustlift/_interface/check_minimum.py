@@ -153,19 +153,20 @@ def _beyond_hard_limits(point: Point, given: Array, tolerances: Tolerances) -> s
     contained = not problem.region or problem.region.contains(point.x)
     if contained and not (move > allowed).any():
         return ""
-    if problem.box and (beyond := np.abs(given - problem.box.clip(given.copy()))).any():
+    clipped = problem.box.clip(given.copy()) if problem.box else given
+    if (beyond := np.abs(given - clipped)).any():
         i = int((beyond / size).argmax())
         return f"the bounds of variable {i}, by {beyond[i]:.3g}"
-    violation = np.abs(Point(problem, given).violation)
+    violation = np.abs(Point(problem, clipped).violation)
     row = int(violation.argmax())
     return f"{problem.constraint_name(row)}, by {violation[row]:.3g}"
 
 
 def _first_fields(point: Point, given: Array, box: Box | None) -> dict[str, Any]:
     """Those of a point that cannot be tested."""
-    violation = np.abs(point.violation).max(initial=0.0)
-    if box:
-        violation = max(violation, np.abs(given - box.clip(given.copy())).max())
+    x = box.clip(given.copy()) if box else given
+    unmoved = point if (point.x == x).all() else Point(point.problem, x)
+    violation = np.abs(np.append(unmoved.violation, given - x)).max()
     unknown = dict.fromkeys(["decrease", "optimality", "min_curvature"], math.nan)
     known = {"x": given, "fun": point.f, "constr_violation": float(violation)}
     return known | unknown | {"better_x": None}

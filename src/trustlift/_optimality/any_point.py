@@ -125,10 +125,11 @@ def _best_model(point: Point, tolerances: Tolerances, aids: Aids) -> LocalModel:
 
 def _at_zero(at: LocalModel) -> Verdict | None:
     """A variable at 0 has no digits of its own. So x passes if it is a minimum but for
-    entries that are 0 to twelve digits of their reach.
+    entries that are 0 to twelve digits of their reach, or to `xtol`.
     """
-    point = at.point
-    tiny = np.abs(point.x) <= point.problem.eps**const.X_DIGITS * point.reach
+    point, size = at.point, np.abs(at.point.x)
+    tiny = size <= point.problem.eps**const.X_DIGITS * point.reach
+    tiny |= size <= at.tolerances.xtol * min(size.max(), 1.0)
     if not point.x[tiny].any():
         return None
     other = point.at(np.where(tiny, 0.0, point.x), Accuracy.CHECKED)
