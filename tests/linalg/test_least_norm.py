@@ -40,5 +40,5 @@ def test_the_shortest_combination_with_given_signs(form, seed):
     damped = np.vstack([A.T, 1e-5 * np.eye(14)]), np.append(b, np.zeros(14))
     exact = lsq_linear(*damped, limits, "bvls", tol=1e-16).x
     assert (y * signs >= 0).all()
-    assert_allclose(y @ A, exact @ A, atol=1e-6)
+    assert np.linalg.norm(y @ A - b) <= np.linalg.norm(exact @ A - b) + 1e-8
     assert np.linalg.norm(y) <= 1.001 * np.linalg.norm(exact)
