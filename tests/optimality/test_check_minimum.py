@@ -274,3 +274,40 @@ def test_input_as_minimize_takes_it():
 def test_bad_input_is_named(change, message):
     with pytest.raises(ValueError, match=message):
         check_minimum(**ROSENBROCK | {"x": [1, 1]} | change)
+
+
+@pytest.mark.parametrize("tolerance", ["gtol", "tol"])
+@pytest.mark.parametrize(
+    "limit", [{"bounds": [(0, None)]}, {"constraints": LinearConstraint([1e-3], 0)}]
+)
+def test_a_limit_within_gtol_does_not_excuse_a_large_decrease(limit, tolerance):
+    options = limit | {tolerance: 1e-3}
+    assert check_minimum(lambda x: (1e4 * x[0] - 1) ** 2, [9e-4], **options).status == 8
+
+
+@pytest.mark.parametrize("tolerance", [{"gtol": 1e-3}, {"ftol": 1e-5}, {"xtol": 1e-3}])
+@pytest.mark.parametrize("form", ["fun", "jac"])
+def test_a_point_just_short_of_its_limits_has_their_multipliers(form, tolerance):
+    problem = {"fun": lambda x: 3 + x @ [2, 1, 4], "jac": lambda x: [2, 1, 4]}
+    report = check_minimum(
+        x=[1 + 1e-8, 0, -1 + 1e-8],
+        bounds=Bounds([1, 0, -INF], INF),
+        constraints=NonlinearConstraint(lambda x: x[2] ** 2, -INF, 1),
+        **in_form(problem, form) | tolerance,
+    )
+    assert report.success
+    assert_allclose(np.concatenate(report.v), [2, -2, -1, 0], atol=1e-6)
+
+
+@pytest.mark.parametrize("tolerance", [{}, {"gtol": 1e-3}])
+def test_negative_curvature_that_bounds_nearby_block(tolerance):
+    problem = in_units(quadratic(np.array([[2, 4], [4, 2.0]])), np.ones(2), constant=1)
+    assert check_minimum(x=[1e-9] * 2, bounds=Bounds(0), **problem, **tolerance).success
+
+
+@pytest.mark.parametrize("constant", [0, 1])
+def test_a_kink_is_named(constant):
+    report = check_minimum(lambda x: constant + abs(x[0] - 1) + (x[1] - 2) ** 2, [1, 2])
+    assert report.success
+    assert "kink" in report.message
+    assert "level" not in report.message

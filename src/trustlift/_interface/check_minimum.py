@@ -181,7 +181,11 @@ def _measured(
         y, sides = at.active.reported_y(), at.active.sides
     iterate = Iterate(point, y, sides, hessian=at.formed("inner"))
     gradient = point.lagrangian_gradient(y) if point.problem.m else point.g
-    first_order = first_order_fields(problem, iterate, gradient.copy(), with_bounds)
+    landed = iterate
+    if (jump := at.active.jump) is not None and (box := problem.box):
+        x = np.select([jump < 0, jump > 0], [box.lower, box.upper], point.x)
+        landed = iterate._replace(point=Point(point.problem, x))
+    first_order = first_order_fields(problem, landed, gradient.copy(), with_bounds)
     fields = {name: first_order[name] for name in _FIELDS}
     fields |= {"jac": point.g.copy(), "min_curvature": verdict.min_curvature}
     fields |= {"decrease": decrease, "better_x": verdict.lower and verdict.lower.x}

@@ -189,7 +189,10 @@ def describe_point(found: Examination, gtol_name: str) -> tuple[int, str]:
         status, message = 2, _ABOVE_GTOL
         words |= {"name": at.tolerances.gtol_name, "error": at.active.error}
     else:
-        status, message = 2, _UNCONFIRMED[finding]
+        status, message = (
+            2,
+            _UNCONFIRMED.get(finding, _UNCONFIRMED[Finding.NOT_STATIONARY]),
+        )
         words["advice"] = _blame(point, problem) or " " + _SUSPECTS
     return status, message.format(**words)
 

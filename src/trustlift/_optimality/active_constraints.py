@@ -90,7 +90,10 @@ class ActiveConstraints(ActiveSet):
     @lazy
     def error(self) -> float:
         misses = np.append(self.distance, self.point.violation)
-        return max(norm(self.residual), float(np.abs(misses).max()))
+        slack = np.sign(self.multipliers) * self.distance
+        slack[self.point.x.size :] -= self._rounding
+        products = np.abs(self.multipliers) * slack * ~self.point.problem.fixed
+        return max(norm(self.residual), np.abs(misses).max(), float(products.max()))
 
     @property
     def slope(self) -> float:

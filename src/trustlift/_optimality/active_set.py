@@ -74,10 +74,13 @@ class ActiveSet:
 
     @lazy
     def error(self) -> float:
-        """What `gtol` bounds."""
+        """What `gtol` bounds: the residual, each distance from a limit that holds, and
+        each product of that with its multiplier.
+        """
         if self.jump is None:
             return self.point.g_norm
-        return max(norm(self.residual), float(np.abs(self.jump).max()))
+        misses = np.abs(self.jump) * np.maximum(np.abs(self.g), 1.0)
+        return max(norm(self.residual), float(misses.max()))
 
     @property
     def is_degenerate(self) -> bool:

@@ -54,24 +54,55 @@ def examine(point: Point, tolerances: Tolerances, options: StepOptions) -> Exami
     at = _best_model(_without_far_constraints(point, tolerances), tolerances, aids)
     if at.point is not point and not at.is_stationary and at.newton_point.is_outside:
         at = _best_model(point, tolerances, aids)
+    first = _judged(at)
+    if first.verdict.finding is Finding.MINIMUM:
+        return first
+    if not tolerances.strict and (second := _in_any_other_way(first)):
+        return second
+    return _refutation(first.at, first.verdict)
+
+
+def _judged(at: LocalModel) -> Examination:
+    """Negative curvature does not count if limits very near x are in its way."""
     verdict = judge(at)
-    may_waive = verdict.finding is not Finding.MINIMUM and not tolerances.strict
-    if may_waive and (passed := _in_any_other_way(at)):
-        return passed
-    verdict = _with_curvature(at, verdict)
-    gain = at.point.f - verdict.lower.f if verdict.lower else 0.0
-    return Examination(at, verdict, max(gain, at.decrease))
+    if verdict.finding is Finding.NEGATIVE_CURVATURE and (near := _on_near_limits(at)):
+        other = judge(near) if near.is_stationary else verdict
+        if other.finding is Finding.MINIMUM:
+            at, verdict = near, other
+    if verdict.finding is not Finding.MINIMUM or at.is_stationary:
+        return Examination(at, verdict, at.decrease)
+    if at.decrease <= max(at.noise, const.MINOR * at.size):
+        return Examination(at, verdict, at.decrease)
+    # f has refuted its own model.
+    return Examination(at, _on_a_kink(at) or verdict, math.nan)
 
 
-def _in_any_other_way(at: LocalModel) -> Examination | None:
-    """If a point that has failed passes without `gtol`, at its zeros, or on a kink."""
+def _in_any_other_way(failed: Examination) -> Examination | None:
+    """If a point passes without `gtol`, at its zeros, or on a kink; or if the test
+    without `gtol` can say more of what is wrong.
+    """
+    plain, at = failed, failed.at
     if at.gtol is not None:
         at = _best_model(at.point, replace(at.tolerances, gtol=None), at.aids)
-        if (verdict := judge(at)).finding is Finding.MINIMUM:
-            return Examination(at, verdict, at.decrease)
+        if (plain := _judged(at)).verdict.finding is Finding.MINIMUM:
+            return plain
     if passed := _at_zero(at):
         return Examination(at, passed, at.decrease)
-    return Examination(at, passed, math.nan) if (passed := _on_a_kink(at)) else None
+    if passed := _on_a_kink(at):
+        return Examination(at, passed, math.nan)
+    says_more = plain.verdict.lower or plain.verdict.finding is Finding.NO_MULTIPLIERS
+    vague = (
+        failed.verdict.finding is Finding.NOT_STATIONARY and not failed.verdict.lower
+    )
+    return _refutation(at, plain.verdict) if says_more and vague else None
+
+
+def _refutation(at: LocalModel, verdict: Verdict) -> Examination:
+    """Without any point that only the gradient or the Lagrangian shows as lower."""
+    verdict = _with_curvature(at, verdict)
+    if (gain := at.point.f - verdict.lower.f if verdict.lower else 0.0) <= 0:
+        verdict = verdict._replace(lower=None)
+    return Examination(at, verdict, max(gain, at.decrease))
 
 
 def refuted_in_own_sizes(at: LocalModel) -> Verdict | None:
@@ -110,17 +141,26 @@ def _best_model(point: Point, tolerances: Tolerances, aids: Aids) -> LocalModel:
     """Many solvers stop short of their limits. So unless x is stationary on those that
     it has reached, it is tried on those that it is near as well.
     """
-    reached, problem = local_model(point, tolerances, aids), point.problem
-    if not (problem.m or problem.box):
+    reached = local_model(point, tolerances, aids)
+    if not (near := _on_near_limits(reached)):
         return reached
-    distance = near_distance(point, tolerances)
-    active = (ActiveConstraints if problem.m else ActiveSet)(point, distance)
-    if np.all(active.free == reached.active.free) or reached.is_stationary:
+    if reached.is_stationary and (tolerances.gtol or not reached.meets_other_limits):
         return reached
-    if (near := LocalModel(active, tolerances, aids)).is_stationary:
-        return near
-    lands = active.value(near.newton_point) <= active.f + near.noise
+    if near.is_stationary or reached.is_stationary:
+        return near if near.is_stationary else reached
+    lands = near.active.value(near.newton_point) <= near.active.f + near.noise
     return near if lands and near.decrease < reached.decrease else reached
+
+
+def _on_near_limits(at: LocalModel) -> LocalModel | None:
+    """None if they change nothing."""
+    point, problem = at.point, at.point.problem
+    if not (problem.m or problem.box):
+        return None
+    distance = near_distance(point, at.tolerances)
+    active = (ActiveConstraints if problem.m else ActiveSet)(point, distance)
+    same = np.all(active.free == at.active.free)
+    return None if same else LocalModel(active, at.tolerances, at.aids)
 
 
 def _at_zero(at: LocalModel) -> Verdict | None:

@@ -118,8 +118,9 @@ def down_steep_slopes(at: LocalModel, noise: float = 0.0) -> Point | None:
     least = max(least, noise or 10 * at.decrease)
     excess = np.abs(g) * point.reach - least
     groups = [steep := excess > const.MINOR * at.H.diagonal() * x * x]
-    # Differences may have crossed a kink, and any Hessian may have lost its digits.
-    share = const.STEEP_SLOPE if point.problem.has_hessians else const.MINOR
-    groups.append(~steep & (excess > share * abs(point.f)))
+    # Differences may have crossed a kink, and a singular Hessian may be all rounding.
+    if not (given := point.problem.has_hessians) or at.valley:
+        share = const.STEEP_SLOPE if given else const.MINOR
+        groups.append(~steep & (excess > share * abs(point.f)))
     ways = (at.H.tangent(steepest(point, g * each)) for each in groups if each.any())
     return next(filter(None, (downhill(at.active, way, least) for way in ways)), None)

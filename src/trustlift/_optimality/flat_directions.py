@@ -32,6 +32,8 @@ def probe_flat_directions(at: LocalModel, uncertain: list[Flats]) -> Verdict:
     if lower := lower or _out_of_a_corner(at) or _off_the_boundary(at):
         return Verdict(Finding.LOWER_NEARBY, lower)
     drift = _onwards(at, bool(uncertain)) if at.gtol is None else None
+    # A probe that overlooks large changes cannot show that f is level.
+    level = level and at.least <= 10 * max(at.noise, at.tolerance, at.last_digits)
     return drift or Verdict(Finding.MINIMUM, is_level=level)
 
 

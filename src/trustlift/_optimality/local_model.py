@@ -177,7 +177,8 @@ class LocalModel:
     @property
     def least(self) -> float:
         """The least decrease that matters, and that f can show."""
-        return max(self.noise, self.negligible)
+        given = self.tolerances.ftol * abs(self.point.f)
+        return max(self.noise, self.negligible, given)
 
 
 def local_model(point: Point, tolerances: Tolerances, aids: Aids) -> LocalModel:
