@@ -51,7 +51,9 @@ def test_shared_figures_have_one_writer(path):
             assert owners.get(node.attr, path.name) == path.name
 
 
-@pytest.mark.parametrize("package", ["_problem", "_quadratic", "_minimize"])
+@pytest.mark.parametrize(
+    "package", ["_problem", "_quadratic", "_optimality", "_minimize"]
+)
 def test_an_object_assigns_its_own_fields(package):
     """`workers.py` alone fills in fields of others: those of a worker's exception."""
     owners = {

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from .._linalg.box import Box, as_box
+from .._linalg.box import as_box
 from .._linalg.checks import NonFiniteError, entry_point, finite_vector
 from .._linalg.types import Array, MatrixLike, Seed
 from .._minimize.iterate import Iterate
@@ -116,7 +116,8 @@ def check_minimum(
     habits.warn()
     with problem.objective.workers, np.errstate(all="ignore"):
         point = _first_point(problem, x)
-        fields = _first_fields(point, given, box)
+        clipped = point if (point.x == x).all() else Point(problem, x)
+        fields = _first_fields(point, clipped, given)
         try:
             if not problem.region or problem.region.contains(point.x):
                 found = examine(point, tolerances, steps)
@@ -126,7 +127,7 @@ def check_minimum(
                 status, message = describe_point(found, tolerances.gtol_name)
         except NonFiniteError as error:
             status, message = 3, NOT_FINITE.format(error)
-        if outside := _beyond_hard_limits(point, given, tolerances):
+        if outside := _beyond_hard_limits(point, clipped, given, tolerances):
             status, message = 7, OUTSIDE.format(outside)
     objective = problem.objective
     fields |= {"nfev": objective.nfev, "njev": objective.njev, "nhev": objective.nhev}
@@ -142,9 +143,12 @@ def _first_point(problem: Problem, x: Array) -> Point:
     return Point(problem, x, Accuracy.CHECKED)
 
 
-def _beyond_hard_limits(point: Point, given: Array, tolerances: Tolerances) -> str:
+def _beyond_hard_limits(
+    point: Point, clipped: Point, given: Array, tolerances: Tolerances
+) -> str:
     """The bound or `keep_feasible` constraint that the `given` point violates by more
-    than the tolerances allow, if any. `point` is the nearest at which f is called.
+    than the tolerances allow, if any. It is `clipped` to the bounds, and then moved to
+    the `point` at which f is called.
     """
     problem, move = point.problem, np.abs(point.x - given)
     share = max(problem.eps**FEASIBLE, tolerances.ftol, tolerances.xtol)
@@ -153,20 +157,17 @@ def _beyond_hard_limits(point: Point, given: Array, tolerances: Tolerances) -> s
     contained = not problem.region or problem.region.contains(point.x)
     if contained and not (move > allowed).any():
         return ""
-    clipped = problem.box.clip(given.copy()) if problem.box else given
-    if (beyond := np.abs(given - clipped)).any():
+    if (beyond := np.abs(given - clipped.x)).any():
         i = int((beyond / size).argmax())
         return f"the bounds of variable {i}, by {beyond[i]:.3g}"
-    violation = np.abs(Point(problem, clipped).violation)
+    violation = np.abs(clipped.violation)
     row = int(violation.argmax())
     return f"{problem.constraint_name(row)}, by {violation[row]:.3g}"
 
 
-def _first_fields(point: Point, given: Array, box: Box | None) -> dict[str, Any]:
+def _first_fields(point: Point, clipped: Point, given: Array) -> dict[str, Any]:
     """Those of a point that cannot be tested."""
-    x = box.clip(given.copy()) if box else given
-    unmoved = point if (point.x == x).all() else Point(point.problem, x)
-    violation = np.abs(np.append(unmoved.violation, given - x)).max()
+    violation = np.abs(np.append(clipped.violation, given - clipped.x)).max()
     unknown = dict.fromkeys(["decrease", "optimality", "min_curvature"], math.nan)
     known = {"x": given, "fun": point.f, "constr_violation": float(violation)}
     return known | unknown | {"better_x": None}

@@ -7,7 +7,7 @@ import numpy as np
 from .._linalg.checks import quiet
 from .._linalg.cholesky import is_definite
 from .._linalg.matrices import scaled
-from .._linalg.null_space import NullSpace, null_space
+from .._linalg.null_space import null_space
 from .._linalg.types import Array
 from .._minimize.iterate import Iterate
 from .._optimality.active_set import ActiveSet
@@ -56,8 +56,7 @@ def _measure(point: Point, iterate: Iterate) -> MeasuredHessian:
     held = (iterate.active != 0) | problem.fixed
     rows = point.J[np.flatnonzero(held[problem.n :])]
     free = problem.box.inside(point.x) if problem.box else np.ones(problem.n, bool)
-    basis, index = null_space(scaled(rows, np.ones(rows.shape[0]), d), free)
-    space = NullSpace(basis * d / d[index, None], index)
+    space = null_space(scaled(rows, np.ones(rows.shape[0]), d), free).unscaled(d)
     return MeasuredHessian.at(point, iterate.y, ~held, space)
 
 
@@ -89,7 +88,7 @@ def _is_near(point: Point, x: Array) -> bool:
     """Whether a Hessian from x serves. Beside a bound it may change fast."""
     scale = point.lengths
     if box := point.problem.box:
-        scale = np.minimum(scale, np.abs(point.x - box).min(axis=0))
+        scale = np.minimum(scale, box.distance(point.x))
     nearby = _NEARBY[point.problem.has_gradients] * scale
     return bool((np.abs(point.x - x) <= nearby).all())
 

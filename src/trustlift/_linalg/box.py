@@ -22,6 +22,11 @@ class Box(NamedTuple):
     def inside(self, x: Array) -> Mask:
         return (x > self.lower) & (x < self.upper)
 
+    def distance(self, x: Array) -> Array:
+        """From each entry to the nearer of its bounds."""
+        distance: Array = np.abs(x - self).min(axis=0)
+        return distance
+
     def free(self, x: Array, g: Array) -> Mask:
         """The variables that no bound holds against the gradient."""
         return ((x > self.lower) | (g < 0)) & ((x < self.upper) | (g > 0))

@@ -21,6 +21,10 @@ class NullSpace(NamedTuple):
     basis: Array
     independent: Index
 
+    def unscaled(self, d: Array) -> "NullSpace":
+        """In x, for a space that was found in x/d."""
+        return self._replace(basis=self.basis * d / d[self.independent, None])
+
 
 def null_space(rows: Any, free: Mask, error: float = DEPENDENT) -> NullSpace:
     """The steps in the `free` variables that change none of the `rows`, which have

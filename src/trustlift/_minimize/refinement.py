@@ -6,13 +6,13 @@ from collections.abc import Callable
 import numpy as np
 
 from .._linalg.blas import dot
-from .._linalg.types import EPS
+from .._linalg.types import EPS, Array
 from .._optimality import constants as tolerances
 from .._optimality.active_set import beside_bounds, fails_on_a_bound
 from .._optimality.curvature.dense import DenseCurvature
 from .._optimality.feasibility import resolution
 from .._optimality.local_model import LocalModel
-from .._optimality.probes import prolong
+from .._optimality.probes import prolong, within_reach
 from .._problem.noise import NOISE_MARGIN
 from .._problem.point import Accuracy, Point
 from . import constants as const
@@ -23,6 +23,10 @@ Permit = Callable[[Point, float], bool]
 
 def has_underflowed(point: Point, fall: float) -> bool:
     return abs(point.f) < min(const.TINY, const.TINY**0.5 * fall)
+
+
+def is_short_move(point: Point, step: Array) -> bool:
+    return within_reach(point, step) * const.SHORT_MOVE > 1
 
 
 def is_refined(at: LocalModel, fall: float) -> bool:
@@ -91,7 +95,7 @@ def _miss(at: LocalModel, point: Point) -> float:
     """The largest violation, or distance from an active limit, over what
     can be resolved.
     """
-    misses = np.where(at.active.y != 0, point.slack, np.abs(point.violation))
+    misses = point.misses(at.active.y)
     return float((misses / resolution(at.point, at.point.terms)).max(initial=0.0))
 
 

@@ -151,8 +151,7 @@ class ActiveConstraints(ActiveSet):
         rows = self.point.J[np.flatnonzero(~(free[n:] | self._vanish))]
         lengths = row_norms(scaled(rows, np.ones(rows.shape[0]), d))
         rows = scaled(rows, 1 / np.where(lengths > 0, lengths, 1.0), d)
-        basis, index = null_space(rows, free[:n], self._normals.error)
-        return NullSpace(basis * d / d[index, None], index)
+        return null_space(rows, free[:n], self._normals.error).unscaled(d)
 
     # Other points
 

@@ -178,7 +178,7 @@ def beside_bounds(point: Point, eps: float) -> Mask | None:
     """The variables that only rounding to this precision keeps off their bounds."""
     if (box := point.problem.box) is None:
         return None
-    room = np.minimum(point.x - box.lower, box.upper - point.x)
+    room = box.distance(point.x)
     beside: Mask = (room > 0) & (room <= eps**const.BESIDE * whole_size(point))
     return beside
 

@@ -69,9 +69,8 @@ def _judged(at: LocalModel) -> Examination:
         other = judge(near) if near.is_stationary else verdict
         if other.finding is Finding.MINIMUM:
             at, verdict = near, other
-    if verdict.finding is not Finding.MINIMUM or at.is_stationary:
-        return Examination(at, verdict, at.decrease)
-    if at.decrease <= max(at.noise, const.MINOR * at.size):
+    excused = verdict.finding is Finding.MINIMUM and not at.is_stationary
+    if not excused or at.decrease <= max(at.noise, const.MINOR * at.size):
         return Examination(at, verdict, at.decrease)
     # f has refuted its own model.
     return Examination(at, _on_a_kink(at) or verdict, math.nan)
@@ -146,8 +145,10 @@ def _best_model(point: Point, tolerances: Tolerances, aids: Aids) -> LocalModel:
         return reached
     if reached.is_stationary and (tolerances.gtol or not reached.meets_other_limits):
         return reached
-    if near.is_stationary or reached.is_stationary:
-        return near if near.is_stationary else reached
+    if near.is_stationary:
+        return near
+    if reached.is_stationary:
+        return reached
     lands = near.active.value(near.newton_point) <= near.active.f + near.noise
     return near if lands and near.decrease < reached.decrease else reached
 

@@ -124,7 +124,7 @@ class LocalModel:
         error = max(EPS**const.X_DIGITS, point.problem.eps) * np.abs(point.x)
         error += const.ROUNDINGS * EPS * whole_size(point)
         if box := point.problem.box:  # beside a pole, the curvature holds no further
-            error = np.minimum(error, np.abs(point.x - box).min(axis=0))
+            error = np.minimum(error, box.distance(point.x))
         worth = self.H.energy(error)
         vanished = abs(point.f) <= const.VANISHED_F * worth and self.is_short
         return worth if vanished else 0.0

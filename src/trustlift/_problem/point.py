@@ -163,6 +163,12 @@ class Point:
     def is_finite(self) -> bool:
         return math.isfinite(self.f) and bool(np.isfinite(self.c).all())
 
+    def misses(self, y: Array) -> Array:
+        """For a constraint with a multiplier, the distance from its limit; and for any
+        other, its violation.
+        """
+        return np.where(y != 0, self.slack, np.abs(self.violation))
+
     def is_feasible(self, share: float) -> bool:
         """Whether each constraint is met to this share of its own terms."""
         return bool((np.abs(self.violation) <= share * self.terms).all())
@@ -227,7 +233,7 @@ class Point:
 
     def lagrangian_error(self, y: Array) -> float:
         error = self.expected_error
-        return float(error[0] + np.abs(y) @ error[1:])
+        return _in_lagrangian(error, y)
 
     def lagrangian_rounding(self, y: Array) -> float:
         """The error of f + yᵀc that can be assumed without measuring it.
@@ -235,15 +241,14 @@ class Point:
         The rounding of x moves its terms, but those moves cancel. So where they are
         large beside f, as they are for a variable with an offset, they do not count.
         """
-        error = self.rounding_error
         most = (self.objective.f_eps + _ASSUMED_ERROR) * abs(self.f)
-        return min(float(error[0] + np.abs(y) @ error[1:]), most)
+        return min(_in_lagrangian(self.rounding_error, y), most)
 
     def lagrangian_noise(self, y: Array) -> float:
         """Measured here. A linear constraint has the rounding of its terms."""
         measured = self.problem.nonlinear.components
         error = moved(self.rounding_error, measured, self.measured_error[measured])
-        return float(error[0] + np.abs(y) @ error[1:])
+        return _in_lagrangian(error, y)
 
     # First derivatives
 
@@ -356,3 +361,8 @@ class Point:
         """For a small n, and m = 0."""
         _ = self.g
         return self.problem.hessian_sources[0].dense(self)
+
+
+def _in_lagrangian(error: Array, y: Array) -> float:
+    """What these errors of F = (f, c) make of f + yᵀc."""
+    return float(error[0] + np.abs(y) @ error[1:])

@@ -10,11 +10,11 @@ from ..._optimality.constants import X_DIGITS
 from ..._optimality.feasibility import resolution
 from ..._optimality.inputs import Tolerances
 from ..._optimality.local_model import LocalModel
-from ..._optimality.probes import within_reach
 from ..._problem.noise import NOISE_MARGIN
 from ..._problem.point import Accuracy, Point
 from .. import constants as shared
 from ..ending import Occasion, Outcome
+from ..refinement import is_short_move
 from . import constants as const
 from .least_violation import is_feasible
 from .line_search import landing
@@ -93,8 +93,7 @@ def gains_little(at: LocalModel, outcome: Outcome, fall: float) -> bool:
     gain = active.f - active.value(better) - active.gap
     if not gain <= max(shared.LATE_GAIN * max(fall, at.size), at.tolerance):
         return False
-    short = within_reach(point, better.x - point.x) * shared.SHORT_MOVE > 1
-    return short or not outcome.verdict
+    return is_short_move(point, better.x - point.x) or not outcome.verdict
 
 
 def _is_spent(step: ActiveSetStep, fall: float) -> bool:
@@ -124,8 +123,7 @@ def is_enough(step: ActiveSetStep, tolerances: Tolerances) -> bool:
     model, point, n = step.model, step.model.point, step.model.n
     if tolerances.gtol is not None:
         slope = point.lagrangian_gradient(model.multipliers_out(step.y))
-        misses = np.where(step.y != 0, point.slack, np.abs(point.violation))
-        error = max(norm(slope * (step.active[:n] == 0)), misses.max())
+        error = max(norm(slope * (step.active[:n] == 0)), point.misses(step.y).max())
         return error < tolerances.gtol and not (step.p * step.active)[:n].any()
     if step.system.shift or not step.is_newton or step.length > const.MAX_STEP:
         return False
@@ -140,9 +138,8 @@ def last_point(step: ActiveSetStep, tolerances: Tolerances) -> Point | None:
     model, here = step.model, step.model.point
     if tolerances.gtol is not None or not is_enough(step, tolerances):
         return None
-    misses = np.where(step.y != 0, here.slack, np.abs(here.violation))
     on_bounds = not (step.p * step.active)[: model.n].any()
-    if on_bounds and (misses <= resolution(here)).all():
+    if on_bounds and (here.misses(step.y) <= resolution(here)).all():
         return None
     near = np.where(step.active != 0, 2 * np.abs(step.p) * model.unit, 0.0)
     active = ActiveConstraints(here, near, model.multipliers_out(step.y))

@@ -9,13 +9,13 @@ from ..._engines.interface import Step
 from ..._linalg.types import Array
 from ..._optimality.active_set import ActiveSet
 from ..._optimality.constants import X_DIGITS
-from ..._optimality.probes import prolong, towards_zero, within_reach
+from ..._optimality.probes import prolong, towards_zero
 from ..._problem.noise import NOISE_MARGIN
 from ..._problem.point import Point
 from ..._quadratic.box.units import Units
 from .. import constants as shared
 from ..ending import Occasion
-from ..refinement import has_underflowed
+from ..refinement import has_underflowed, is_short_move
 from ..settings import Settings
 from ..stop import Stop
 from . import constants as const
@@ -112,7 +112,7 @@ class History:
         if (gtol := self.settings.gtol) is not None:
             self._near = here.g_norm >= gtol
         else:
-            short = within_reach(here, there.x - here.x) * shared.SHORT_MOVE > 1
+            short = is_short_move(here, there.x - here.x)
             self._near = short and there is not here
         self._tests += 1
         if self._near:
@@ -130,7 +130,7 @@ class History:
         if (direction := self._direction) is None:
             return None
         self._direction = None
-        if not (self._late or within_reach(point, direction) * shared.SHORT_MOVE > 1):
+        if not (self._late or is_short_move(point, direction)):
             self._until_try = const.WINDOW
             return None
         least = NOISE_MARGIN * point.rounding

@@ -97,7 +97,7 @@ class ReducedCurvature(DenseCurvature):
         same &= (self._widest.free >= active.weak(0.0, None)).all()
         most = const.SHORT_STEP * point.lengths
         if box := point.problem.box:  # beside a bound, W may change fast
-            room = np.abs(point.x - box).min(axis=0)
+            room = box.distance(point.x)
             most = np.minimum(most, np.where(room > 0, const.OF_ROOM * room, np.inf))
         gain = decrease + self.active.gap
         short = (np.abs(point.x - x) <= most).all()
