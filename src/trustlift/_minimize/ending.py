@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._linalg.checks import quiet
-from .._linalg.types import EPS
+from .._linalg.types import EPS, Array
 from .._optimality import constants as tolerances
 from .._optimality.any_point import refuted_in_own_sizes
 from .._optimality.drift import along_valley, on_a_tail
@@ -55,12 +55,13 @@ class Occasion(Enum):
 class Outcome(NamedTuple):
     """A reason to `stop`, or a `better` point. With neither, ordinary steps go on.
 
-    There is a `verdict` if it came to the test.
+    There is a `verdict` if it came to the test. A `cut` is as in an `Iterate`.
     """
 
     stop: Stop | None = None
     better: Point | None = None
     verdict: Verdict | None = None
+    cut: tuple[Array, float] | None = None
 
 
 @quiet
@@ -70,6 +71,18 @@ def conclude(
     """`fall` is the decrease of f so far. The history of the run may put off the test,
     but only the test can end it in success.
     """
+    outcome = _outcome(at, occasion, fall, permit)
+    if occasion is Occasion.NEAR or not (better := outcome.better):
+        return outcome
+    # Newton's steps would have converged by now, unless a kink or a jump misleads them.
+    gain = at.active.f - at.active.value(better)
+    share = gain / at.decrease if 0 < gain < at.decrease else 1.0
+    return outcome._replace(cut=(better.x - at.point.x, share))
+
+
+def _outcome(
+    at: LocalModel, occasion: Occasion, fall: float, permit: Permit
+) -> Outcome:
     if at.gtol is None and (verdict := _after_fading(at, fall)):
         return _act_on(verdict, at, occasion, permit)
     if not is_refined(at, fall) and (outcome := _refine(at, occasion, fall, permit)):
@@ -81,7 +94,7 @@ def conclude(
 
 def recorded(iterate: Iterate, at: LocalModel, outcome: Outcome) -> Iterate:
     """The iterate, with the stop and with what the test has measured."""
-    iterate = iterate._replace(point=at.point, stop=outcome.stop)
+    iterate = iterate._replace(point=at.point, stop=outcome.stop, cut=outcome.cut)
     if not (verdict := outcome.verdict):
         return iterate
     return iterate._replace(

@@ -54,7 +54,7 @@ class Iterate(NamedTuple):
     def moved_to(self, point: Point, **changes: Any) -> "Iterate":
         """The next iterate, at another point."""
         fresh: Any = {"min_curvature": math.nan, "hessian": None, "verdict": None}
-        fresh["nit"] = self.nit + 1
+        fresh |= {"nit": self.nit + 1, "cut": None}
         return self._replace(point=point, **fresh | changes)
 
     def stopped(self, stop: Stop | None, fault: str = "") -> "Iterate":
