@@ -8,6 +8,7 @@ from problems import ROSENBROCK, Recorded, in_form, run
 from scipy import optimize, sparse
 from scipy.optimize import minimize, rosen, rosen_der, rosen_hess, rosen_hess_prod
 from scipy.sparse.linalg import aslinearoperator
+from scipy.special import logsumexp, softmax
 
 from trustlift import baselines, classify_trs, solve_trs, trust_pg2
 
@@ -339,3 +340,22 @@ def test_an_error_from_a_nested_solve_is_not_taken_for_a_status(nested):
 def test_a_fractional_maxiter_counts_as_in_scipy():
     theirs = minimize(x0=X0, method="trust-ncg", options={"maxiter": 2.5}, **ROSENBROCK)
     assert run(ROSENBROCK, X0, maxiter=2.5).nit == theirs.nit == 3
+
+
+def test_a_hessian_that_is_all_rounding_is_not_called_asymmetric():
+    A = 5 * np.vstack([np.eye(3), -np.eye(3)])
+
+    def hess(x):
+        p = softmax(A @ x)
+        rounding = 2e-15 * np.tri(3)
+        return A.T * p @ A - np.outer(p @ A, p @ A) + rounding
+
+    result = minimize(
+        lambda x: logsumexp(A @ x),
+        [30, -10, 5],
+        jac=lambda x: softmax(A @ x) @ A,
+        hess=hess,
+        method=trust_pg2,
+    )
+    assert result.success
+    assert result.fun == pytest.approx(np.log(6))

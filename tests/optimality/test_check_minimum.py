@@ -247,6 +247,36 @@ def test_certified_solutions_pass_and_so_do_those_of_runs(seed):
     assert not result.success or check_minimum(x=result.x, **problem).success
 
 
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("precision", [np.float32, np.float64])
+def test_a_fit_from_afar_that_succeeds_passes_by_its_own_sizes(precision, seed):
+    rng, t = np.random.default_rng(seed), np.linspace(0, 10, 40)
+    y = 3 * np.exp(-((t - 4) ** 2) / 2) + 0.05 * rng.standard_normal(t.size)
+
+    def fun(p):
+        with np.errstate(all="ignore"):
+            peak = p[0] * np.exp(-(((t - p[1]) / p[2]) ** 2) / 2)
+            return precision(np.sum((peak - y) ** 2))
+
+    result = minimize(fun, rng.uniform(-30, 30, 3), method=trust_pg2)
+    assert not result.success or check_minimum(fun, result.x).success
+
+
+def test_a_stiff_term_in_single_precision_hides_no_soft_direction():
+    n = 150
+    a = np.linspace(1, 2, n)
+
+    def fun(x):
+        d = np.float32(x - a)
+        return 1 + d @ d + 1e5 * d.sum() ** 2, 2 * d + 2e5 * d.sum()
+
+    aside = a + 0.01 * np.resize([1, -1], n)
+    report = check_minimum(fun, aside, jac=True)
+    assert not report.success
+    assert report.decrease == pytest.approx(n * 1e-4, rel=0.1)
+    assert check_minimum(fun, a, jac=True).success
+
+
 def test_input_as_minimize_takes_it():
     def both(x, centre):
         return np.sum((x - centre) ** 2), 2 * (x - centre)

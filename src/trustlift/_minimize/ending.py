@@ -8,7 +8,7 @@ import numpy as np
 from .._linalg.checks import quiet
 from .._linalg.types import EPS, Array
 from .._optimality import constants as tolerances
-from .._optimality.any_point import refuted_in_own_sizes
+from .._optimality.any_point import refuted_from_scratch
 from .._optimality.drift import along_valley, on_a_tail
 from .._optimality.findings import Finding, Verdict
 from .._optimality.first_order import is_blocked
@@ -88,7 +88,7 @@ def _outcome(
     if not is_refined(at, fall) and (outcome := _refine(at, occasion, fall, permit)):
         return outcome
     if (verdict := judge(at)).finding is Finding.MINIMUM:
-        verdict = refuted_in_own_sizes(at) or verdict
+        verdict = refuted_from_scratch(at) or verdict
     return _act_on(verdict, at, occasion, permit)
 
 

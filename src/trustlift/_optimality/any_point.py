@@ -1,7 +1,6 @@
 """The test of a point that comes from anywhere, and so without a run's sizes."""
 
 import math
-from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -9,6 +8,7 @@ import numpy as np
 
 from .._linalg.checks import NonFiniteError, quiet
 from .._linalg.types import Array
+from .._problem.noise import NOISE_MARGIN
 from .._problem.point import Accuracy, Point
 from .._problem.scaling import UNSHOWN
 from .._quadratic.options import StepOptions
@@ -104,27 +104,29 @@ def _refutation(at: LocalModel, verdict: Verdict) -> Examination:
     return Examination(at, verdict, max(gain, at.decrease))
 
 
-def refuted_in_own_sizes(at: LocalModel) -> Verdict | None:
-    """A run takes the sizes of the variables from its start as well. If x is far below
-    that, its differences and probes may have been too long. That matters where f is
-    coarse, or on a plateau.
+def refuted_from_scratch(at: LocalModel) -> Verdict | None:
+    """What `examine` finds wrong with a point that has passed in a run, if anything.
+
+    A run's differences and probes take their lengths from its start too. That can
+    change a verdict only where values of f decide it: if f is coarse, or if the
+    Hessian is singular.
     """
-    if at.gtol is not None or not at.has_measured_noise or at.last_digits:
+    point, unchecked = at.point, at.tolerances.curvature_tol == math.inf
+    if at.gtol is not None or unchecked or at.last_digits:
         return None
-    if not (at.is_coarse or (at.valley and at.valley.idle.any())):
+    error = NOISE_MARGIN * point.lagrangian_error(at.active.y)
+    if not (error > const.MINOR * at.size or at.valley):
         return None
-    point = at.point
     problem = point.problem.starting_at(sizes_shown_by(point.x))
-    if not (point.reach > const.SHRUNK * problem.scaling.reach(point.x)).any():
+    again = Point(problem, point.x, Accuracy.CHECKED)
+    try:
+        verdict = examine(again, at.tolerances, at.aids.options).verdict
+    except NonFiniteError:
         return None
-    with suppress(NonFiniteError):
-        again = Point(problem, point.x, Accuracy.CHECKED)
-        verdict = judge(local_model(again, at.tolerances, Aids(at.aids.options)))
-        if verdict.finding is Finding.DRIFT and not verdict.lower:
-            return verdict
-        if verdict.lower:
-            return verdict._replace(lower=point.at(verdict.lower.x, Accuracy.CHECKED))
-    return None
+    if verdict.finding is Finding.MINIMUM:
+        return None
+    lower = verdict.lower and point.at(verdict.lower.x, Accuracy.CHECKED)
+    return verdict._replace(lower=lower)
 
 
 def _without_far_constraints(point: Point, tolerances: Tolerances) -> Point:

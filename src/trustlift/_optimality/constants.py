@@ -44,7 +44,7 @@ FLAT = 1e-8  # and so may one below this share of the largest, as x is not exact
 DIRECTIONS = 6  # the most directions of one kind that are probed
 # A Newton step is tried on so many faces, while a limit blocks it within this share.
 NEWTON_FACES, BLOCKED = 6, 1e-2
-NEWTON_RESIDUAL = 1e-4  # of a solve by products
+NEWTON_RESIDUAL, SINGLE_RESIDUAL = 1e-4, 1e-2  # of a solve by products, and in float32
 # A Hessian serves nearby if its relative change is below the first, or leaves it
 # definite by the second times its error.
 UNMOVED, CLEARLY_DEFINITE = 1e-11, 100.0
@@ -77,7 +77,6 @@ VANISHING_STEP = 1e-4  # the factor by which such a variable is then shrunk
 LEVEL = 1e-2  # f is level if it does not rise within this share of the reach
 HIDDEN_TRIALS = 26  # each a quarter as long as the last, down to the rounding of x
 CONFIRMING_RATIO = 0.25  # the share of a decrease that gradients have to bear out
-SHRUNK = 10  # a variable is far below its start if it is so many times smaller
 STEEP_SLOPE = 0.1  # one that would gain this share of f is tried, whatever the Hessian
 LIKE_ONE = 0.1  # a size above this is as good as 1
 VISIBLE = 0.03  # over this share of its reach, some variable has to change f

@@ -49,7 +49,8 @@ def is_blocked(at: LocalModel) -> bool:
 def _is_model_error(at: LocalModel) -> bool:
     """Whether a decrease that f has refused is small enough to be put down to that.
 
-    It is if it is minor beside f; or if f is about 0, and the step keeps six digits.
+    It is if it is minor beside f; if f is about 0, and the step keeps six digits; or if
+    the gradient is all error.
     """
     point, active, size = at.point, at.active, at.size
     if feasible := active.value(at.newton_point) < math.inf:
@@ -58,7 +59,7 @@ def _is_model_error(at: LocalModel) -> bool:
     minor = at.decrease <= const.MINOR * size or (feasible and vanished and at.is_short)
     # A product by differences may have crossed a kink, and so made the step short.
     trusted = isinstance(at.H, DenseCurvature) or point.problem.is_exact
-    return (minor and trusted) or slope_is_artefact(point)
+    return (minor and trusted) or at.H.gradient_is_rounding or slope_is_artefact(point)
 
 
 def _along_newton_step(at: LocalModel) -> Point | None:

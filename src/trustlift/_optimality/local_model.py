@@ -158,10 +158,6 @@ class LocalModel:
         return NOISE_MARGIN * max(active.noise_at(self.point), active.rounding)
 
     @property
-    def has_measured_noise(self) -> bool:
-        return "noise" in vars(self)
-
-    @property
     def is_coarse(self) -> bool:
         """Whether the noise leaves f under eight digits, and f is not about 0."""
         return self.noise > const.MINOR * self.size and not self.last_digits

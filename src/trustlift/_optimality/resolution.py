@@ -3,9 +3,10 @@
 import math
 
 import numpy as np
+from scipy import sparse
 
 from .._linalg.blas import irregular
-from .._linalg.matrices import as_dense
+from .._linalg.matrices import Matrix, as_dense
 from .._linalg.types import Array
 from .._problem.point import Point
 from . import constants as const
@@ -16,9 +17,11 @@ from .nonsmooth.kinks import kink_near, sampling_radius
 from .nonsmooth.stationarity import is_stationary
 
 
-def _of_f(matrix: Array) -> Array:
+def _of_f(matrix: Matrix) -> Array:
     """The column of a stencil's matrix that belongs to f."""
-    return as_dense(matrix[:, :1])[:, 0]
+    if isinstance(matrix, np.ndarray):
+        return matrix[:, 0]
+    return as_dense(sparse.csr_array(matrix)[:, :1])[:, 0]
 
 
 def slope_is_artefact(point: Point) -> bool:

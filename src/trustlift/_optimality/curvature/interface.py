@@ -89,6 +89,11 @@ class Curvature(ABC):
         """The slope along the face, for each variable that can move on its own."""
         return self.active.residual
 
+    @property
+    def gradient_is_rounding(self) -> bool:
+        """Whether the rounding of x is known to account for all of it."""
+        return False
+
     def tangent(self, v: Array) -> Array:
         """A move of those variables, with that of the others which it entails."""
         return v

@@ -51,24 +51,30 @@ class KrylovCurvature(Curvature):
 
     def newton(self) -> tuple[Array, float]:
         point, x = self.point, self.point.x
-        if not (g_norm := norm(self.frame.gradient_in(point.g))):
+        if not (g_norm := self._g_norm):
             return np.zeros(x.size), 0.0
-        # No residual can be smaller than the gradient that the rounding of x causes.
-        share = const.ROUNDINGS * point.objective.g_eps
-        rounding = share * self._row_size * norm(self.frame.step_in(x))
-        if g_norm <= rounding:  # which is too much if the units are poor
-            rounding = share * norm(
-                self.frame.gradient_in(self._H(x * irregular(x.size)))
-            )
-        if g_norm <= rounding:
+        if point.objective.g_eps > EPS:  # whose rounding may hide a soft direction
+            forcing = const.SINGLE_RESIDUAL
+        elif self.gradient_is_rounding:
             return np.zeros(x.size), 0.5 * g_norm * (g_norm / self._row_size)
-        forcing = max(const.NEWTON_RESIDUAL, min(rounding / g_norm, 0.1))
+        else:
+            forcing = max(const.NEWTON_RESIDUAL, min(self._rounding / g_norm, 0.1))
         step = self._solve(self._H, forcing)
         if step.hits_boundary and self._H.eps > EPS:  # perhaps by the error of H
             shift = const.UNSURE * self._H.eps * self.diagonal() + np.zeros(x.size)
             step = self._solve(View(self._H, Frame(x.size, None, None), shift), forcing)
-        # What negative curvature would add is left to the test of curvature.
-        return step.x, min(-step.value, abs(dot(point.g, step.x)))
+        if not (step.hits_boundary and (beyond := np.abs(step.x) > point.reach).any()):
+            return step.x, self._decrease(step)
+        # The model has no minimum, as on a plateau. So no variable is followed beyond
+        # its reach: the whole step is cut, or else those variables are held.
+        free = ~beyond if self.frame.free is None else self.frame.free & ~beyond
+        share = float((point.reach[beyond] / np.abs(step.x[beyond])).min())
+        cut = share * step.x, share * self._decrease(step)
+        return max(cut, self.on(free).newton(), key=lambda each: each[1])
+
+    def _decrease(self, step: Step) -> float:
+        """What negative curvature would add is left to the test of curvature."""
+        return min(-step.value, abs(dot(self.point.g, step.x)))
 
     def _solve(self, H: Operator, forcing: float) -> Step:
         x, g = self.point.x, self.point.g
@@ -132,6 +138,25 @@ class KrylovCurvature(Curvature):
         rest = Operator(lambda v: H(v) - couplings @ v, H.n, H.name, H.eps)
         other = KrylovCurvature(self.active, self.frame.free, self._subproblems, rest)
         return other.test(allowance).certified
+
+    @property
+    def gradient_is_rounding(self) -> bool:
+        return self._g_norm <= self._rounding
+
+    @lazy
+    def _g_norm(self) -> float:
+        return norm(self.frame.gradient_in(self.point.g))
+
+    @lazy
+    def _rounding(self) -> float:
+        """The gradient that the rounding of x causes. No residual can be smaller."""
+        x, frame = self.point.x, self.frame
+        share = const.ROUNDINGS * self.point.objective.g_eps
+        rough = share * self._row_size * norm(frame.step_in(x))
+        if self._g_norm > rough:
+            return rough
+        # That is too much if the units are poor.
+        return share * norm(frame.gradient_in(self._H(x * irregular(x.size))))
 
     @lazy
     def _row_size(self) -> float:

@@ -3,7 +3,7 @@
 from functools import partial
 from typing import TYPE_CHECKING
 
-from ..._linalg.blas import dot
+from ..._linalg.blas import norm
 from ..._linalg.checks import NonFiniteError
 from ..._linalg.matrices import finite_outside
 from ..._linalg.operators import Operator, UserOperator, as_operator
@@ -32,9 +32,7 @@ class GivenHessian(HessianSource):
 
 def objective_hessian(point: "Point") -> Operator:
     objective, box, n = point.objective, point.problem.box, point.x.size
-    # Below this, the curvature changes f by less than its rounding.
-    least = EPS * abs(point.known("f") or 0.0) / max(dot(point.x, point.x), 1.0)
-    at_fault = objective.new_hessian(least)
+    at_fault = objective.new_hessian(_least_curvature(point))
     if objective.has_hessp:
         product = partial(objective.hessp, point.x)
         pairs = product if objective.block else None
@@ -49,3 +47,12 @@ def objective_hessian(point: "Point") -> Operator:
         # It may be infinite at a variable on a bound, as that of x^1.5 is at 0.
         cleared = finite_outside(point.raw_hessian, box.inside(point.x))
         return as_operator(cleared, "hess", n, objective.block, True, at_fault)
+
+
+def _least_curvature(point: "Point") -> float:
+    """Over the size of x, a smaller one changes f by less than its rounding, or leaves
+    eight digits of the gradient as they are.
+    """
+    size, f = max(norm(point.x), 1.0), abs(point.known("f") or 0.0)
+    slope = 0.0 if (g := point.known("given_gradient")) is None else norm(g)
+    return max(EPS * f / size, EPS**0.5 * slope) / size
