@@ -112,7 +112,9 @@ def refuted_from_scratch(at: LocalModel) -> Verdict | None:
     Hessian is singular.
     """
     point, unchecked = at.point, at.tolerances.curvature_tol == math.inf
-    if at.gtol is not None or unchecked or at.last_digits:
+    if at.gtol is not None or unchecked:
+        return None
+    if abs(point.f) <= at.tolerance or at.last_digits:  # f is about 0
         return None
     error = NOISE_MARGIN * point.lagrangian_error(at.active.y)
     if not (error > const.MINOR * at.size or at.valley):
