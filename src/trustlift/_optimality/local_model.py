@@ -116,18 +116,24 @@ class LocalModel:
         return max(share * self.size, zero, last_digit, const.UNDERFLOW)
 
     @lazy
-    def last_digits(self) -> float:
-        """If f is about 0 it has no digits of its own. This is then what the error in
-        twelve digits of x is worth; and otherwise 0.
-        """
+    def _rise_by_last_digits(self) -> float:
+        """Of f, if x were wrong in its twelfth digit."""
         point = self.point
         error = max(EPS**const.X_DIGITS, point.problem.eps) * np.abs(point.x)
         error += const.ROUNDINGS * EPS * whole_size(point)
         if box := point.problem.box:  # beside a pole, the curvature holds no further
             error = np.minimum(error, box.distance(point.x))
-        worth = self.H.energy(error)
-        vanished = abs(point.f) <= const.VANISHED_F * worth and self.is_short
-        return worth if vanished else 0.0
+        return self.H.energy(error)
+
+    @property
+    def has_vanished(self) -> bool:
+        """Whether f is about 0, and so has no digits of its own."""
+        return abs(self.point.f) <= const.VANISHED_F * self._rise_by_last_digits
+
+    @lazy
+    def last_digits(self) -> float:
+        """What those of x are worth, if f has vanished and x has settled; or else 0."""
+        return self._rise_by_last_digits if self.has_vanished and self.is_short else 0.0
 
     @lazy
     def is_short(self) -> bool:
@@ -160,7 +166,7 @@ class LocalModel:
     @property
     def is_coarse(self) -> bool:
         """Whether the noise leaves f under eight digits, and f is not about 0."""
-        return self.noise > const.MINOR * self.size and not self.last_digits
+        return self.noise > const.MINOR * self.size and not self.has_vanished
 
     @lazy
     def negligible(self) -> float:
