@@ -23,7 +23,7 @@ from workload import OUTCOMES, case, run
 from workload.cases import PRECISION
 
 FAULTS = ("rose", "worse", "outside")
-HELD_OUT = [50_000, 53_000]
+HELD_OUT = [60_000, 63_000]
 
 
 def results_file(package):

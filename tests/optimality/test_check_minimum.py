@@ -193,6 +193,20 @@ def test_a_minimum_to_the_noise_says_how_noisy():
     assert 1e-8 < float(near.message.split("about ")[1][:7]) < 2e-7
 
 
+@pytest.mark.parametrize("log_width", [-24.5, -25, -25.5, -26])
+@pytest.mark.parametrize("widths_off", [0.5, 1, 2])
+def test_a_narrow_spike_is_not_taken_for_noise(log_width, widths_off):
+    """A mixture has one at each datum, and f falls as it narrows."""
+    y = np.random.default_rng(0).normal(size=40)
+
+    def fun(p):
+        z = (y - p[0]) * np.exp(-p[1])
+        return -np.logaddexp(-y * y / 2, -p[1] - z * z / 2).sum()
+
+    x = [y[6] + widths_off * np.exp(log_width), log_width]
+    assert fun(check_minimum(fun, x).better_x) < fun(x)
+
+
 def test_a_valley_of_minima_is_called_level():
     report = check_minimum(lambda x: 1 + (x[0] * x[1] - 2) ** 2, [1, 2])
     assert report.success

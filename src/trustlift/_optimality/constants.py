@@ -22,6 +22,10 @@ ROUNDINGS = 32  # the error of x that any solver leaves, in units of its last di
 SINGLE_ROUNDINGS = 400  # the same in single precision, where f is about 0
 UNDERFLOW = 1e-300  # the least change of f that counts
 
+# Noise above this share of f must also be found so far away, as a share of the reach,
+# and there be at most so many times smaller.
+LARGE_NOISE, ASIDE, LOCAL_NOISE = 1e-2, 1e-3, 1e3
+
 # The active set
 NEAR = 1e-6  # a limit this near, as a share of the terms, may be meant to be active
 RESIDUE = 1e-9  # an entry below this share of the largest may be the error of a 0

@@ -4,7 +4,7 @@ from typing import Literal
 
 import numpy as np
 
-from .._linalg.blas import dot
+from .._linalg.blas import dot, irregular
 from .._linalg.lazy import lazy
 from .._linalg.types import EPS, Array, Mask
 from .._problem.noise import NOISE_MARGIN
@@ -159,9 +159,19 @@ class LocalModel:
 
     @lazy
     def noise(self) -> float:
-        """The least change that f can show here."""
-        active = self.active
-        return NOISE_MARGIN * max(active.noise_at(self.point), active.rounding)
+        """The least change that f can show here.
+
+        A pole or a narrow spike looks like large noise, but only at x itself.
+        """
+        active, point = self.active, self.point
+        noise = active.noise_at(point)
+        large = NOISE_MARGIN * noise > const.LARGE_NOISE * abs(point.f)
+        if large and noise > active.rounding and not self.has_vanished:
+            aside = point.x + const.ASIDE * point.reach * irregular(point.x.size)
+            if (other := point.at(aside)).is_differentiable:
+                there = active.noise_at(other)
+                noise = there if const.LOCAL_NOISE * there < noise else noise
+        return NOISE_MARGIN * max(noise, active.rounding)
 
     @property
     def is_coarse(self) -> bool:
