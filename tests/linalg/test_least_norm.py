@@ -10,7 +10,7 @@ from trustlift._linalg.least_norm import pseudoinverse
 from trustlift._linalg.signed_least_norm import signed_combination
 
 forms = pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
-seeds = pytest.mark.parametrize("seed", range(10))
+seeds = pytest.mark.parametrize("seed", range(20))
 
 
 def dependent_rows(rng):

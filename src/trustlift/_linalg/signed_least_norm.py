@@ -14,6 +14,7 @@ from .least_norm import Pseudoinverse
 from .types import EPS, Array, Mask
 
 # All empirical.
+_MARGIN = 10  # on the measured error of a solve
 _MAX_SOLVES, _MAX_FACTORS = 100, 10  # the latter after an interior method
 
 
@@ -48,7 +49,7 @@ class _Search:
                 used, self._budget = likely, _MAX_FACTORS
             best = self._settled(0 * signs, used, boldly=True)
         while (wanted := self._wanted(best)).any():
-            if not (better := self._improved(best.y, best.used | wanted)):
+            if not (better := self._improved(best, best.used | wanted)):
                 break
             best = better
         return best.y
@@ -59,18 +60,24 @@ class _Search:
         if inverse is None:
             return np.zeros(used.size, bool)
         pull = signs * (A @ (self._b - A.T @ y))
-        wanted: Mask = ~used & (pull > self._rounding)
+        wanted: Mask = ~used & (pull > (error := self._error_of(best)))
         if not wanted.any():
             spare = signs * (A @ inverse.preimage(y))
-            wanted = ~used & (pull >= -self._rounding) & (spare > 1e-9 * norm(y))
+            wanted = ~used & (pull >= -error) & (spare > 1e-9 * norm(y))
         return wanted
 
-    def _improved(self, y: Array, used: Mask) -> _Solution | None:
+    def _error_of(self, found: _Solution) -> float:
+        """That of its residual, to which the rows in use should be orthogonal."""
+        left = self._A @ (self._b - self._A.T @ found.y) * found.used
+        return self._rounding + _MARGIN * norm(left) * (found.inverse is not None)
+
+    def _improved(self, old: _Solution, used: Mask) -> _Solution | None:
         for boldly in (True, False):
-            new = self._settled(y, used, boldly)
+            new = self._settled(y := old.y, used, boldly)
+            error = max(self._error_of(old), self._error_of(new))
             gain = norm(self._b - self._A.T @ y) - norm(self._b - self._A.T @ new.y)
             shorter = norm(new.y) < (1 - 1e-9) * norm(y)
-            if gain > self._rounding or (shorter and gain > -self._rounding):
+            if gain > self._rounding or (shorter and gain > -error):
                 return new
         return None
 
