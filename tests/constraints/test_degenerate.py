@@ -76,6 +76,14 @@ def test_a_rocket_whose_ends_are_held_on_their_bounds(intervals, order):
     assert check_minimum(x=result.x, **problem).success
 
 
+def test_the_last_digits_of_its_start_do_not_change_the_path_of_the_rocket():
+    problem, x0 = rocket(50, 2)
+    starts = x0 * (1 + 1e-9 * np.random.default_rng(0).random((3, x0.size)))
+    results = [run(problem, each) for each in starts]
+    assert np.ptp([result.fun for result in results]) < 1e-12
+    assert np.ptp([result.nit for result in results]) <= 3
+
+
 @pytest.mark.parametrize("n", [10, 130, 250])
 @pytest.mark.parametrize("seed", range(3))
 def test_a_sphere_that_is_written_as_two_inequalities(seed, n):

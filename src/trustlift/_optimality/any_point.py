@@ -109,7 +109,8 @@ def refuted_from_scratch(at: LocalModel) -> Verdict | None:
 
     A run's differences and probes take their lengths from its start too. That can
     change a verdict only where values of f decide it: if f is coarse, or if the
-    Hessian is singular.
+    Hessian is singular. And where limits turn the Newton step, the run's active set
+    may hide a way between them.
     """
     point, unchecked = at.point, at.tolerances.curvature_tol == math.inf
     if at.gtol is not None or unchecked:
@@ -117,7 +118,7 @@ def refuted_from_scratch(at: LocalModel) -> Verdict | None:
     if abs(point.f) <= at.tolerance or at.last_digits:  # f is about 0
         return None
     error = NOISE_MARGIN * point.lagrangian_error(at.active.y)
-    if not (error > const.MINOR * at.size or at.valley):
+    if not (error > const.MINOR * at.size or at.valley or at.meets_other_limits):
         return None
     problem = point.problem.starting_at(sizes_shown_by(point.x))
     again = Point(problem, point.x, Accuracy.CHECKED)

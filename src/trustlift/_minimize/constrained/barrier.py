@@ -30,6 +30,24 @@ def largest_mu(model: ScaledModel, first: bool = False) -> float:
     return const.FIRST_MU * total / model.problem.inequalities if total else np.inf
 
 
+def _pinned(model: ScaledModel) -> Array:
+    """−1 for a variable that an equality in it alone puts on its lower bound, and 1 on
+    its upper, as for the first state of a trajectory.
+
+    Such a bound leaves no interior, so its multiplier would grow without end.
+    """
+    n, fixed, sides = model.n, model.problem.fixed, np.zeros(model.unit.size)
+    if model.softness or not fixed[n:].any():
+        return sides
+    rows = np.flatnonzero(fixed[n:] & ((model.J != 0).sum(axis=1) == 1))
+    i, j = (J := model.J[rows]).nonzero()
+    steps = model.below[n + rows[i]] / J.sum(axis=1)[i]
+    error = model.problem.eps**const.PINNED * np.abs(steps) + model.rounding[j]
+    sides[j[np.abs(model.below[j] - steps) <= error]] = -1.0
+    sides[j[np.abs(model.above[j] - steps) <= error]] = 1.0
+    return sides * ~fixed
+
+
 class Barrier:
     """The interior iterate, in the user's units. It starts just inside the limits.
 
@@ -52,6 +70,8 @@ class Barrier:
         problem, self._n = model.problem, model.n
         lower, upper = problem.limits
         self._held = ~(upper - lower > 64 * EPS * np.abs(lower)) & (lower > -np.inf)
+        self._pinned = _pinned(model)
+        self._held |= self._pinned != 0
         sides = [np.flatnonzero(np.isfinite(e) & ~self._held) for e in problem.limits]
         self._index = index = np.concatenate(sides)
         self._sign: Array = np.repeat([1.0, -1.0], [side.size for side in sides])
@@ -86,7 +106,9 @@ class Barrier:
 
     def place(self, point: Point) -> None:
         """Stand at a point, or as near to it as is well inside the limits."""
-        self.w = self._inside(point.problem.limits.clip(point.w.copy()), self._room)
+        limits = point.problem.limits
+        w = np.select([self._pinned < 0, self._pinned > 0], list(limits), point.w)
+        self.w = self._inside(limits.clip(w), self._room)
 
     def duality_gap(self) -> float:
         return float(self._z @ self._gaps(self.w))
@@ -137,7 +159,7 @@ class Barrier:
         by_trend &= (odds < const.CLEAR_RATIO) & (odds > 1 / const.CLEAR_RATIO)
         binding = np.where(by_trend, self._trend > 0, odds > 1)
         active = np.sign(self._spread(-self._sign * binding * self._z))
-        return np.where(self._held, -1.0, active)
+        return np.where(self._held & (self._pinned == 0), -1.0, active)
 
     def step(
         self,

@@ -70,6 +70,7 @@ FUNNEL_FLOOR = 0.01  # a violation below this share of it does not narrow it
 # The barrier
 FIRST_MU, LAST_MU = 0.1, 1e-15  # the first is μ₀ in WB
 BOUND_PUSH, BARRIER_TOLERANCE, BARRIER_DAMPING = 1e-2, 10.0, 1e-5  # κ₁, κ_ε, κ_d in WB
+PINNED = 0.4  # a power of the precision: the relative error of a step to an equality
 MAX_DUAL_RATIO, LARGE_MULTIPLIER = 1e10, 100.0  # κ_Σ and s_max in WB
 MU_DECAY, MU_POWER = 0.2, 1.5  # κ_μ and θ_μ in WB
 MIN_FRACTION, MAX_FRACTION = 0.99, 0.9999  # to the boundary; the first is τ_min in WB
