@@ -260,7 +260,7 @@ def test_a_non_negative_factorisation_from_zero(options, rows, form):
         **options,
     )
     assert result.success
-    assert result.fun < 1e-9
+    assert result.fun < (1e-7 if options else 1e-9)  # gtol² over twice a curvature
 
 
 @forms

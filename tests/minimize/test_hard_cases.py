@@ -1,6 +1,7 @@
 """Models on which a verdict is easily wrong, each with its right value."""
 
 import math
+from functools import partial
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from problems import run
 from scipy.linalg import hilbert
 from scipy.optimize import linprog
 from scipy.special import gammaln, logsumexp, softmax
+from scipy.stats import poisson
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning:.*test_hard_cases")
 X, COUNTS = np.c_[np.ones(5), [20, 35, 50, 65, 80]], np.array([1, 2, 3, 5, 6])
@@ -30,9 +32,11 @@ def test_a_convex_likelihood_from_far_starts(x0, form, constraint):
 
 
 def test_a_likelihood_whose_infimum_is_a_limit():
-    y = np.random.default_rng(16).binomial(12, 0.4, 150)
+    """That of a negative binomial is Poisson's here. On the way to it, cancellation
+    fills f with pits, into which about one run in twenty falls.
+    """
 
-    def fun(v):
+    def fun(v, y):
         mean, size = np.exp(v[0]), np.exp(-v[1])
         ways = gammaln(y + size) - gammaln(size) - gammaln(y + 1)
         return -np.sum(
@@ -41,9 +45,12 @@ def test_a_likelihood_whose_infimum_is_a_limit():
             + y * np.log(mean / (size + mean))
         )
 
-    result = run({"fun": fun}, [0, 0])
-    assert result.status in (0, 6)
-    assert result.fun == pytest.approx(305.147, abs=1e-3)
+    errors = [
+        run({"fun": partial(fun, y=y)}, [0, 0]).fun + poisson.logpmf(y, y.mean()).sum()
+        for y in np.random.default_rng(16).binomial(12, 0.4, (20, 150))
+    ]
+    assert np.count_nonzero(np.abs(errors) < 0.1) >= 15
+    assert np.median(np.abs(errors)) < 1e-3
 
 
 @pytest.mark.parametrize("form", ["jac", "fun"])

@@ -181,12 +181,16 @@ def _act_on(
     finding, lower = verdict.finding, verdict.lower
     if finding is Finding.DRIFT and lower and _has_come_far(at.point, lower):
         return Outcome(Stop.DRIFT, None, verdict)
+    off_floor = finding is Finding.NEGATIVE_CURVATURE and at.active.error
+    # Beside a valley, a gain that f cannot show only leads along it.
+    unseen = lower and at.active.f - at.active.value(lower) <= at.noise
+    if off_floor and unseen and (closer := across_valley(at, permit)):
+        return Outcome(None, closer, verdict)
     if lower and permit(lower, at.noise / NOISE_MARGIN):
         return Outcome(None, lower, verdict)
     if verdict.min_curvature < 0 and (snapped := onto_bounds(at, permit)):
         return Outcome(None, snapped, verdict)
-    off_floor = finding is Finding.NEGATIVE_CURVATURE and at.active.error
-    if off_floor and (closer := across_valley(at, permit)):
+    if off_floor and not unseen and (closer := across_valley(at, permit)):
         return Outcome(None, closer, verdict)
     if finding in _STOPS or occasion is not Occasion.STALLED:
         return Outcome(_STOPS.get(finding), None, verdict)

@@ -140,7 +140,6 @@ class ActiveSet:
 
     def meets_limit(self, other: Point, direction: Array) -> bool:
         """Whether a ray from there would."""
-        """Whether a ray from there would."""
         if (box := other.problem.box) is None:
             return False
         return bool((box.room(other.x, direction) < np.inf)[direction != 0].any())

@@ -11,7 +11,7 @@ from .curvature.interface import Flats
 from .drift import along_valley, on_a_tail
 from .findings import Finding, Verdict
 from .local_model import LocalModel
-from .probes import Probe, own_size, ray, walk, within_reach
+from .probes import Probe, is_clearly_below, own_size, ray, walk, within_reach
 from .profiles import along_profiles
 
 
@@ -69,7 +69,8 @@ def both_ways(at: LocalModel, v: Array, least: float, on_floor: bool = False) ->
             t = min(max(4 * rise, const.VALLEY_STRIDE), const.SHORT_OF_ZERO)
             wall = active.at(way(t))
             floor = at.valley.walls.descend(wall, goal := active.f - 4 * least)
-            lower = floor if active.value(floor) < goal else None
+            if active.value(floor) < goal and is_clearly_below(active, floor, active.f):
+                lower = floor
         if lower:
             return Probe(lower, rise)
         nearest = min(nearest, rise)

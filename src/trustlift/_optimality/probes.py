@@ -55,12 +55,15 @@ def walk(
             best, lower = value, [*lower, other] if wary else [other]
         growth = max(stride, (last / t) ** (1 / const.MAX_PROBES))
         t = min(growth * t, last) if t < last else math.inf
-    clear = (
-        p
-        for p in lower[::-1]
-        if not wary or f - active.value(p) > const.CLEAR_GAIN * active.noise_at(p)
-    )
+    clear = (p for p in lower[::-1] if not wary or is_clearly_below(active, p, f))
     return Probe(next(clear, None), t)
+
+
+def is_clearly_below(active: ActiveSet, other: Point, f: float) -> bool:
+    """Beyond the noise at that point, which cancellation can make far larger than it is
+    where the probe began.
+    """
+    return f - active.value(other) > const.CLEAR_GAIN * active.noise_at(other)
 
 
 def ray(start: Point, direction: Array) -> Path:

@@ -49,4 +49,5 @@ def _profile(at: LocalModel, v: Array, walls: Walls) -> Point | None:
             break
         if value < best - least and not fails_on_a_bound(other):
             best, lowest = value, other
-    return lowest if lowest and active.f - best > active.noise_at(lowest) else None
+    seen = lowest and active.f - best > const.PREDICTED_GAIN * active.noise_at(lowest)
+    return lowest if seen else None
