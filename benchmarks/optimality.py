@@ -25,7 +25,7 @@ from workload.judge import judge as judge_path
 
 from trustlift import check_minimum, trust_pg2
 
-HELD_OUT = 60_000
+HELD_OUT = 70_000
 RUNS, FITS, MODELS = (4, 2, 2) if TINY else (1000, 1000, 400)
 NOT_FITS = "ODE", "penalty", "quadratic", "log-sum-exp", "Rosenbrock", "Wood", "Powell"
 MAXITER = 300  # of a fit, beyond which it only crawls along a valley

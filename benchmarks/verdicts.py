@@ -23,7 +23,7 @@ from workload import OUTCOMES, case, run
 from workload.cases import PRECISION
 
 FAULTS = ("rose", "worse", "outside")
-HELD_OUT = [60_000, 63_000]
+HELD_OUT = [70_000, 73_000]
 
 
 def results_file(package):

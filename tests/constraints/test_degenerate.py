@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from problems import run
 from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, rosen
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, linprog, rosen
 
 from trustlift import check_minimum
 
@@ -135,6 +135,29 @@ def test_a_squared_equality_is_solved_or_named(x0, given):
         assert result.fun == pytest.approx(144 / np.sum(1 / w))
     else:
         assert "constraints is degenerate" in result.message
+
+
+def test_points_just_short_of_a_vertex_that_is_not_the_lowest():
+    """The edge that such a point is on ends at once, and another leads further down."""
+    rng = np.random.default_rng(0)
+    for _ in range(150):
+        A, costs = rng.random((2, 5)), rng.random(5)
+        b = A @ rng.random(5)
+        lowest, highest, vertex = (
+            linprog(c, A_eq=A, b_eq=b).x for c in (costs, -costs, rng.normal(size=5))
+        )
+        if costs @ (vertex - lowest) < 1e-3:
+            continue
+        report = check_minimum(
+            lambda x, costs: costs @ x,
+            vertex + 1e-13 * (highest - vertex),
+            (costs,),
+            jac=lambda x, costs: costs,
+            bounds=Bounds(0, INF),
+            constraints=LinearConstraint(A, b, b),
+        )
+        assert not report.success
+        assert costs @ report.better_x < costs @ vertex
 
 
 def test_the_multipliers_have_the_least_norm():

@@ -112,6 +112,8 @@ class ActiveSet:
         change = np.append(v, point.J @ v)
         room = np.maximum(point.problem.limits.room(point.w, change), 0.0)
         moves = np.abs(rates := self.rates(v)) > const.FLAT * np.abs(rates).max()
+        if self.inside is not None:  # only a limit that is reached can block a rounding
+            moves |= self.inside & (change != 0)
         return np.where(moves, room / np.abs(change), np.inf)
 
     def rates(self, v: Array) -> Array:

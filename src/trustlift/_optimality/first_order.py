@@ -18,10 +18,12 @@ from .resolution import slope_is_artefact
 
 def first_order(at: LocalModel) -> Verdict:
     if at.is_stationary:
-        lower = down_steep_slopes(at) if at.gtol is None else None
+        lower = None
+        if at.gtol is None:
+            lower = down_steep_slopes(at) or _past_blocking_limits(at)
         return Verdict(Finding.NOT_STATIONARY if lower else Finding.MINIMUM, lower)
     lower = _along_newton_step(at) or down_steep_slopes(at, at.noise)
-    if lower or at.gtol is not None:
+    if lower or at.gtol is not None or (lower := _past_blocking_limits(at)):
         return Verdict(Finding.NOT_STATIONARY, lower)
     if at.decrease <= at.noise:
         noisy = at.decrease > NOISE_MARGIN * at.active.rounding
@@ -34,6 +36,18 @@ def first_order(at: LocalModel) -> Verdict:
     if isinstance(at.H, DenseCurvature) and at.H.frame.size == 1:
         return Verdict(Finding.MINIMUM)
     return Verdict(Finding.NO_MULTIPLIERS, row=at.active.degenerate_row())
+
+
+def _past_blocking_limits(at: LocalModel) -> Point | None:
+    """Limits very near x may leave no room on this face, and yet open another, as in a
+    pivot of the simplex method.
+    """
+    for _ in range(const.NEWTON_FACES):
+        if not (other := at.on_blocking_limits()):
+            break
+        if not (at := other).is_stationary:
+            return _along_newton_step(at)
+    return None
 
 
 def is_blocked(at: LocalModel) -> bool:

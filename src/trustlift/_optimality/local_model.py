@@ -54,11 +54,11 @@ class LocalModel:
         return self.active.weak(self.H.diagonal(), self.gtol)
 
     @lazy
-    def _newton(self) -> tuple[Array, float, bool]:
+    def _newton(self) -> tuple[Array, float, Mask | None]:
         active, (step, decrease) = self.active, self.H.newton()
         before = 0.0 if active.normal_step is None else active.normal_step
         if not isinstance(active, ActiveConstraints):
-            return step + before, decrease + active.gap, False
+            return step + before, decrease + active.gap, None
         free, gained = active.free, active.gap
         for _ in range(const.NEWTON_FACES):
             # A limit with no multiplier holds as well, if it soon blocks the step.
@@ -69,7 +69,7 @@ class LocalModel:
             share = float(shares[blocked].min())
             gained, before = gained + 2 * decrease * share, before + share * step
             step, decrease = self.H.on(free := free & ~blocked).newton()
-        return step + before, decrease + gained, free is not active.free
+        return step + before, decrease + gained, None if free is active.free else ~free
 
     @property
     def step(self) -> Array:
@@ -84,7 +84,17 @@ class LocalModel:
     @property
     def meets_other_limits(self) -> bool:
         """Whether some without a multiplier have turned that step."""
-        return self._newton[2]
+        return self._newton[2] is not None
+
+    def on_blocking_limits(self) -> "LocalModel | None":
+        """With those limits active too, if their multipliers would release others."""
+        if not self.active.error or (held := self._newton[2]) is None:
+            return None
+        point = self.point
+        near = np.where(held, point.problem.limits.distance(point.w), 0.0)
+        active = ActiveConstraints(point, near, self.active.y)
+        released = (active.free & held).any()
+        return LocalModel(active, self.tolerances, self.aids) if released else None
 
     @lazy
     def newton_point(self) -> Point:
