@@ -64,11 +64,14 @@ class Progress:
     def count(
         self, here: Point, found: SearchResult, trial: TrialPoint, in_barrier: bool
     ) -> None:
-        """Count the steps in a row that do next to nothing for feasibility."""
+        """Count the steps in a row that do next to nothing for feasibility, or that are
+        cut until their rise of f passes for rounding.
+        """
         short = trial.share < min(const.SHORT_SHARE, found.capped)
         short = short or self._has_left(here, const.UNBOUNDED_GROWTH)
         short = short and trial.violation > const.ROUGHLY_FEASIBLE
-        short |= in_barrier and found.cut < const.SHORT_SHARE
+        idle = trial.point.f >= here.f and trial.violation <= const.ROUGHLY_FEASIBLE
+        short |= (in_barrier or idle) and found.cut < const.SHORT_SHARE
         weight = const.TINY_WEIGHT if trial.share < const.TINY_SHARE else 1
         self._short_steps = self._short_steps + weight if short else 0
 
