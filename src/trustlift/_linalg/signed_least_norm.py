@@ -19,9 +19,13 @@ _MAX_SOLVES, _MAX_FACTORS = 100, 10  # the latter after an interior method
 
 
 class _Solution(NamedTuple):
-    """`inverse` is that of the rows in use, or None if the search was cut short."""
+    """`residual` is b − Aᵀy, and `slopes` is A times that. `inverse` is that of the
+    rows in use, or None if the search was cut short.
+    """
 
     y: Array
+    residual: Array
+    slopes: Array
     used: Mask
     inverse: Pseudoinverse | None
 
@@ -56,11 +60,11 @@ class _Search:
 
     def _wanted(self, best: _Solution) -> Mask:
         """The rows that would lower the residual; or else the norm."""
-        A, signs, (y, used, inverse) = self._A, self._signs, best
+        A, signs, (y, _, slopes, used, inverse) = self._A, self._signs, best
         if inverse is None:
             return np.zeros(used.size, bool)
-        pull = signs * (A @ (self._b - A.T @ y))
-        wanted: Mask = ~used & (pull > (error := self._error_of(best)))
+        pull, error = signs * slopes, self._error_of(best)
+        wanted: Mask = ~used & (pull > error)
         if not wanted.any():
             spare = signs * (A @ inverse.preimage(y))
             wanted = ~used & (pull >= -error) & (spare > 1e-9 * norm(y))
@@ -68,15 +72,15 @@ class _Search:
 
     def _error_of(self, found: _Solution) -> float:
         """That of its residual, to which the rows in use should be orthogonal."""
-        left = self._A @ (self._b - self._A.T @ found.y) * found.used
-        return self._rounding + _MARGIN * norm(left) * (found.inverse is not None)
+        left = norm(found.slopes * found.used) if found.inverse else 0.0
+        return self._rounding + _MARGIN * left
 
     def _improved(self, old: _Solution, used: Mask) -> _Solution | None:
         for boldly in (True, False):
-            new = self._settled(y := old.y, used, boldly)
+            new = self._settled(old.y, used, boldly)
             error = max(self._error_of(old), self._error_of(new))
-            gain = norm(self._b - self._A.T @ y) - norm(self._b - self._A.T @ new.y)
-            shorter = norm(new.y) < (1 - 1e-9) * norm(y)
+            gain = norm(old.residual) - norm(new.residual)
+            shorter = norm(new.y) < (1 - 1e-9) * norm(old.y)
             if gain > self._rounding or (shorter and gain > -error):
                 return new
         return None
@@ -94,11 +98,15 @@ class _Search:
                 wrong = shares <= shares.min()
                 y = (y + shares.min() * (new.y - y)) * ~wrong
             used = used & ~wrong
-        return _Solution(y, used, None)
+        return self._solution(y, used, None)
 
     def _on(self, used: Mask) -> _Solution:
         self._budget -= 1
         inverse = self._whole if used.all() else self._whole.of_rows(used)
         y = inverse.combination(self._b) * used
         y[(y * self._signs < 0) & (np.abs(y) <= self._rounding)] = 0.0
-        return _Solution(y, used, inverse)
+        return self._solution(y, used, inverse)
+
+    def _solution(self, y: Array, used: Mask, of: Pseudoinverse | None) -> _Solution:
+        residual = self._b - self._A.T @ y
+        return _Solution(y, residual, self._A @ residual, used, of)

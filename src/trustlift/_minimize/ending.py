@@ -183,8 +183,8 @@ def _act_on(
         return Outcome(Stop.DRIFT, None, verdict)
     off_floor = finding is Finding.NEGATIVE_CURVATURE and at.active.error
     # Beside a valley, a gain that f cannot show only leads along it.
-    unseen = lower and at.active.f - at.active.value(lower) <= at.noise
-    if off_floor and unseen and (closer := across_valley(at, permit)):
+    unseen = off_floor and lower and at.active.f - at.active.value(lower) <= at.noise
+    if unseen and (closer := across_valley(at, permit)):
         return Outcome(None, closer, verdict)
     if lower and permit(lower, at.noise / NOISE_MARGIN):
         return Outcome(None, lower, verdict)

@@ -59,11 +59,13 @@ def walk(
     return Probe(next(clear, None), t)
 
 
-def is_clearly_below(active: ActiveSet, other: Point, f: float) -> bool:
+def is_clearly_below(
+    active: ActiveSet, other: Point, f: float, margin: float = const.CLEAR_GAIN
+) -> bool:
     """Beyond the noise at that point, which cancellation can make far larger than it is
     where the probe began.
     """
-    return f - active.value(other) > const.CLEAR_GAIN * active.noise_at(other)
+    return f - active.value(other) > margin * active.noise_at(other)
 
 
 def ray(start: Point, direction: Array) -> Path:

@@ -15,7 +15,7 @@ from .active_set import fails_on_a_bound
 from .curvature.dense import DenseCurvature
 from .curvature.valley import Walls
 from .local_model import LocalModel
-from .probes import within_reach
+from .probes import is_clearly_below, within_reach
 
 
 @quiet
@@ -49,5 +49,5 @@ def _profile(at: LocalModel, v: Array, walls: Walls) -> Point | None:
             break
         if value < best - least and not fails_on_a_bound(other):
             best, lowest = value, other
-    seen = lowest and active.f - best > const.PREDICTED_GAIN * active.noise_at(lowest)
+    seen = lowest and is_clearly_below(active, lowest, active.f, const.PREDICTED_GAIN)
     return lowest if seen else None
