@@ -45,11 +45,12 @@ def test_a_likelihood_whose_infimum_is_a_limit():
             + y * np.log(mean / (size + mean))
         )
 
-    errors = [
-        run({"fun": partial(fun, y=y)}, [0, 0]).fun + poisson.logpmf(y, y.mean()).sum()
-        for y in np.random.default_rng(16).binomial(12, 0.4, (20, 150))
-    ]
-    assert np.count_nonzero(np.abs(errors) < 0.1) >= 15
+    samples = np.random.default_rng(16).binomial(12, 0.4, (20, 150))
+    results = [run({"fun": partial(fun, y=y)}, [0, 0]) for y in samples]
+    infima = -poisson.logpmf(samples, samples.mean(axis=1, keepdims=True)).sum(axis=1)
+    errors = [result.fun for result in results] - infima
+    ended = np.isin([result.status for result in results], (0, 6))
+    assert np.count_nonzero(ended & (np.abs(errors) < 0.1)) >= 15
     assert np.median(np.abs(errors)) < 1e-3
 
 
