@@ -1,4 +1,4 @@
-"""What the minimiser tells its user: callbacks, the live table and the result."""
+"""What the minimiser tells its user: callbacks and the result."""
 
 import inspect
 import math
@@ -6,7 +6,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from enum import Enum, auto
 from functools import partial
 from typing import Any, cast
@@ -16,6 +16,7 @@ from scipy.optimize import OptimizeResult
 
 from .._linalg.blas import norm
 from .._linalg.checks import NonFiniteError, entry_point
+from .._linalg.heartbeat import TASK, WATCHER, using
 from .._linalg.operators import is_matrix_free
 from .._linalg.types import Array
 from .._minimize.iterate import Iterate
@@ -29,6 +30,7 @@ from .covariance import inverse_hessian
 from .habits import Display
 from .layouts import first_order_fields, projected
 from .results import CutShortResult, InverseHessian
+from .table import Table
 
 
 class _CallbackForm(Enum):
@@ -56,28 +58,23 @@ class Reporter:
         self._path: list[Any] | None = [] if return_all else None
         self._with_bounds, self._max_radius = with_bounds, max_radius
         self._began, self._errors = time.perf_counter(), np.geterr()
+        self._table = Table(problem) if display.table else None
+
+    def showing_progress(self) -> AbstractContextManager[None]:
+        """Between the rows of the table, if there is one."""
+        return using(WATCHER, self._table.show_progress if self._table else None)
 
     def watch(self, iterate: Iterate) -> bool:
         """Report an iterate; return whether the callback asks to stop."""
         if self._path is not None:
             self._path.append(iterate.point.x.copy())
         if not iterate.nit:
-            if self._display.table:
-                print(
-                    f"{'iter':>5} {'f':>16} {'|g|':>10} {'radius':>10} {'ratio':>10} "
-                    f"{'nhev':>8}  step{'      violation' * bool(self._problem.m)}"
-                )
+            if self._table:
+                self._table.print_header()
             return False
-        if self._display.table:
+        if self._table:
             state = self._state(iterate)
-            violation = state.get("constr_violation")
-            print(
-                f"{iterate.nit:5d} {state['fun']:16.8e} {_optimality(iterate):10.2e} "
-                f"{state['trust_radius']:10.2e} {iterate.ratio:10.3g} "
-                f"{state['nhev']:8d}  {'accepted' if iterate.accepted else 'rejected'}"
-                + ("" if violation is None else f" {violation:10.2e}"),
-                flush=True,
-            )
+            self._table.print_iteration(iterate, state, _optimality(iterate))
         if self._callback is None:
             return False
         try:
@@ -204,6 +201,7 @@ def _optimality(iterate: Iterate) -> float:
     return norm(projected(point.x, _lagrangian_gradient(iterate), point.problem.box))
 
 
+@using(TASK, "computing hess_inv")
 def inverse_or_nan(iterate: Iterate, sound: bool = True) -> Array:
     """`hess_inv`, which is NaN throughout if the Hessian is not finite."""
     with suppress(NonFiniteError):

@@ -101,7 +101,8 @@ def trust_pg2(
     inexact : bool, default: True
         If False, certify every step as global, not just the final point.
     disp : bool, default: False
-        Print a row for each iteration, and a summary.
+        Print a row for each iteration, with the calls so far, and a summary. A long
+        solve or check prints rows too.
     return_all : bool, default: False
         List the iterates in ``allvecs``.
     acceleration, M, rng
@@ -212,6 +213,7 @@ def trust_pg2(
     # With constraints, trial points are often where the user's functions are undefined.
     with (
         problem.objective.workers,
+        reporter.showing_progress(),
         np.errstate(all="ignore") if problem.m else nullcontext(),
     ):
         last = minimize(selector, reporter.watch)

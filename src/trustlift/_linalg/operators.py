@@ -10,6 +10,7 @@ from scipy import sparse
 
 from .checks import flat, numeric, precision
 from .frames import Frame
+from .heartbeat import beat
 from .lazy import lazy
 from .matrices import Matrix, always, check_square, product_with, symmetric_matrix
 from .types import EPS, Array
@@ -63,6 +64,7 @@ class Operator:
 
     def __call__(self, v: Array) -> Array:
         self.count += 1
+        beat()
         return self._product(v)
 
     @lazy
@@ -122,6 +124,7 @@ class UserOperator(Operator):
 
     def __call__(self, v: Array) -> Array:
         self.count += 1
+        beat()
         result = self._product(v.copy())
         if (
             type(result) is np.ndarray
@@ -136,6 +139,7 @@ class UserOperator(Operator):
         if self._block_product is None:
             return self(u), self(v)
         self.count += 1
+        beat()
         name = f"the block product with {self.name}"
         result = self._block_product(np.column_stack((u, v)))
         result = numeric(result, name, real_part=True)

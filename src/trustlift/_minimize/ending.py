@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .._linalg.checks import quiet
+from .._linalg.heartbeat import TASK, using
 from .._linalg.types import EPS, Array
 from .._optimality import constants as tolerances
 from .._optimality.any_point import refuted_from_scratch
 from .._optimality.drift import along_valley, on_a_tail
 from .._optimality.findings import Finding, Verdict
-from .._optimality.first_order import is_blocked
+from .._optimality.first_order import disagreement, is_blocked
 from .._optimality.local_model import LocalModel
 from .._optimality.probes import towards_zero
 from .._optimality.resolution import slope_is_artefact
@@ -65,6 +66,7 @@ class Outcome(NamedTuple):
 
 
 @quiet
+@using(TASK, "testing optimality")
 def conclude(
     at: LocalModel, occasion: Occasion, fall: float, permit: Permit
 ) -> Outcome:
@@ -157,7 +159,7 @@ def _shrunk(at: LocalModel, stalled: bool) -> Point | None:
 def _is_test_due(at: LocalModel, near: bool, fall: float) -> bool:
     """After a Newton step that has failed, while ordinary steps may yet succeed."""
     point = at.point
-    if at.is_stationary or at.is_short:
+    if at.is_stationary or at.is_short or disagreement(at):
         return True
     slight = at.decrease <= tolerances.MINOR * at.size
     if point.objective.has_gradient and near and not slight:

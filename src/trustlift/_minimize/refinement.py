@@ -36,7 +36,7 @@ def is_refined(at: LocalModel, fall: float) -> bool:
     point, active, eps = at.point, at.active, at.point.problem.eps
     if not is_on_limits(at):
         return False
-    if at.gtol is not None or not active.error:
+    if at.gtol is not None or not active.error or at.aids.estimate:
         return at.is_stationary
     # Among many limits, Newton's steps would gain the rest only slowly.
     is_large = point.problem.m and not isinstance(at.H, DenseCurvature)
@@ -51,7 +51,7 @@ def is_refined(at: LocalModel, fall: float) -> bool:
         return True
     if not is_balanced(at):
         return False
-    if decrease <= const.UNSEEN * eps * size:
+    if decrease <= max(const.UNSEEN * eps * size, at.forgone):
         return True
     # A short step says nothing if f still falls steeply along it.
     if decrease > tolerances.MINOR * max(abs(point.f), fall):

@@ -15,6 +15,7 @@ from .._quadratic.options import StepOptions
 from . import constants as const
 from .active_constraints import ActiveConstraints
 from .active_set import ActiveSet
+from .curvature.krylov import KrylovCurvature
 from .feasibility import violated_row
 from .findings import Finding, Verdict
 from .inputs import Aids, Tolerances
@@ -114,6 +115,8 @@ def refuted_from_scratch(at: LocalModel) -> Verdict | None:
     """
     point, unchecked = at.point, at.tolerances.curvature_tol == math.inf
     if at.gtol is not None or unchecked:
+        return None
+    if isinstance(at.H, KrylovCurvature) and point.objective.has_gradient:
         return None
     if abs(point.f) <= at.tolerance or at.last_digits:  # f is about 0
         return None

@@ -15,6 +15,7 @@ X_DIGITS = 0.75  # a power, 2e-12: or if f is about 0, below what these digits o
 SINGULAR_DIGITS = 0.4  # a power, 5e-7: the step must then keep so many digits of x
 VANISHED_F = 50  # f is about 0 below so many times that worth
 MINOR = 1e-8  # a decrease below this share of f passes if f is not found to be lower
+INEXACT = 1e-5  # and one below this share, if f and its gradient disagree by as much
 VISIBLE_TO_GRADIENT = 1e-4  # a share of f's terms that no constant in f excuses
 CERTIFIED = 1e-5  # the curvature is certified down to −‖H‖ times this
 SEARCHED_UP_TO = 100  # with `gtol`, it is searched down to −gtol up to this n
@@ -45,10 +46,14 @@ MAX_CORRECTIONS, CONTRACTION = 20, 0.8  # of a return to the constraints
 # Curvature
 UNSURE = 4  # an eigenvalue within so many times its estimated error may be 0
 FLAT = 1e-8  # and so may one below this share of the largest, as x is not exact
+MOST_NOISE = 0.03  # no noise in its products excuses curvature below this share of −‖H‖
 DIRECTIONS = 6  # the most directions of one kind that are probed
 # A Newton step is tried on so many faces, while a limit blocks it within this share.
 NEWTON_FACES, BLOCKED = 6, 1e-2
 NEWTON_RESIDUAL, SINGLE_RESIDUAL = 1e-4, 1e-2  # of a solve by products, and in float32
+# That of a solve which has only to bound the decrease is at most the first figure. If
+# its step is needed after all, it is the second times what should just suffice.
+LOOSEST_RESIDUAL, OVERSOLVED = 0.7, 0.03
 # A Hessian serves nearby if its relative change is below the first, or leaves it
 # definite by the second times its error.
 UNMOVED, CLEARLY_DEFINITE = 1e-11, 100.0
@@ -80,6 +85,7 @@ VANISHING = 1e-2  # a variable below this share of its reach may be on its way t
 VANISHING_STEP = 1e-4  # the factor by which such a variable is then shrunk
 LEVEL = 1e-2  # f is level if it does not rise within this share of the reach
 HIDDEN_TRIALS = 26  # each a quarter as long as the last, down to the rounding of x
+DENIED = 0.1  # f denies a decrease if it shows less than this share of it
 CONFIRMING_RATIO = 0.25  # the share of a decrease that gradients have to bear out
 STEEP_SLOPE = 0.1  # one that would gain this share of f is tried, whatever the Hessian
 LIKE_ONE = 0.1  # a size above this is as good as 1

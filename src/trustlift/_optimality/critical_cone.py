@@ -21,11 +21,18 @@ _UNDECIDED = CurvatureFinding(math.nan, certified=False)
 
 
 def on_cone(
-    at: LocalModel, inside: Mask, weak: Mask, allowance: Allowance
+    at: LocalModel,
+    inside: Mask,
+    weak: Mask,
+    allowance: Allowance,
+    widest: CurvatureFinding | None = None,
 ) -> Iterator[CurvatureFinding]:
-    """Findings for f to judge. The last has no answer if the search runs out."""
+    """Findings for f to judge. The last has no answer if the search runs out.
+
+    That of the `widest` face may be known.
+    """
     H = at.H.on(inside | weak)
-    finding = with_flat_directions(H, H.test(allowance))
+    finding = widest or with_flat_directions(H, H.test(allowance))
     if finding.certified or not finding.negative:
         yield finding
     elif ((movable := at.active.movable(weak)) != weak).any():

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from .._linalg.blas import dot
 from .._linalg.types import EPS
 from .._problem.noise import NOISE_MARGIN
 from .._problem.point import Point
@@ -22,6 +23,10 @@ def first_order(at: LocalModel) -> Verdict:
         if at.gtol is None:
             lower = down_steep_slopes(at) or _past_blocking_limits(at)
         return Verdict(Finding.NOT_STATIONARY if lower else Finding.MINIMUM, lower)
+    if at.gtol is None and (miss := disagreement(at)):
+        lower = down_steep_slopes(at, NOISE_MARGIN * miss)
+        finding = Finding.NOT_STATIONARY if lower else Finding.MINIMUM
+        return Verdict(finding, lower, noise=miss)
     lower = _along_newton_step(at) or down_steep_slopes(at, at.noise)
     if lower or at.gtol is not None or (lower := _past_blocking_limits(at)):
         return Verdict(Finding.NOT_STATIONARY, lower)
@@ -36,6 +41,24 @@ def first_order(at: LocalModel) -> Verdict:
     if isinstance(at.H, DenseCurvature) and at.H.frame.size == 1:
         return Verdict(Finding.MINIMUM)
     return Verdict(Finding.NO_MULTIPLIERS, row=at.active.degenerate_row())
+
+
+def disagreement(at: LocalModel) -> float:
+    """By how much f denies a small decrease along the Newton step which the gradients
+    at its ends confirm, or else 0.
+
+    An adjoint gradient from an inner solver is not quite that of the f beside it. Both
+    may be smooth, so that only their disagreement shows their error.
+    """
+    point, active, most = at.point, at.active, const.INEXACT * at.size
+    if point.problem.m or not (point.objective.has_gradient and at.decrease <= most):
+        return 0.0
+    gain = active.f - active.value(other := at.newton_point)
+    if not (-most <= gain <= const.DENIED * at.decrease and other.is_differentiable):
+        return 0.0
+    expected = -0.5 * dot(point.g + other.g, other.x - point.x)
+    seen = expected - gain > NOISE_MARGIN * active.rounding
+    return expected - gain if seen and expected > 0.5 * at.decrease else 0.0
 
 
 def _past_blocking_limits(at: LocalModel) -> Point | None:
@@ -128,6 +151,14 @@ def down_steep_slopes(at: LocalModel, noise: float = 0.0) -> Point | None:
     """
     if not at.active.error:
         return None
+    if at.aids.estimate:  # and the Hessian may never be needed
+        least = max(
+            NOISE_MARGIN * at.active.rounding,
+            10 * at.decrease,
+            at.tolerances.ftol * abs(at.point.f),
+        )
+        least = max(least, NOISE_MARGIN * at.aids.noise)
+        return downhill(at.active, steepest(at.point, at.active.residual), least)
     point, x, g = at.point, at.point.x, at.H.gradient
     least = max(NOISE_MARGIN * at.active.rounding, at.tolerance)
     least = max(least, noise or 10 * at.decrease)

@@ -123,6 +123,8 @@ def _onwards(at: LocalModel, uncertain: bool) -> Verdict | None:
     point = at.point
     if at.tolerances.curvature_tol == math.inf and not at.active.error:
         return None
+    if at.aids.estimate:  # which is not the Newton step in its direction
+        return None
     moving = np.abs(at.step) > point.problem.eps**0.25 * own_size(point)
     directions = [at.step * moving] if moving.any() else []
     if uncertain and (at.valley or not at.active.y.size):

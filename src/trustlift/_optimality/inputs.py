@@ -44,6 +44,13 @@ class Tolerances:
         return bool((np.abs(step) <= self.xtol * np.minimum(point.reach, 1.0)).all())
 
 
+class Estimate(NamedTuple):
+    """Of the Newton step, and of the decrease that it predicts."""
+
+    step: Array
+    decrease: float
+
+
 class Aids(NamedTuple):
     """What a run may hand over to save work. The test makes whatever is left out.
 
@@ -59,6 +66,14 @@ class Aids(NamedTuple):
         The usual 1-norm of each constraint's gradient.
     earlier
         A Hessian from nearby. It is used only where it is valid.
+    estimate
+        One that `ftol` or `xtol` allows. To solve for the Newton step instead would
+        cost more than those tolerances save.
+    noise
+        That of f, as measured nearby; or 0.
+    last_digits
+        The run takes no Newton step that gains less than this share of f, or than its
+        noise. Of such a step, a bound on the decrease is enough.
     """
 
     options: StepOptions
@@ -70,3 +85,6 @@ class Aids(NamedTuple):
     active: Array | None = None
     row_sizes: Array | None = None
     earlier: DenseCurvature | None = None
+    estimate: Estimate | None = None
+    noise: float = 0.0
+    last_digits: float = 0.0

@@ -15,6 +15,7 @@ from .active_set import ActiveSet, whole_size
 from .curvature.choice import curvature_on
 from .curvature.dense import DenseCurvature
 from .curvature.interface import Curvature
+from .curvature.krylov import Enough, KrylovCurvature
 from .curvature.valley import Valley, valley_of
 from .inputs import Aids, Tolerances
 from .probes import own_size, within_reach
@@ -51,11 +52,27 @@ class LocalModel:
     @lazy
     def weak(self) -> Mask | None:
         """The limits that are reached, and whose multipliers may be 0."""
-        return self.active.weak(self.H.diagonal(), self.gtol)
+        active, diagonal = self.active, self.H.diagonal()
+        weak = active.weak(diagonal, self.gtol)
+        if weak is None or self.gtol or not isinstance(self.H, KrylovCurvature):
+            return weak
+        # That allows for the error of all n terms of f in each multiplier. But one is
+        # clear if f has to rise visibly before any curvature can outweigh it.
+        noise = max(self.point.expected_error[0], self.aids.noise)
+        visible = max(self.tolerance, NOISE_MARGIN * noise)
+        clear: Mask = np.abs(active.g) > np.sqrt(2 * diagonal) * visible**0.5
+        assert active.free is not None
+        return weak & (active.free | ~clear)
 
     @lazy
     def _newton(self) -> tuple[Array, float, Mask | None]:
-        active, (step, decrease) = self.active, self.H.newton()
+        if estimate := self.aids.estimate:
+            return *estimate, None
+        active, H = self.active, self.H
+        if self.aids.last_digits and isinstance(H, KrylovCurvature):
+            error = max(self.tolerance, NOISE_MARGIN / const.UNSURE * self.forgone)
+            return *H.newton(Enough(self.forgone, error)), None
+        step, decrease = H.newton()
         before = 0.0 if active.normal_step is None else active.normal_step
         if not isinstance(active, ActiveConstraints):
             return step + before, decrease + active.gap, None
@@ -70,6 +87,16 @@ class LocalModel:
             gained, before = gained + 2 * decrease * share, before + share * step
             step, decrease = self.H.on(free := free & ~blocked).newton()
         return step + before, decrease + gained, None if free is active.free else ~free
+
+    @lazy
+    def forgone(self) -> float:
+        """A decrease for which the run that asks would take no further step."""
+        point, aids = self.point, self.aids
+        if not (aids.last_digits and point.f):
+            return 0.0
+        noise = max(point.objective.f_eps, aids.noise / abs(point.f))
+        share = max(aids.last_digits, const.UNSURE * noise)
+        return max(share * self.size, self.tolerances.ftol * abs(point.f))
 
     @property
     def step(self) -> Array:
@@ -158,7 +185,7 @@ class LocalModel:
         """Whether the derivatives alone show it, to the user's tolerances or ours."""
         if self.gtol is not None:
             return self.active.error < self.gtol or not self.active.error
-        if not self.active.error:
+        if not self.active.error or self.aids.estimate:
             return True
         rounding = min(self.active.rounding, const.VISIBLE_TO_GRADIENT * self.variation)
         return (
@@ -174,7 +201,8 @@ class LocalModel:
         A pole or a narrow spike looks like large noise, but only at x itself.
         """
         active, point = self.active, self.point
-        noise = active.noise_at(point)
+        known = self.aids.noise > active.rounding
+        noise = self.aids.noise if known else active.noise_at(point)
         large = NOISE_MARGIN * noise > const.LARGE_NOISE * abs(point.f)
         if large and noise > active.rounding and not self.has_vanished:
             aside = point.x + const.ASIDE * point.reach * irregular(point.x.size)

@@ -12,6 +12,7 @@ from .active_set import beside_bounds, fails_on_a_bound
 from .critical_cone import on_cone
 from .curvature.dense import DenseCurvature
 from .curvature.interface import Allowance, CurvatureFinding, Flats
+from .curvature.krylov import KrylovCurvature
 from .curvature.valley import with_flat_directions
 from .findings import Finding, Verdict
 from .flat_directions import both_ways
@@ -29,6 +30,9 @@ def second_order(at: LocalModel) -> tuple[Verdict, list[Flats]]:
         return Verdict(Finding.MINIMUM), []
     sought, promised = _allowances(at)
     strict, H = sought == promised, at.inner
+    widest = _on_widest_face(at, sought)
+    if widest and widest.certified and not (widest.negative or widest.uncertain):
+        return Verdict(Finding.MINIMUM, min_curvature=widest.lowest), []
     first = inner = with_flat_directions(H, H.test(sought), at.valley)
     inside, weak = _inside_and_weak(at, bool(first.negative))
     if first.negative and inside is not at.active.inside:
@@ -37,12 +41,24 @@ def second_order(at: LocalModel) -> tuple[Verdict, list[Flats]]:
     if promised and not (verdict or strict or inner.certified):
         verdict = _follow(at, H.test(promised), True)
     if not verdict and weak is not None and inside is not None and weak.any():
-        for finding in on_cone(at, inside, weak, sought):
+        for finding in on_cone(at, inside, weak, sought, widest):
             uncertain.append(finding.uncertain)
             if verdict := _follow(at, finding, strict):
                 break
     verdict = verdict or Verdict(Finding.MINIMUM)
     return verdict._replace(min_curvature=first.lowest), list(filter(None, uncertain))
+
+
+def _on_widest_face(at: LocalModel, sought: Allowance) -> CurvatureFinding | None:
+    """With the weakly active limits released. A large problem starts there, since a
+    pass holds for every other face too.
+    """
+    if not isinstance(at.H, KrylovCurvature):
+        return None
+    inside, weak = _inside_and_weak(at, False)
+    if inside is None or weak is None or not weak.any():
+        return None
+    return at.H.on(inside | weak).test(sought)
 
 
 def _inside_and_weak(at: LocalModel, negative: bool) -> tuple[Mask | None, Mask | None]:

@@ -10,6 +10,7 @@ from scipy.optimize import HessianUpdateStrategy
 
 from .._linalg.box import Box
 from .._linalg.checks import numeric, precision, scalar
+from .._linalg.heartbeat import beat
 from .._linalg.matrices import or_zero_matrix
 from .._linalg.types import EPS, Array
 from .workers import Raised, Workers
@@ -81,6 +82,11 @@ class Objective:
         """The precision of the gradient, or of f where that is all there is."""
         return self.g_eps if self.has_gradient else self.f_eps
 
+    @property
+    def passes(self) -> float:
+        """The gradients and products so far. n values of f count as a gradient."""
+        return self.nhev + (self.njev if self.has_gradient else self.nfev / self.n)
+
     def lift_maxfun(self) -> None:
         self.maxfun = math.inf
 
@@ -149,6 +155,7 @@ class Objective:
         return at_fault
 
     def _spend(self, calls: int) -> None:
+        beat()
         if self.nfev + calls > self.maxfun:
             raise OutOfCalls
         self.nfev += calls

@@ -25,12 +25,15 @@ class AcceptanceTest:
     """f never rises by more than its noise, nor ever above its start.
 
     Below the noise, a step is judged by the gradients at its two ends. The noise is
-    taken to be the rounding of f, and is measured once it has refused several steps.
+    taken to be the rounding of f. It is measured once f and the gradients disagree on a
+    short step, or f has refused several.
 
     Attributes
     ----------
     gain
         The decrease by the latest trial: that of f, or else by the gradients.
+    noise
+        That of f, if it has been measured at about its present level; or else 0.
     rejections, stalled
         How many steps in a row were refused, and whether more would be in vain.
     """
@@ -40,11 +43,15 @@ class AcceptanceTest:
         self._has_gradient, self._size = point.objective.has_gradient, abs(point.f)
         # To meet the user's own gtol, f may have to end a rounding above its start.
         self._ceiling = point.f if settings.gtol is None else math.inf
+        self._start, self._measured_at, self.noise = point.f, point.f, 0.0
+        self._next_measurement = math.inf  # the predicted decrease that allows one
         self.restart(point.f)
 
     def restart(self, f: float) -> None:
         """Forget the failures so far, because the point or its model has changed."""
-        self._lowest_f, self._lowest_slope, self._noise = f, math.inf, 0.0
+        self._lowest_f, self._lowest_slope = f, math.inf
+        if abs(self._measured_at - f) > const.NOISE_RANGE * self.noise:
+            self.noise = 0.0
         self.rejections, self._idle, self.stalled = 0, 0, False
 
     def allows(self, here: Point, there: Point, noise: float) -> bool:
@@ -52,15 +59,23 @@ class AcceptanceTest:
         most = min(self._lowest_f, here.f) + NOISE_MARGIN * max(noise, here.rounding)
         return -math.inf < there.f <= min(most, self._ceiling)
 
-    def judge(self, here: Point, there: Point, step: Step) -> tuple[float, bool]:
-        """The reduction ratio, and whether it accepts the trial point."""
+    def judge(
+        self, here: Point, there: Point, step: Step, patience: int
+    ) -> tuple[float, bool]:
+        """The reduction ratio, and whether it accepts the trial point.
+
+        It may take `patience` steps of this kind to lower the gradient.
+        """
         actual, predicted = here.f - there.f, -step.value
         ratio = reduction_ratio(actual, predicted)
         below_noise, self.gain = False, actual
-        if not const.CLEAR_RATIOS[0] < ratio < const.CLEAR_RATIOS[1]:
-            if self.rejections == const.SUSPICIOUS_REJECTIONS - 1:
-                self._noise = here.noise
-            noise = max(self._noise, here.rounding)
+        unclear = not const.CLEAR_RATIOS[0] < ratio < const.CLEAR_RATIOS[1]
+        refused = unclear and self.rejections == const.SUSPICIOUS_REJECTIONS - 1
+        if refused or self._disagrees(here, there, predicted, ratio):
+            self.noise, self._measured_at = here.noise, here.f
+            self._next_measurement = predicted / const.NOISE_RANGE
+        if unclear or actual < self.noise:
+            noise = max(self.noise, here.rounding)
             # A value that is rounded for print stays level far beyond its noise.
             size = abs(here.f) or self._size
             level = self._has_gradient and not actual and predicted < size
@@ -82,10 +97,25 @@ class AcceptanceTest:
         self.stalled = (
             lost
             or (below_noise and _has_no_visible_slope(there))
-            or self._idle > const.MAX_STEPS_IN_NOISE
+            or self._idle > max(const.MAX_STEPS_IN_NOISE, patience)
             or self.rejections > const.MAX_REJECTIONS
         )
         return ratio, accepted
+
+    def _disagrees(
+        self, here: Point, there: Point, predicted: float, ratio: float
+    ) -> bool:
+        """Whether f and its gradients do, on a step that is too short for a cubic term
+        to explain it. No gradient is bought for this.
+        """
+        small = const.SMALL_DECREASE * min(abs(here.f), self._start - here.f)
+        if not (self._has_gradient and predicted < min(small, self._next_measurement)):
+            return False
+        free = ratio > self._eta or (here.objective.joint and ratio > -math.inf)
+        if not free or self.noise > here.rounding or fails_on_a_bound(there):
+            return False
+        miss = abs(here.f - there.f - _by_gradients(here, there))
+        return miss > max(const.DISAGREEMENT * predicted, NOISE_MARGIN * here.rounding)
 
     def _flattens(self, point: Point) -> bool:
         """Whether the gradient shows the progress that f cannot."""

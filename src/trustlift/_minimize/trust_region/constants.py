@@ -30,6 +30,23 @@ MAX_STEPS_IN_NOISE = 15  # steps below the noise of f that fail to lower ‖g‖
 GRADIENT_DECREASE = 0.99  # the factor that counts as lowering it
 STEP_WITHOUT_GRADIENT = 5  # such a step counts for so many
 
+# Noise is suspected where f and its gradients disagree by the first share of a step's
+# predicted decrease, and that is below the second share of f and of its fall so far.
+DISAGREEMENT, SMALL_DECREASE = 0.25, 1e-4
+NOISE_RANGE = 1e3  # a measurement serves until f has fallen by so many times the noise
+
+# The end of a large run (large jobs)
+# A window of the forecast is this share of the steps so far, within these limits. What
+# is left lies between these multiples of the latest window's sum.
+FORECAST_SHARE, FORECAST_WINDOW, FORECAST_RANGE = 0.125, (5, 100), (1.0, 16.0)
+# f has its last digits once so small a share of it is left. The Newton step of the test
+# has to bear that out, to within the second figure.
+LAST_DIGITS, FORECAST_ERROR = 1e-14, 10
+# Once f has its digits, the run goes on if the decrease can fall by the first factor
+# within the second share of the gradients and products so far, or within the third.
+FURTHER_DIGITS, CHEAP_SHARE, CHEAP_PASSES = 1e-10, 0.2, 8
+SETTLED = 1e4  # the most (step/x)² over (decrease/f) that shows no drift
+
 # When to run the optimality test (workload)
 # The next step looks negligible within these powers of the precision, without a
 # gradient and with one. A Hessian from gradients has to stay valid over that step.
@@ -41,11 +58,11 @@ UNBOUNDED_FALL, UNBOUNDED_GROWTH, UNBOUNDED_AT_END = 1e100, 1e30, 1e10
 # Extrapolation (workload)
 # Convergence is linear if so many steps cut the gain by less than this factor.
 WINDOW, LINEAR_DECAY = 4, 1e-5
+VANISHING = 1e-6  # f may be on its way to 0 below this share of its fall
 MIN_EXTRAPOLATION_GAIN = 0.1  # as a share of the latest step's
 
 # BFGS, in a run without a Hessian (workload, CUTEst)
 BFGS_STEPS, BFGS_STEPS_PER_VARIABLE = 30, 10  # after these, differences take over
-LIMITED_BFGS_STEPS = 500  # or after these, if the memory is limited
 RESERVED_STEPS = 100  # iterations of `maxiter` that it leaves, with half of the others
 QUADRATIC_ERROR = 1e-4  # of the trapezoid rule along a step on which f is quadratic
 # f is taken for a quadratic after so many such steps. Any f is one near its minimum,

@@ -25,9 +25,11 @@ from ..stop import Stop
 from . import constants as const
 from .acceptance import AcceptanceTest
 from .descent import Descent
+from .finish import Finish
+from .limited_memory import LimitedQuasiNewton
 from .newton import Newton, OtherSteps
 from .progress import History
-from .quasi_newton import quasi_newton_descent
+from .quasi_newton import DenseQuasiNewton, QuasiNewton
 from .region import TrustRegion
 
 
@@ -43,6 +45,7 @@ class TrustRegionMethod:
         self._next: Point | None = None  # where the test says to go on from
         self._escaped_from: Array | None = None
         self._curvature: DenseCurvature | None = None
+        self._finish: Finish | None = None
         # x, f and g before the latest move, for as long as no step has left it.
         self._before: tuple[Array, float, Array] | None = None
 
@@ -102,13 +105,16 @@ class TrustRegionMethod:
         self._region = region = TrustRegion(subproblems.units, settings)
         self._newton = Newton(point, subproblems, region, self._other_steps)
         maxiter = 0 if self._other_steps else settings.maxiter
-        quasi_newton = quasi_newton_descent(point, subproblems, region, maxiter)
+        quasi_newton = _quasi_newton(point, subproblems, region, maxiter)
         self._descent: Descent = quasi_newton or self._newton
         if not math.isfinite(point.f):
             raise NonFiniteError("the value of fun")
         _, self._x = point.g, point.x
         self._acceptance = AcceptanceTest(point, settings, subproblems.units)
-        self._history = History(point, settings, subproblems.units)
+        if not subproblems.is_small(point):
+            linear = isinstance(quasi_newton, LimitedQuasiNewton)
+            self._finish = Finish(settings, subproblems.units, linear)
+        self._history = History(point, settings, subproblems.units, self._finish)
         return iterate
 
     def _test(self, iterate: Iterate) -> Iterate:
@@ -121,11 +127,16 @@ class TrustRegionMethod:
             occasion = Occasion.SLOW  # a stall on lesser derivatives says nothing of f
             self._acceptance.restart(point.f)
             self._region.reopen()
-        self._use_true_hessian()
+        aids = Aids(self._options, self._subproblems, earlier=self._curvature)
+        if self._finish:
+            aids = self._finish.aids(aids, point, self._acceptance.noise)
+        # L-BFGS goes on after a test, for as long as its steps work.
+        linear = isinstance(self._descent, LimitedQuasiNewton)
+        if not (linear and occasion is Occasion.NEAR):
+            self._use_true_hessian()
         if point.problem.low_memory:
             self._before = None
         point, history = point.refined(), self._history
-        aids = Aids(self._options, self._subproblems, earlier=self._curvature)
         at = local_model(point, self._settings, aids)
         permit = partial(self._acceptance.allows, point)
         outcome = conclude(at, occasion, history.fall, permit)
@@ -156,15 +167,17 @@ class TrustRegionMethod:
         (there, step), self._before = proposal, None
         if there.is_outside:
             return iterate.stopped(Stop.BLOCKED)
-        ratio, accepted = acceptance.judge(here, there, step)
+        patience = self._finish.patience if self._finish else 0
+        ratio, accepted = acceptance.judge(here, there, step, patience)
         if accepted:
             self._move(here, there)
-            self._history.record(here, there, step, acceptance.gain)
+            self._history.record(here, there, step, acceptance.gain, acceptance.noise)
             if not descent.accept(here, there, step, ratio):
                 self._use_true_hessian()
             return self._advanced(iterate, there, ratio, True)
-        self._history.record(here, here, step, 0.0)
+        self._history.record(here, here, step, 0.0, acceptance.noise)
         if not descent.reject(here, step, ratio, acceptance.rejections):
+            self._history.model_failed()
             self._use_true_hessian()
             if acceptance.rejections >= const.SUSPICIOUS_REJECTIONS - 1:
                 here = here.refined()  # the gradient is suspect too
@@ -215,6 +228,27 @@ class TrustRegionMethod:
         self._subproblems.release()
         self._descent.leave()
         self._descent = self._newton
+        if self._finish:
+            self._finish.expect_newton_steps()
+
+
+def _quasi_newton(
+    point: Point, subproblems: Subproblems, region: TrustRegion, maxiter: float
+) -> QuasiNewton | None:
+    """None if the user has chosen a model, or iterations count more than calls."""
+    objective = point.objective
+    steps = min(
+        const.BFGS_STEPS + const.BFGS_STEPS_PER_VARIABLE * point.x.size,
+        (maxiter - const.RESERVED_STEPS) / 2,
+    )
+    chosen = objective.scheme or objective.strategy is not None or subproblems.metric
+    if chosen or objective.has_hessian or steps <= 0:
+        return None
+    if subproblems.is_small(point):
+        return DenseQuasiNewton(subproblems, region, steps)
+    if subproblems.has_room_for_model:
+        return LimitedQuasiNewton(subproblems, region, steps)
+    return None
 
 
 def _off_a_pole(point: Point) -> Point | None:

@@ -1,53 +1,23 @@
 """The quadratic model at one iterate, and the trial points that it proposes."""
 
 import math
-from collections.abc import Callable
-from functools import cache, partial
 
 import numpy as np
 
 from ..._engines.interface import Step
 from ..._linalg.blas import dot, norm
 from ..._linalg.cholesky import convex_step
-from ..._linalg.frames import Frame
 from ..._linalg.lazy import lazy
 from ..._linalg.operators import Operator
 from ..._linalg.types import Array
-from ..._problem.hessians.bfgs import DenseBFGS, damped
-from ..._problem.hessians.limited_bfgs import LimitedBFGS
+from ..._problem.hessians.bfgs import DenseBFGS
 from ..._problem.point import Accuracy, Point
 from ..._quadratic.box.constants import DENSE_ORDER
 from ..._quadratic.box.face import Face
 from ..._quadratic.box.subproblems import Subproblems
 from . import constants as const
-from .bounds import step_within
+from .bounds import Move, step_within
 from .region import TrustRegion
-
-
-class LimitedMemoryModel(Operator):
-    """The BFGS matrix of the latest `pairs`; before any, `first()` times I."""
-
-    def __init__(
-        self, pairs: LimitedBFGS, n: int, unit: Array | None, first: Callable[[], float]
-    ) -> None:
-        self._pairs, self._frame = pairs, (frame := Frame(n, None, unit))
-
-        @cache
-        def product() -> Callable[[Array], Array]:
-            if matrix := pairs.matrix(frame):
-                return matrix.times
-            return partial(np.multiply, first() / (1.0 if unit is None else unit**2))
-
-        super().__init__(lambda v: product()(v), n, "the L-BFGS model")
-
-    def newton_step(self, g: Array) -> Array | None:
-        """−H⁻¹g, once there is a pair."""
-        inverse, frame = self._pairs.inverse(self._frame, latest=True), self._frame
-        return -frame.step_out(inverse(frame.gradient_in(g))) if inverse else None
-
-    def update(self, s: Array, y: Array) -> None:
-        """Add a pair for the next such matrix."""
-        self._pairs.add(s, y if dot(s, y) > 0 else damped(s, y, self(s)))
 
 
 class Model:
@@ -75,15 +45,21 @@ class Model:
             self._restate(region)
         if not region.radius >= 0:
             region.open(self._first_radius(region.given))
-        box, radius, longest = point.problem.box, region.radius, region.longest
-        if subproblems.direct and (box is None or np.all(point.free)):
-            step = self._convex_step(radius)
-            if step and (longest == math.inf or norm(step.x) <= longest):
-                x = point.x + step.x
-                if box is None or box.inside(x).all():
-                    return self.point_at(x, step, accuracy), step
-        x, step = step_within(point, self.H, self.face, subproblems, radius, longest)
+        limits = region.radius, region.longest
+        move = self._direct_move(*limits) if subproblems.direct else None
+        x, step = move or step_within(point, self.H, self.face, subproblems, *limits)
         return self.point_at(x, step, accuracy), step
+
+    def _direct_move(self, radius: float, longest: float) -> Move | None:
+        """A step that needs neither the lift nor a search along the bounds."""
+        point, box = self.point, self.point.problem.box
+        if box is not None and not np.all(point.free):
+            return None
+        step = self._convex_step(radius)
+        if not (step and (longest == math.inf or norm(step.x) <= longest)):
+            return None
+        x = point.x + step.x
+        return Move(x, step) if box is None or box.inside(x).all() else None
 
     def point_at(self, x: Array, step: Step, accuracy: Accuracy) -> Point:
         """With differences of the lowest order that would not have spoilt the step."""
@@ -105,7 +81,7 @@ class Model:
     def _convex_step(self, radius: float) -> Step | None:
         """A definite model has no hard case, so a cheap one needs no lift."""
         H, g = self.H, self.point.g
-        if isinstance(H, DenseBFGS | LimitedMemoryModel):
+        if isinstance(H, DenseBFGS):
             # As in a line search, its step is only shortened.
             if (p := H.newton_step(g)) is None:
                 return None

@@ -19,12 +19,19 @@ from ..refinement import has_underflowed, is_short_move
 from ..settings import Settings
 from ..stop import Stop
 from . import constants as const
+from .finish import Finish
 
 
 class History:
-    """`fall` is the sum of the gains, which counts those below the noise of f too."""
+    """`fall` is the sum of the gains, which counts those below the noise of f too.
 
-    def __init__(self, point: Point, settings: Settings, units: Units) -> None:
+    A large run has a `finish`, which knows better when it has come far enough.
+    """
+
+    def __init__(
+        self, point: Point, settings: Settings, units: Units, finish: Finish | None
+    ) -> None:
+        self._finish = finish
         self._f0, self.settings, self.fall = point.f, settings, 0.0
         self._first_size, self._eps = max(abs(point.f), 1.0), point.objective.eps
         self._units = units
@@ -32,10 +39,14 @@ class History:
         self._near = self._late = False
         self._wait, self._patience, self._tests = 0, 1, 0
         self._direction: Array | None = None  # kept when it is to be extrapolated
+        self._tested: Array | None = None  # the point of a test that led nowhere
         self._until_try = self._try_every = const.WINDOW
 
-    def record(self, here: Point, there: Point, step: Step, gain: float) -> None:
+    def record(
+        self, here: Point, there: Point, step: Step, gain: float, noise: float
+    ) -> None:
         """Note a step. If it was rejected, `there` is `here`."""
+        finish = self._finish
         self._wait -= 1
         self._late, self._direction = -step.value <= shared.LATE_GAIN * self.fall, None
         if gain:
@@ -44,34 +55,52 @@ class History:
             earlier = (
                 gains[-1 - const.WINDOW] if len(gains) > const.WINDOW else math.inf
             )
-            if gain > (const.LINEAR_DECAY if self._late else 1.0) * earlier:
+            decay = const.LINEAR_DECAY if self._late else 1.0
+            # L-BFGS always ends linearly, which shows nothing unless f tends to 0.
+            vanishes = abs(there.f) <= const.VANISHING * self.fall
+            usual = self._is_linear and self._late and not vanishes
+            if gain > decay * earlier and not usual:
                 self._until_try -= 1
                 self._direction = step.x if self._until_try <= 0 else None
             self._tests *= self._late
-        if self.settings.gtol is None:
-            self._near = self._next_step_is_negligible(here, there, step, gain)
+        if self.settings.gtol is not None:
+            return
+        slowing = self._slowing(here, there)
+        if finish and gain:
+            finish.record(there, step, gain, slowing)
+        self._near = bool(
+            finish and gain and finish.is_reached(there, step, self.fall, noise)
+        ) or self._next_step_is_negligible(there, step, gain, slowing)
+
+    @property
+    def _is_linear(self) -> bool:
+        return bool(self._finish and self._finish.is_linear)
+
+    def _slowing(self, here: Point, there: Point) -> float:
+        """The next step is expected to be shorter, as the gradient is."""
+        if not (self._late or there.objective.has_hessian):  # secants end gradually
+            return 1.0
+        before = self._units.slope_of(here.projected_gradient)
+        after = self._units.slope_of(there.projected_gradient)
+        return after / before if after < before else 1.0
 
     def _next_step_is_negligible(
-        self, here: Point, point: Point, step: Step, gain: float
+        self, point: Point, step: Step, gain: float, slowing: float
     ) -> bool:
-        """Whether the next step looks negligible: shorter, as the gradient is."""
-        settings, slowing = self.settings, 1.0
-        if self._late or point.objective.has_hessian:  # secants end gradually
-            before = self._units.slope_of(here.projected_gradient)
-            after = self._units.slope_of(point.projected_gradient)
-            slowing = after / before if after < before else 1.0
-        eps, ahead = self._eps, -step.value * slowing * slowing
-        if ahead <= shared.UNSEEN * eps * abs(point.f):
+        settings, eps = self.settings, self._eps
+        ahead = -step.value * slowing * slowing
+        # One step of L-BFGS says little of the decrease that is left.
+        telling = not (self._is_linear and gain)
+        if telling and ahead <= shared.UNSEEN * eps * abs(point.f):
             return True
         given = gain and (settings.ftol or settings.xtol)
-        if given and settings.allow(point, slowing * step.x, ahead):
+        if telling and given and settings.allow(point, slowing * step.x, ahead):
             return True
         if ahead > eps**X_DIGITS * self.fall > 0:
             return False
         # Along a flat direction the steps stay as long as the radius allows.
-        if -step.value <= eps**X_DIGITS * self.fall and (
-            step.hits_boundary or not gain
-        ):
+        flat = -step.value <= eps**X_DIGITS * self.fall
+        if telling and flat and (step.hits_boundary or not gain):
             return True
         share = (
             np.abs(step.x) / (np.abs(point.x) + shared.SHORT_MOVE * point.reach)
@@ -80,6 +109,10 @@ class History:
             share * slowing
             <= eps ** const.NEGLIGIBLE_STEP[point.objective.has_gradient]
         )
+
+    def model_failed(self) -> None:
+        """If L-BFGS fails late, noise in the gradient may have ended the run."""
+        self._near |= self._late and self._is_linear
 
     def jumped(self, gain: float) -> None:
         self.fall += gain
@@ -101,8 +134,9 @@ class History:
             due = True
         elif spent:
             due = self._near or self._late
-        else:
-            due = (self._near or slow) and self._wait <= 0
+        else:  # the Newton step of a large problem is too dear to solve for twice
+            again = self._finish and point.x is self._tested
+            due = (self._near or slow) and self._wait <= 0 and not again
         if due or point.g_norm == 0:
             return Occasion.SLOW if slow or spent else Occasion.NEAR
         return None
@@ -115,6 +149,7 @@ class History:
             short = is_short_move(here, there.x - here.x)
             self._near = short and there is not here
         self._tests += 1
+        self._tested = here.x if there is here else None
         if self._near:
             self._wait = 0
         else:
@@ -122,6 +157,7 @@ class History:
 
     def resume(self, settings: Settings) -> None:
         self.settings, self._near, self._wait = settings, True, 0
+        self._tested = None
 
     def extrapolate(self, point: Point) -> Point | None:
         """Extrapolate steps whose gains hardly fall: late ones, as towards a singular

@@ -1,4 +1,4 @@
-"""The first steps of a run without a Hessian: those of BFGS or L-BFGS."""
+"""The first steps of a run without a Hessian: those of BFGS."""
 
 import math
 from abc import ABC, abstractmethod
@@ -7,37 +7,14 @@ import numpy as np
 
 from ..._engines.interface import Step
 from ..._linalg.blas import dot, norm
-from ..._linalg.operators import Operator
 from ..._linalg.types import Array
 from ..._problem.differences.intervals import moved
 from ..._problem.hessians.bfgs import DenseBFGS
 from ..._problem.point import Point
-from ..._quadratic.box.constants import BFGS_STEP_WORK
 from ..._quadratic.box.subproblems import Subproblems
 from . import constants as const
-from .model import LimitedMemoryModel, Model
+from .model import Model
 from .region import TrustRegion
-
-
-def quasi_newton_descent(
-    point: Point, subproblems: Subproblems, region: TrustRegion, maxiter: float
-) -> "QuasiNewton | None":
-    """None if the user has chosen a model, or iterations count more than calls."""
-    objective = point.objective
-    steps = min(
-        const.BFGS_STEPS + const.BFGS_STEPS_PER_VARIABLE * point.x.size,
-        (maxiter - const.RESERVED_STEPS) / 2,
-    )
-    chosen = objective.scheme or objective.strategy is not None or subproblems.metric
-    if chosen or objective.has_hessian or steps <= 0:
-        return None
-    if subproblems.is_small(point):
-        return DenseQuasiNewton(subproblems, region, steps)
-    if subproblems.start_model():
-        return LimitedQuasiNewton(
-            subproblems, region, min(steps, const.LIMITED_BFGS_STEPS)
-        )
-    return None
 
 
 class QuasiNewton(ABC):
@@ -51,7 +28,7 @@ class QuasiNewton(ABC):
         self._model: Model | None = None
 
     @abstractmethod
-    def _hessian(self, point: Point) -> Operator: ...
+    def _model_at(self, point: Point) -> Model: ...
 
     @abstractmethod
     def _learn(self, here: Point, there: Point, step: Array, change: Array) -> bool: ...
@@ -61,7 +38,7 @@ class QuasiNewton(ABC):
 
     def propose(self, here: Point) -> tuple[Point, Step]:
         if self._model is None:
-            self._model = Model(here, self._hessian(here), self._subproblems)
+            self._model = self._model_at(here)
         return self._model.trial(self._region)
 
     def accept(self, here: Point, there: Point, step: Step, ratio: float) -> bool:
@@ -92,7 +69,7 @@ class DenseQuasiNewton(QuasiNewton):
     _patience = const.QUADRATIC_STEPS  # the steps along which f may yet prove quadratic
     _measured = False  # whether the first matrix is the diagonal of the true Hessian
 
-    def _hessian(self, point: Point) -> Operator:
+    def _model_at(self, point: Point) -> Model:
         units, by_size = self._units, self._units.from_sizes(point)
         if self._H is None:
             unit = np.ones(point.x.size) if units.unit is None else units.unit
@@ -106,7 +83,7 @@ class DenseQuasiNewton(QuasiNewton):
             self._region.adopt_units()
         else:
             units.renew(point, None)
-        return self._H
+        return Model(point, self._H, self._subproblems)
 
     def _learn(self, here: Point, there: Point, step: Array, change: Array) -> bool:
         """On a quadratic, one Hessian ends what may take BFGS many times n steps."""
@@ -148,29 +125,3 @@ def _measured_diagonal(point: Point, guess: DenseBFGS) -> DenseBFGS | None:
     bounded = np.maximum(curvature, (np.abs(point.g) / point.lengths)[movable])
     diagonal = moved(guess.matrix.diagonal(), movable, bounded)
     return DenseBFGS(np.diag(diagonal).T, guess.eps)
-
-
-class LimitedQuasiNewton(QuasiNewton):
-    """Its pairs are the model, and also precondition the subproblem."""
-
-    _H: LimitedMemoryModel | None = None
-
-    def _hessian(self, point: Point) -> Operator:
-        units, pairs = self._units, self._subproblems.pairs
-        assert pairs is not None
-        units.count_work(BFGS_STEP_WORK)
-        units.renew(point, None)
-        slope = units.slope_of(point.projected_gradient)
-        self._H = LimitedMemoryModel(
-            pairs, point.x.size, units.unit, lambda: slope / self._typical_length(point)
-        )
-        return self._H
-
-    def _learn(self, here: Point, there: Point, step: Array, change: Array) -> bool:
-        assert self._H is not None
-        self._H.update(step, change)
-        return True
-
-    def leave(self) -> None:
-        self._H = None
-        self._subproblems.end_model()

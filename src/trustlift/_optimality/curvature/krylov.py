@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -22,6 +22,15 @@ from ..._subproblem.solver import Solver
 from .. import constants as const
 from ..active_set import ActiveSet
 from .interface import Allowance, Curvature, CurvatureFinding
+
+
+class Enough(NamedTuple):
+    """A Newton step that gains less than `decrease` need not be known, if it is sure
+    to gain less than `error` more.
+    """
+
+    decrease: float
+    error: float
 
 
 class KrylovCurvature(Curvature):
@@ -49,7 +58,7 @@ class KrylovCurvature(Curvature):
         unit = self.frame.units
         return self._row_size / (1.0 if unit is None else unit**2)
 
-    def newton(self) -> tuple[Array, float]:
+    def newton(self, enough: Enough | None = None) -> tuple[Array, float]:
         point, x = self.point, self.point.x
         if not (g_norm := self._g_norm):
             return np.zeros(x.size), 0.0
@@ -59,10 +68,11 @@ class KrylovCurvature(Curvature):
             return np.zeros(x.size), 0.5 * g_norm * (g_norm / self._row_size)
         else:
             forcing = max(const.NEWTON_RESIDUAL, min(self._rounding / g_norm, 0.1))
-        step = self._solve(self._H, forcing)
+        step = self._solve(self._H, forcing, enough)
         if step.hits_boundary and self._H.eps > EPS:  # perhaps by the error of H
             shift = const.UNSURE * self._H.eps * self.diagonal() + np.zeros(x.size)
-            step = self._solve(View(self._H, Frame(x.size, None, None), shift), forcing)
+            shifted = View(self._H, Frame(x.size, None, None), shift)
+            step = self._solve(shifted, forcing, enough)
         if not (step.hits_boundary and (beyond := np.abs(step.x) > point.reach).any()):
             return step.x, self._decrease(step)
         # The model has no minimum, as on a plateau. So no variable is followed beyond
@@ -70,19 +80,34 @@ class KrylovCurvature(Curvature):
         free = ~beyond if self.frame.free is None else self.frame.free & ~beyond
         share = float((point.reach[beyond] / np.abs(step.x[beyond])).min())
         cut = share * step.x, share * self._decrease(step)
-        return max(cut, self.on(free).newton(), key=lambda each: each[1])
+        return max(cut, self.on(free).newton(enough), key=lambda each: each[1])
 
     def _decrease(self, step: Step) -> float:
         """What negative curvature would add is left to the test of curvature."""
         return min(-step.value, abs(dot(self.point.g, step.x)))
 
-    def _solve(self, H: Operator, forcing: float) -> Step:
+    def _solve(self, H: Operator, forcing: float, enough: Enough | None) -> Step:
         x, g = self.point.x, self.point.g
-        face = Face(self._subproblems, x, H, g, self.frame.free, forcing, True)
+        first = max(forcing, self._residual_for(enough.error)) if enough else forcing
+        face = Face(self._subproblems, x, H, g, self.frame.free, first, True)
         reach = max(face.length_of(x, 0.0), 1e3 * face.natural_radius())
-        step = face.step(reach if 0 < reach < math.inf else 1.0)
+        step = face.step(reach := reach if 0 < reach < math.inf else 1.0)
+        if enough and first > forcing and -step.value > enough.decrease:
+            # The step is going to be taken, and should leave far less than that.
+            wanted = const.OVERSOLVED * math.sqrt(enough.decrease / -step.value)
+            del step
+            step = face.step(reach, forcing=max(forcing, min(first, wanted)))
         self._subproblems.release()
         return step
+
+    def _residual_for(self, error: float) -> float:
+        """The relative one that hides at most this decrease. A residual r hides up to
+        ‖r‖²/2λ, where λ is the least curvature that counts as more than flat.
+        """
+        unsure = self._product_error or const.UNSURE * self._H.eps
+        flat = self._row_size * max(const.FLAT, unsure)
+        residual = math.sqrt(2 * flat) * math.sqrt(error)
+        return min(residual / self._g_norm, const.LOOSEST_RESIDUAL)
 
     def test(self, allowance: Allowance) -> CurvatureFinding:
         self._subproblems.release()
@@ -91,7 +116,8 @@ class KrylovCurvature(Curvature):
             return CurvatureFinding(math.inf)
         solver = self._solver(None)
         solver.prove(-math.inf)  # the few products that estimate ‖H‖
-        size, noise = solver.problem.H.norm, 4 * solver.problem.H.noise
+        size = solver.problem.H.norm
+        noise = self._product_error * size or 4 * solver.problem.H.noise
         most = allowance.relative * size if size else math.inf
         allowed, least = None, min(allowance.absolute, most)
         if frame.unit is not None and allowance.absolute < math.inf:
@@ -149,19 +175,42 @@ class KrylovCurvature(Curvature):
 
     @lazy
     def _rounding(self) -> float:
-        """The gradient that the rounding of x causes. No residual can be smaller."""
+        """The gradient that noise or the rounding of x causes. No residual is less."""
         x, frame = self.point.x, self.frame
         share = const.ROUNDINGS * self.point.objective.g_eps
-        rough = share * self._row_size * norm(frame.step_in(x))
-        if self._g_norm > rough:
-            return rough
-        # That is too much if the units are poor.
-        return share * norm(frame.gradient_in(self._H(x * irregular(x.size))))
+        rounding = share * self._row_size * norm(frame.step_in(x))
+        if self._g_norm <= rounding:  # which is too much if the units are poor
+            rounding = share * norm(frame.gradient_in(self._H(x * irregular(x.size))))
+        if (noise := self._gradient_noise) is None:
+            return rounding
+        return max(rounding, const.UNSURE * norm(frame.gradient_in(noise)))
 
     @lazy
-    def _row_size(self) -> float:
+    def _sample(self) -> tuple[float, float]:
+        """The size of a random product; and its relative error if the gradient is
+        noisy, or else 0. Intervals are checked along one direction, which suits them
+        better than others do.
+        """
         z = self._subproblems.random.generator.random(self.frame.size) - 0.5
-        return norm(View(self._H, self.frame)(z)) / norm(z) if z.size else 0.0
+        H = View(self._H, self.frame)
+        if not (z.size and (size := norm(image := H(z)))):
+            return 0.0, 0.0
+        noisy = self._gradient_noise is not None
+        return size / norm(z), norm(image + H(-z)) / size if noisy else 0.0
+
+    @property
+    def _row_size(self) -> float:
+        return self._sample[0]
+
+    @property
+    def _product_error(self) -> float:
+        if self._gradient_noise is None:
+            return 0.0
+        return min(self._sample[1], const.MOST_NOISE)
+
+    @property
+    def _gradient_noise(self) -> Array | None:
+        return self.point.problem.hessian_sources[0].gradient_noise
 
     def _solver(self, shift: Array | None) -> Solver:
         subproblems, frame, point = self._subproblems, self.frame, self.point

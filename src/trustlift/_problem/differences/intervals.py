@@ -89,19 +89,19 @@ class IntervalSearch:
 
     def improve(self, best: Estimate, tolerance: float) -> Mask:
         """Improve each variable's estimate in place, and say which ended up clear."""
-        if (clear := self._clear(best, tolerance)).all():
+        if (clear := self.clear(best, tolerance)).all():
             return clear
         first, broken = best.h.copy(), self._despite_noise(best, ~clear)
         self._bisect(best, tolerance)
         # No interval helps where a wall or a kink passes through x itself.
         for side in (1.0, -1.0):
-            if not (rows := np.flatnonzero(broken & ~self._clear(best, _UNCLEAR))).size:
+            if not (rows := np.flatnonzero(broken & ~self.clear(best, _UNCLEAR))).size:
                 break
             trial = Estimate(*(each.copy() for each in best))
             new = self._estimate(rows, first[rows], np.full(rows.size, side))
             trial.adopt(new, rows, slice(None))
-            best.adopt(new, rows, self._clear(trial, _UNCLEAR)[rows])
-        return self._clear(best, _UNCLEAR)
+            best.adopt(new, rows, self.clear(trial, _UNCLEAR)[rows])
+        return self.clear(best, _UNCLEAR)
 
     def _signal(self, estimate: Estimate) -> Array:
         """A curvature far below slope/reach does not matter."""
@@ -110,7 +110,7 @@ class IntervalSearch:
         )
         return signal
 
-    def _clear(self, estimate: Estimate, tolerance: float) -> Mask:
+    def clear(self, estimate: Estimate, tolerance: float) -> Mask:
         return self.error(estimate) < tolerance * self._signal(estimate)
 
     def _too_long(self, estimate: Estimate) -> Mask:
@@ -129,7 +129,7 @@ class IntervalSearch:
         first, seen = best.h.copy(), np.zeros(shortest.size)
         shape = np.full(shortest.size, math.nan)
         for _ in range(_ROUNDS):
-            down = self._despite_noise(best, ~self._clear(best, tolerance))
+            down = self._despite_noise(best, ~self.clear(best, tolerance))
             h, error, signal = best.h, self.error(best), self._signal(best)
             # A curvature that vanishes with the interval is zero, and never clear.
             shape, before = np.abs(best.curvature) / error, shape

@@ -119,7 +119,9 @@ class GradientDifferences(DifferencedHessian):
         problem = point.problem
         count = _LOW_MEMORY_GROUPS if problem.low_memory else 1
         groups = np.array_split(movable(problem.box, problem.n), count)
-        return self._joint_intervals.at(gradient, problem.scaling, groups, check)
+        h = self._joint_intervals.at(gradient, problem.scaling, groups, check)
+        self.gradient_noise = self._joint_intervals.noise
+        return h
 
     def _suits(self, hessian: DenseHessian, accurate: bool) -> bool:
         if not accurate:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.blas import dtrsv
 from scipy.linalg.lapack import dpotrf, dtrtri
 
 from ..._linalg.blas import dot
@@ -20,12 +21,9 @@ _DEPENDENT = 1e-12  # steps count as dependent below this share of a squared piv
 
 
 class CompactForm(NamedTuple):
-    """B = D + UᵀU − AᵀA, where U = diag(`of_y`)·Y and A = `P`·S·D + `Q`·Y.
+    """B = D + UᵀU − AᵀA, where U = diag(`of_y`)·Y and A = `P`·S·D + `Q`·Y."""
 
-    It shares S and Y with its `LimitedBFGS`, and so holds until the next pair.
-    """
-
-    D: Array | float
+    D: Array
     S: Array
     Y: Array
     of_y: Array
@@ -51,8 +49,8 @@ class LimitedBFGS:
     """The latest steps s and changes of gradient y, in the user's coordinates."""
 
     def __init__(self, n: int, capacity: int) -> None:
-        self._lower, self._paired = np.zeros((2, capacity, capacity)), 0
         self._S, self._Y = np.empty((capacity, n)), np.empty((capacity, n))
+        # sᵢᵀyⱼ on the latest face, wherever pair i is no newer than pair j.
         self._gram = np.zeros((capacity, capacity))
         self._squares = np.zeros((2, capacity))
         self.capacity, self._added, self._measured = capacity, 0, 0
@@ -64,7 +62,7 @@ class LimitedBFGS:
 
     def pairs(self) -> tuple[Array, Array]:
         """Copies of S and Y, with the oldest pair in their first rows."""
-        order = np.arange(self._added - self.count, self._added) % self.capacity
+        order = self._by_age()
         return self._S[order], self._Y[order]
 
     def add(self, s: Array, y: Array) -> None:
@@ -74,106 +72,73 @@ class LimitedBFGS:
             self._added += 1
 
     def clear(self) -> None:
-        self._added = self._measured = self._paired = 0
+        self._added = self._measured = 0
 
     @quiet
-    def inverse(
-        self, frame: Frame, latest: bool = False
-    ) -> Callable[[Array], Array] | None:
+    def inverse(self, frame: Frame) -> Callable[[Array], Array] | None:
         """The inverse BFGS matrix of the pairs as `frame` sees them, if any will do.
 
-        With R the upper triangle of SᵀY and D its diagonal, it is VᵀγV + SR⁻ᵀDR⁻¹Sᵀ
-        for V = I − YR⁻¹Sᵀ (Byrd, Nocedal and Schnabel, 1994). γ is sᵀy/yᵀy for the
-        `latest` pair, or else the mean of that.
+        With R the upper triangle of SᵀY, D its diagonal and Γ the initial matrix, it is
+        VᵀΓV + SR⁻ᵀDR⁻¹Sᵀ for V = I − YR⁻¹Sᵀ (Byrd, Nocedal and Schnabel, 1994).
         """
-        S, Y, order = self._usable(frame)
-        if not order.size:
+        if not (order := self._usable(frame)).size:
             return None
-        count, gram = S.shape[1], self._gram
-        inverse, curvature = np.zeros((count, count)), gram.diagonal()[:count].copy()
-        inverse[order[:, None], order] = dtrtri(gram.take(order, 0).take(order, 1))[0]
-        ratios = (curvature / self._squares[1, :count])[order[-1:] if latest else order]
-        gamma = math.prod((ratios ** (1 / ratios.size)).tolist())
-        if not math.isfinite(inverse.sum() + gamma):
+        count, gram = self.count, self._gram
+        S, Y, initial = self._S[:count], self._Y[:count], self._initial(frame, order)
+        R = np.asfortranarray(gram.take(order, 0).take(order, 1))
+        curvature = R.diagonal()
+        if initial is None:
             return None
-        weights: Array | float = gamma
-        if frame.unit is not None or frame.index is not None:
-            weights = gamma * frame.step_out(frame.gradient_in(np.ones(frame.n)))
 
         def apply(w: Array) -> Array:
-            v = frame.gradient_out(w)
-            a = inverse.dot(v.dot(S))
-            r: Array = v - Y.dot(a)
-            r *= weights
-            r += S.dot((curvature * a - r.dot(Y)).dot(inverse))
+            v, weights = frame.gradient_out(w), np.zeros(count)
+            weights[order] = a = dtrsv(R, S.dot(v)[order])
+            r: Array = v - weights.dot(Y)
+            r *= initial
+            weights[order] = dtrsv(R, curvature * a - Y.dot(r)[order], trans=1)
+            r += weights.dot(S)
             return frame.step_in(r)
 
         return apply
 
     @quiet
-    def matrix(self, frame: Frame) -> CompactForm | None:
-        """From a multiple of the identity in `frame`, which holds every variable.
-
-        It takes no more memory, and a time that is linear in the number of pairs.
-        """
-        S, Y, order = self._usable(frame)
-        if not order.size:
-            return None
-        count, last = S.shape[1], order[-1]
-        for age in range(max(self._paired, self._added - count), self._added):
-            j, (steps, lower) = age % self.capacity, self._lower
-            s = frame.gradient_out(frame.step_in(S[:, j]))
-            steps[:count, j] = steps[j, :count] = s @ S
-            lower[j, :count], lower[:, j] = S[:, j] @ Y, 0.0
-        self._paired = self._added
-        first = self._squares[1, last] / self._gram[last, last]
-        D = first if frame.unit is None else first / frame.unit**2
-        steps, lower = self._lower[:, :count, :count]
-        curvature = self._gram.diagonal()[:count]
-        return _compact(D, S.T, Y.T, first * steps, lower, curvature, order)
-
-    @quiet
     def matrix_from(self, D: Array) -> CompactForm | None:
         """From any positive diagonal."""
-        S, Y = self.pairs()
-        cross, order = S @ Y.T, np.arange(len(S))
-        return _compact(
-            D, S, Y, (S * D) @ S.T, np.tril(cross, -1), cross.diagonal(), order
-        )
+        return _compact(D, *self.pairs())
 
-    def _usable(self, frame: Frame) -> tuple[Array, Array, Index]:
-        """S, Y, and the columns with clearly positive curvature, oldest first."""
-        capacity = self.capacity
-        count = min(self._added, capacity)
-        S, Y = self._S[:count].T, self._Y[:count].T
-        order = np.arange(self._added - count, self._added) % capacity
-        old = self._frame
+    def _by_age(self) -> Index:
+        return np.arange(self._added - self.count, self._added) % self.capacity
+
+    def _initial(self, frame: Frame, order: Index) -> Array | float | None:
+        """Γ: the geometric mean of sᵀy/yᵀy, times the identity of `frame`."""
+        ratios = self._gram.diagonal()[order] / self._squares[1, order]
+        gamma: float = math.prod((ratios ** (1 / ratios.size)).tolist())
+        if not math.isfinite(gamma):
+            return None
+        if frame.unit is None and frame.index is None:
+            return gamma
+        return gamma * frame.step_out(frame.gradient_in(np.ones(frame.n)))
+
+    def _usable(self, frame: Frame) -> Index:
+        """The pairs with clearly positive curvature, oldest first."""
+        count, order, old = self.count, self._by_age(), self._frame
         same = bool(old and old.units is frame.units and old.free is frame.free)
         fresh = self._added - self._measured if same else count
-        self._paired *= same
         self._measured, self._frame = self._added, frame
         for j in order[max(count - fresh, 0) :].tolist():
-            s, y = frame.step_in(S[:, j]), frame.gradient_in(Y[:, j])
+            s, y = frame.step_in(self._S[j]), frame.gradient_in(self._Y[j])
             self._squares[:, j] = dot(s, s), dot(y, y)
-            self._gram[j] = 0.0  # so that, in order of age, it is upper triangular
-            self._gram[:count, j] = frame.gradient_out(y) @ S
+            self._gram[:count, j] = self._S[:count].dot(frame.gradient_out(y))
         curvature, (ss, yy) = self._gram.diagonal()[:count], self._squares[:, :count]
         clear = curvature > _LEAST_COSINE * np.sqrt(ss) * np.sqrt(yy)
-        return S, Y, order[clear[order]]
+        usable: Index = order[clear[order]]
+        return usable
 
 
-def _compact(
-    D: Array | float,
-    S: Array,
-    Y: Array,
-    steps: Array,
-    lower: Array,
-    curvature: Array,
-    order: Index,
-) -> CompactForm | None:
-    """`steps` is SDSᵀ, and SYᵀ has the diagonal `curvature`, with `lower` below it when
-    the pairs are in `order`. The oldest go if rounding has made them dependent.
-    """
+def _compact(D: Array, S: Array, Y: Array) -> CompactForm | None:
+    """The oldest pairs come first, and go if rounding has made the steps dependent."""
+    cross, steps, order = S @ Y.T, (S * D) @ S.T, np.arange(len(S))
+    lower, curvature = np.tril(cross, -1), cross.diagonal()
     while order.size:
         root = np.sqrt(curvature[order])
         L = lower.take(order, 0).take(order, 1) / root

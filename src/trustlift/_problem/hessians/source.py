@@ -34,9 +34,12 @@ class HessianSource(ABC):
     ----------
     takes_differences
         Whether each product or entry costs calls to F or its first derivatives.
+    gradient_noise
+        Of each entry, if those differences have shown more than rounding.
     """
 
     takes_differences = False
+    gradient_noise: Array | None = None
 
     @abstractmethod
     def contributes(self, y: Array) -> bool:

@@ -14,9 +14,13 @@ DENSE_BY_COLUMNS, DENSE_ORDER = 50, 100
 TINY_ORDER = 12  # up to this n no solve is long, whatever the units
 
 # The L-BFGS preconditioner (asv)
-PRECONDITIONER_PAIRS, MODEL_PAIRS = 6, 10  # more save few products
+PRECONDITIONER_PAIRS = 6  # more save few products
 PRECONDITIONER_VECTORS = 8  # what a preconditioned solve holds beside the pairs
 LONG_SOLVE = 8  # pairs are used once a solve has taken more products
+
+# The L-BFGS model (large jobs). More pairs save calls and cost time, so it has as many
+# as fit in so many entries, within these limits.
+MODEL_ENTRIES, MODEL_PAIRS = 200_000, (10, 100)
 
 # Scaling (asv)
 SHORT_SOLVE = 3  # a solve of so few products could gain nothing from it

@@ -59,7 +59,11 @@ class Face:
             return estimate
         return norm(step if self.frame.units is None else step / self.frame.units)
 
-    def step(self, radius: float, longest: float = math.inf) -> Step:
+    def step(
+        self, radius: float, longest: float = math.inf, forcing: float | None = None
+    ) -> Step:
+        """Another `forcing` term holds from now on."""
+        self.forcing = forcing or self.forcing
         try:
             return self._fitted(radius, longest)
         except NotDefiniteError:

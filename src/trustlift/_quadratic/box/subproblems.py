@@ -12,6 +12,7 @@ from ..._linalg.metrics import EUCLIDEAN, Metric, preconditioner
 from ..._linalg.operators import Operator, View
 from ..._linalg.types import Array, Mask
 from ..._problem.hessians.limited_bfgs import LimitedBFGS
+from ..._problem.hessians.scaled_bfgs import ScaledBFGS
 from ..._problem.point import Point
 from ..._subproblem.forcing import Forcing
 from ..._subproblem.options import Options
@@ -79,21 +80,23 @@ class Subproblems:
         n = point.x.size
         return n <= self.options.spare_vectors(n, True) and is_small(point)
 
-    def start_model(self) -> bool:
-        """Keep pairs as a model of H, if there is room for enough of them."""
-        if (
-            self._room < const.PRECONDITIONER_PAIRS
-            or self.metric
-            or not self.options.inexact
-        ):
-            return False
-        self._capacity, self._modelled = min(const.MODEL_PAIRS, self._room), True
-        self.pairs = LimitedBFGS(self._frame.n, self._capacity)
-        return True
+    @property
+    def has_room_for_model(self) -> bool:
+        """Whether enough pairs can be kept to serve as a model of H."""
+        room = self._room >= const.PRECONDITIONER_PAIRS
+        return room and self.options.inexact and not self.metric
+
+    def start_model(self, diagonal: Array) -> ScaledBFGS:
+        """Keep pairs as that model, from this inverse `diagonal`."""
+        fewest, most = const.MODEL_PAIRS
+        wanted = min(max(const.MODEL_ENTRIES // diagonal.size, fewest), most)
+        self._capacity, self._modelled = min(wanted, self._room), True
+        self.pairs = pairs = ScaledBFGS(diagonal, self._capacity, self.units.automatic)
+        return pairs
 
     def end_model(self) -> None:
-        self.pairs, self._modelled = None, False
-        self._capacity = min(const.PRECONDITIONER_PAIRS, self._room)
+        """The pairs stay, to precondition the steps on the true Hessian."""
+        self._modelled, self._long_solves = False, True
 
     def solver(
         self, x: Array, H: Operator, g: Array, free: Mask | None, exact: bool = False
@@ -113,7 +116,7 @@ class Subproblems:
             self.pairs = self.pairs or LimitedBFGS(x.size, self._capacity)
             # Short solves have little to gain, unless a face keeps them short.
             wanted = self._long_solves or free is not None or self._modelled
-            if wanted and (inverse := self.pairs.inverse(frame, self._modelled)):
+            if wanted and (inverse := self.pairs.inverse(frame)):
                 z = inverse(g)  # both the region and the Krylov space start from it
                 metric = preconditioner(
                     g.size, lambda w: z.copy() if w is g else inverse(w)
@@ -130,7 +133,8 @@ class Subproblems:
     def _frame_on(self, free: Mask | None) -> Frame:
         frame, unit = self._frame, self.units.unit
         same = frame.free is free or np.array_equal(frame.free, free)  # type: ignore[arg-type]
-        if frame.units is not unit and not (self.units.by_size or self._modelled):
+        learnt = isinstance(self.pairs, ScaledBFGS)  # which has units of its own
+        if frame.units is not unit and not (self.units.by_size or learnt):
             self.forget_pairs()
         if not same or frame.units is not unit:
             self._frame = Frame(frame.n, free, unit)

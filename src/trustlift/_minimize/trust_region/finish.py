@@ -1,0 +1,83 @@
+"""When a large run has come far enough: f has its last digits, or the user's."""
+
+import math
+
+import numpy as np
+
+from ..._engines.interface import Step
+from ..._linalg.types import Array
+from ..._optimality.inputs import Aids, Estimate, Tolerances
+from ..._problem.point import Point
+from ..._quadratic.box.units import Units
+from . import constants as const
+from .forecast import Forecast
+
+
+class Finish:
+    """`is_linear` holds for as long as the steps are those of L-BFGS."""
+
+    def __init__(self, tolerances: Tolerances, units: Units, is_linear: bool) -> None:
+        self._tolerances, self._units, self.is_linear = tolerances, units, is_linear
+        self._gains, self._moves = Forecast(), Forecast()
+        # The decrease that is left, and the factor by which each pass lessens it.
+        self._left, self._rate, self._passes = math.inf, 1.0, 0.0
+        self._estimate: tuple[Array, Estimate] | None = None
+
+    def expect_newton_steps(self) -> None:
+        self.is_linear, self._estimate = False, None
+
+    @property
+    def patience(self) -> int:
+        """The steps over which progress is sure to show."""
+        return self._gains.window if self.is_linear else 1
+
+    def record(self, point: Point, step: Step, gain: float, slowing: float) -> None:
+        """Note an accepted step to `point`. The next looks `slowing` times as long."""
+        before, self._passes = self._passes, point.objective.passes
+        if not self.is_linear:
+            self._left = -step.value * slowing * slowing
+            self._rate = slowing ** (2 / max(self._passes - before, 1))
+            return
+        self._gains.add(gain)
+        (self._left, self._rate), self._estimate = self._gains.rest(), None
+        ahead = self._move_ahead(point, step) if self._tolerances.xtol else step.x
+        trusted = point.objective.has_gradient and self._left < math.inf
+        if trusted and self._tolerances.allow(point, ahead, self._left):
+            self._estimate = point.x, Estimate(ahead, self._left)
+
+    def _move_ahead(self, point: Point, step: Step) -> Array:
+        """The step, made as long as all that are to come, as `xtol` measures them."""
+        self._moves.add(move := float(np.abs(step.x / np.fmin(point.reach, 1)).max()))
+        return step.x * (min(self._moves.rest()[0] / move, 1e100) if move else 1.0)
+
+    def is_reached(self, point: Point, step: Step, fall: float, noise: float) -> bool:
+        """After that step. `fall` is the decrease of f so far, `noise` its error."""
+        if self._estimate:
+            return True
+        if not (size := abs(point.f)):
+            return False
+        share = max(const.LAST_DIGITS, point.objective.f_eps, noise / size)
+        if self._left > share * size:
+            return False
+        # Long steps that gain so little may be following a drift.
+        moved = (step.length / self._units.length_of(point.reach)) ** 2
+        if not 0 < moved <= const.SETTLED * share:
+            return False
+        # A gradient sees past a constant in f, so the changes of f count instead.
+        if point.objective.has_gradient:
+            size = min(size, max(fall, -step.value / moved))
+        goal = share * size
+        if share == const.LAST_DIGITS and self._is_cheap(const.FURTHER_DIGITS * goal):
+            goal *= const.FURTHER_DIGITS
+        return self._left <= goal
+
+    def _is_cheap(self, goal: float) -> bool:
+        """Whether the decrease that is left can be brought down to that."""
+        passes = max(const.CHEAP_SHARE * self._passes, const.CHEAP_PASSES)
+        return bool(self._left * self._rate**passes <= goal)
+
+    def aids(self, aids: Aids, point: Point, noise: float) -> Aids:
+        """With all that spares the optimality test there an accurate Newton step."""
+        known, digits = self._estimate, const.FORECAST_ERROR * const.LAST_DIGITS
+        estimate = known[1] if known and known[0] is point.x else None
+        return aids._replace(estimate=estimate, noise=noise, last_digits=digits)
