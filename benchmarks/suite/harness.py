@@ -16,7 +16,7 @@ SECONDS, ROUNDS = (0.0, 1) if TINY else (1.5, 15)
 TRACED_SECONDS = 5.0
 
 
-def compare(runs, threads):
+def compare(runs, threads, traced=True):
     """Time each of `runs`; each returns a function that gives its other metrics.
 
     A run may report seconds to leave out of its time, as the metric `excluded`.
@@ -36,7 +36,7 @@ def compare(runs, threads):
             seconds -= metrics.pop("excluded", 0.0)
             rows[name] |= metrics | {"time": min(seconds, rows[name]["time"])}
         for name, row in rows.items():
-            if "peak_memory" not in row and spent[name] < TRACED_SECONDS:
+            if traced and "peak_memory" not in row and spent[name] < TRACED_SECONDS:
                 tracemalloc.start()
                 runs[name]()
                 row["peak_memory"] = tracemalloc.get_traced_memory()[1]
