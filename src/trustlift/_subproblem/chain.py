@@ -1,5 +1,6 @@
 """What passes from one model to the next, in a loop that is not ours."""
 
+import math
 from collections.abc import Callable
 
 from .._engines.interface import Step, Subproblem
@@ -18,6 +19,7 @@ from .solver import Solver
 _VANISHED = 0.03
 # y then finds any curvature below this share of −‖H‖, but for this chance.
 _DEPTH, _CHANCE = 0.05, 0.1
+_NEARBY = 0.02  # a look serves over this share of the path so far
 
 
 class Chain:
@@ -36,12 +38,15 @@ class Chain:
         self._metric, self._options, self._random = metric, options, random
         self._watchful, self._forcing, self._warm = watchful, Forcing(), WarmStart()
         self._latest: tuple[Array, Array] | None = None  # a point, and its step
+        # The lengths of all steps, and of those since y last saw nothing.
+        self._path, self._unseen = 0.0, math.inf
 
     def stepper(self, x: Array, g: Array, H: Operator) -> Callable[[float], Step]:
         """A solver for the next subproblem, warm-started by the last."""
         options, problem = self._options, Subproblem(H, g, self._metric(x))
         solver = Solver(problem, options, self._random, self._warm)
-        forcing = self._forcing.next(norm(g))
+        least = self._forcing.least_without_gtol(size := norm(g))
+        forcing = self._forcing.next(size, least)
 
         def solve(radius: float) -> Step:
             if options.inexact:
@@ -49,12 +54,19 @@ class Chain:
             else:
                 step = solver.solve(radius)
             self._warm = solver.hand_on()
-            if self._watchful and step.slope <= _VANISHED * problem.metric.dual_norm(g):
+            if self._watchful and self._is_look_due(problem, step):
                 step = self._look(problem, step, radius, forcing)
+            self._path += step.length
+            self._unseen += step.length
             self._latest = x, step.x
             return step
 
         return solve
+
+    def _is_look_due(self, problem: Subproblem, step: Step) -> bool:
+        """Before a step that may end the run, unless a look nearby has found nothing."""
+        may_end = step.slope <= _VANISHED * problem.metric.dual_norm(problem.g)
+        return may_end and self._unseen >= _NEARBY * self._path
 
     @passes_stop_iteration
     def _look(
@@ -70,7 +82,9 @@ class Chain:
         certificate = spaces.start_y(salted=False)
         certificate.space.grow(2)
         certificate.attempt(-_DEPTH * H.norm, _CHANCE, options.maxiter)
-        if problem.needs_boundary(spaces.lowest()):
+        if not problem.needs_boundary(spaces.lowest()):
+            self._unseen = 0.0
+        else:
             other = Subspace(spaces, options.maxiter).solve_inexactly(radius, forcing)
             step = min(step, other, key=lambda each: each.value)
         self._warm = self._warm._replace(y=spaces.hand_on().y)

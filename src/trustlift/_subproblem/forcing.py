@@ -2,7 +2,9 @@
 
 from .._linalg.types import EPS
 
-_LOOSEST = 0.3  # the largest relative residual; empirical
+# All empirical.
+_LOOSEST = 0.3  # the largest relative residual
+_TIGHTEST, _TIGHTENING = 0.02, 3.0  # see `least_without_gtol`
 
 
 class Forcing:
@@ -20,6 +22,13 @@ class Forcing:
         """Go on in a norm that makes the gradient `factor` times as long."""
         self._latest *= factor
         self._largest *= factor
+
+    def least_without_gtol(self, g_norm: float) -> float:
+        """Where the gradient that ends the run is unknown, a tight solve would mostly
+        overshoot it. This floor still falls, so that convergence stays superlinear.
+        """
+        share = g_norm / self._largest if g_norm < self._largest else 1.0
+        return min(_TIGHTEST, _TIGHTENING * share**0.5)
 
     def next(self, g_norm: float, least: float = 0.0) -> float:
         """The relative residual for the next iterate; no need to go below `least`."""

@@ -50,7 +50,7 @@ class History:
         self._wait -= 1
         self._late, self._direction = -step.value <= shared.LATE_GAIN * self.fall, None
         if gain:
-            self.fall += gain
+            self.fall, self._tested = self.fall + gain, None
             (gains := self._gains).append(gain)
             earlier = (
                 gains[-1 - const.WINDOW] if len(gains) > const.WINDOW else math.inf
@@ -115,7 +115,7 @@ class History:
         self._near |= self._late and self._is_linear
 
     def jumped(self, gain: float) -> None:
-        self.fall += gain
+        self.fall, self._tested = self.fall + gain, None
         self._gains.append(gain)
         self._tests *= gain <= shared.LATE_GAIN * self.fall
 

@@ -41,7 +41,7 @@ def difference_products(
     central: bool,
     eps: float,
 ) -> Operator:
-    """Products that move no variable by over twice its step in `h`, nor out of `box`."""
+    """Products that move each variable within `box`, by at most twice its `h`."""
     here = inside = _Base(x, g)
 
     def quotient(v: Array, reach: Array, both_sides: bool, base: _Base) -> Array:

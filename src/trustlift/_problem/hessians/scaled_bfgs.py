@@ -23,7 +23,7 @@ class ScaledBFGS(LimitedBFGS):
     Attributes
     ----------
     diagonal
-        Γ, the initial inverse matrix. Unless it is `adaptive`, pairs change only its size.
+        Γ, the initial inverse matrix. Pairs change only its size, unless `adaptive`.
     """
 
     def __init__(self, diagonal: Array, capacity: int, adaptive: bool) -> None:
