@@ -96,6 +96,9 @@ class Subproblems:
 
     def end_model(self) -> None:
         """The pairs stay, to precondition the steps on the true Hessian."""
+        if self._modelled and self.pairs and not self.pairs.count:
+            self.pairs = None
+        self._frame_on(self._frame.free)
         self._modelled, self._long_solves = False, True
 
     def solver(
@@ -133,8 +136,7 @@ class Subproblems:
     def _frame_on(self, free: Mask | None) -> Frame:
         frame, unit = self._frame, self.units.unit
         same = frame.free is free or np.array_equal(frame.free, free)  # type: ignore[arg-type]
-        learnt = isinstance(self.pairs, ScaledBFGS)  # which has units of its own
-        if frame.units is not unit and not (self.units.by_size or learnt):
+        if frame.units is not unit and not (self.units.by_size or self._modelled):
             self.forget_pairs()
         if not same or frame.units is not unit:
             self._frame = Frame(frame.n, free, unit)
@@ -167,8 +169,10 @@ class Subproblems:
 
     def forget_pairs(self) -> None:
         self._latest = None
-        if self.pairs:
+        if self.pairs and self._modelled:
             self.pairs.clear()
+        else:
+            self.pairs = None
 
     def release(self) -> None:
         """Take from the latest solver what outlasts it, and free its memory."""
