@@ -78,6 +78,7 @@ FLOOR_STEPS = 5  # the most Newton steps back to the floor of a valley
 # Probes of f
 STRIDE, MAX_PROBES = 8.0, 16  # each covers at least one in so many of the digits left
 PREDICTED_GAIN = 4  # a gain counts from so many times the noise, if it was predicted
+FORESEEN = 0.1  # a gain that matches its prediction to this share is not noise
 CLEAR_GAIN = 64  # a gain must be this many times the noise where it was found
 SHORT_OF_ZERO = 0.9  # the share of the way to 0, where many a function has a pole
 MAX_OUTWARDS = 3.0  # a ray may go so many times a variable's reach away from 0

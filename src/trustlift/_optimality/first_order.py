@@ -125,7 +125,8 @@ def _is_lower(at: LocalModel, other: Point) -> bool:
         return False
     noise = at.noise * const.PREDICTED_GAIN / NOISE_MARGIN
     seen = gain > at.noise or min(gain, at.decrease - active.gap) > noise
-    return seen and gain > active.noise_at(other)
+    foreseen = abs(gain - at.decrease) < const.FORESEEN * gain
+    return seen and (foreseen or gain > active.noise_at(other))
 
 
 def _is_hidden_by_a_constant(at: LocalModel) -> bool:
