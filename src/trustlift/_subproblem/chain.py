@@ -18,7 +18,7 @@ from .solver import Solver
 # All empirical. A step that leaves under this share of the gradient may end a run.
 _VANISHED = 0.03
 # y then finds any curvature below this share of −‖H‖, but for this chance.
-_DEPTH, _CHANCE = 0.05, 0.1
+_DEPTH, _CHANCE = 0.05, 0.01
 _NEARBY = 0.02  # a look serves over this share of the path so far
 
 
