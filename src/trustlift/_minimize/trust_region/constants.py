@@ -39,6 +39,8 @@ NOISE_RANGE = 1e3  # a measurement serves until f has fallen by so many times th
 # A window of the forecast is this share of the steps so far, within these limits. What
 # is left lies between these multiples of the latest window's sum.
 FORECAST_SHARE, FORECAST_WINDOW, FORECAST_RANGE = 0.125, (5, 100), (1.0, 16.0)
+COLLAPSE = 0.1  # a gain below this share of those before shows fast convergence
+MOST_AHEAD = 0.1  # moves are forecast once the rest is this share of those so far
 # f has its last digits once so small a share of it is left. The Newton step of the test
 # has to bear that out, to within the second figure.
 LAST_DIGITS, FORECAST_ERROR = 1e-14, 10
@@ -64,6 +66,9 @@ MIN_EXTRAPOLATION_GAIN = 0.1  # as a share of the latest step's
 # BFGS, in a run without a Hessian (workload, CUTEst)
 BFGS_STEPS, BFGS_STEPS_PER_VARIABLE = 30, 10  # after these, differences take over
 RESERVED_STEPS = 100  # iterations of `maxiter` that it leaves, with half of the others
+MENDING = (
+    0.9  # the factor on 1 − ratio, by which a shorter step shows L-BFGS to be sound
+)
 QUADRATIC_ERROR = 1e-4  # of the trapezoid rule along a step on which f is quadratic
 # f is taken for a quadratic after so many such steps. Any f is one near its minimum,
 # so later it takes more, and one for each variable.

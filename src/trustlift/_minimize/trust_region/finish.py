@@ -27,6 +27,11 @@ class Finish:
         self.is_linear, self._estimate = False, None
 
     @property
+    def is_fast(self) -> bool:
+        """Whether the run converges so fast that its latest step shows what is left."""
+        return not self.is_linear and self._gains.is_collapsing
+
+    @property
     def patience(self) -> int:
         """The steps over which progress is sure to show."""
         return self._gains.window if self.is_linear else 1
@@ -34,21 +39,31 @@ class Finish:
     def record(self, point: Point, step: Step, gain: float, slowing: float) -> None:
         """Note an accepted step to `point`. The next looks `slowing` times as long."""
         before, self._passes = self._passes, point.objective.passes
-        if not self.is_linear:
+        self._gains.add(gain)
+        (left, rate), self._estimate = self._gains.rest(), None
+        if self.is_linear:
+            self._left, self._rate = left, rate
+        else:
             self._left = -step.value * slowing * slowing
             self._rate = slowing ** (2 / max(self._passes - before, 1))
+        tolerances = self._tolerances
+        ahead = self._move_ahead(point, step) if tolerances.xtol else None
+        if not point.objective.has_gradient:
             return
-        self._gains.add(gain)
-        (self._left, self._rate), self._estimate = self._gains.rest(), None
-        ahead = self._move_ahead(point, step) if self._tolerances.xtol else step.x
-        trusted = point.objective.has_gradient and self._left < math.inf
-        if trusted and self._tolerances.allow(point, ahead, self._left):
-            self._estimate = point.x, Estimate(ahead, self._left)
+        if left < tolerances.ftol * abs(point.f):
+            self._estimate = point.x, Estimate(step.x, left)
+        elif ahead is not None and tolerances.allow(point, ahead, left):
+            self._estimate = point.x, Estimate(ahead, left)
 
-    def _move_ahead(self, point: Point, step: Step) -> Array:
-        """The step, made as long as all that are to come, as `xtol` measures them."""
+    def _move_ahead(self, point: Point, step: Step) -> Array | None:
+        """The step, made as long as all that are to come, as `xtol` measures them.
+
+        None while they hardly shrink: in a narrow valley the first ones are all short.
+        """
         self._moves.add(move := float(np.abs(step.x / np.fmin(point.reach, 1)).max()))
-        return step.x * (min(self._moves.rest()[0] / move, 1e100) if move else 1.0)
+        if (rest := self._moves.rest()[0]) > const.MOST_AHEAD * self._moves.total:
+            return None
+        return step.x * (min(rest / move, 1e100) if move else 1.0)
 
     def is_reached(self, point: Point, step: Step, fall: float, noise: float) -> bool:
         """After that step. `fall` is the decrease of f so far, `noise` its error."""

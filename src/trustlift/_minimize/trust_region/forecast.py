@@ -17,16 +17,22 @@ class Forecast:
 
     def __init__(self) -> None:
         self._terms: deque[float] = deque(maxlen=2 * const.FORECAST_WINDOW[1])
-        self._count = 0
+        self._count, self.total = 0, 0.0
 
     def add(self, term: float) -> None:
         self._terms.appendleft(term)
-        self._count += 1
+        self._count, self.total = self._count + 1, self.total + term
 
     @property
     def window(self) -> int:
         shortest, longest = const.FORECAST_WINDOW
         return min(max(int(const.FORECAST_SHARE * self._count), shortest), longest)
+
+    @property
+    def is_collapsing(self) -> bool:
+        """Whether the latest term is far below each of the two before it."""
+        latest, *before = islice(self._terms, 3)
+        return latest < const.COLLAPSE * min(before, default=math.inf)
 
     def rest(self) -> tuple[float, float]:
         """The sum of the terms to come, and the factor by which each is smaller."""

@@ -87,6 +87,7 @@ class LimitedQuasiNewton(QuasiNewton):
 
     _pairs: ScaledBFGS | None = None
     _latest: LimitedMemoryModel | None = None
+    _ratio = -math.inf  # of the latest rejected step
 
     def _model_at(self, point: Point) -> Model:
         units, old = self._units, self._units.unit
@@ -109,6 +110,12 @@ class LimitedQuasiNewton(QuasiNewton):
                 change = damped(step, change, self._latest.H(step))
             self._pairs.update(step, change, here.free)
         return True
+
+    def reject(self, here: Point, step: Step, ratio: float, rejections: int) -> bool:
+        """While shorter steps agree ever better with the model, they were only long."""
+        mends, self._ratio = 1 - ratio < const.MENDING * (1 - self._ratio), ratio
+        patient = mends and rejections < 2 * const.SUSPICIOUS_REJECTIONS
+        return super().reject(here, step, ratio, rejections) or patient
 
     def leave(self) -> None:
         self._pairs = self._latest = None

@@ -94,7 +94,8 @@ class History:
         if telling and ahead <= shared.UNSEEN * eps * abs(point.f):
             return True
         given = gain and (settings.ftol or settings.xtol)
-        if telling and given and settings.allow(point, slowing * step.x, ahead):
+        given = given and (not self._finish or self._finish.is_fast)
+        if given and settings.allow(point, slowing * step.x, ahead):
             return True
         if ahead > eps**X_DIGITS * self.fall > 0:
             return False

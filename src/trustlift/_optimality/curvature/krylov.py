@@ -88,26 +88,31 @@ class KrylovCurvature(Curvature):
 
     def _solve(self, H: Operator, forcing: float, enough: Enough | None) -> Step:
         x, g = self.point.x, self.point.g
-        first = max(forcing, self._residual_for(enough.error)) if enough else forcing
-        face = Face(self._subproblems, x, H, g, self.frame.free, first, True)
+        residual = max(forcing, const.LOOSEST_RESIDUAL) if enough else forcing
+        face = Face(self._subproblems, x, H, g, self.frame.free, residual, True)
         reach = max(face.length_of(x, 0.0), 1e3 * face.natural_radius())
         step = face.step(reach := reach if 0 < reach < math.inf else 1.0)
-        if enough and first > forcing and -step.value > enough.decrease:
-            # The step is going to be taken, and should leave far less than that.
-            wanted = const.OVERSOLVED * math.sqrt(enough.decrease / -step.value)
+        while enough:
+            wanted = max(forcing, self._residual_for(enough, -step.value))
+            if wanted > 0.5 * residual:
+                break
             del step
-            step = face.step(reach, forcing=max(forcing, min(first, wanted)))
+            step = face.step(reach, forcing=(residual := max(wanted, 0.1 * residual)))
         self._subproblems.release()
         return step
 
-    def _residual_for(self, error: float) -> float:
-        """The relative one that hides at most this decrease. A residual r hides up to
-        ‖r‖²/2λ, where λ is the least curvature that counts as more than flat.
+    def _residual_for(self, enough: Enough, decrease: float) -> float:
+        """The relative one, for a step that gains this `decrease` so far.
+
+        One that is going to be taken should leave far less than is `enough`. Otherwise
+        a residual r hides up to ‖r‖²/2λ, where λ is the least curvature that counts as
+        more than flat.
         """
+        if decrease > enough.decrease:
+            return const.OVERSOLVED * math.sqrt(enough.decrease / decrease)
         unsure = self._product_error or const.UNSURE * self._H.eps
         flat = self._row_size * max(const.FLAT, unsure)
-        residual = math.sqrt(2 * flat) * math.sqrt(error)
-        return min(residual / self._g_norm, const.LOOSEST_RESIDUAL)
+        return math.sqrt(2 * flat) * math.sqrt(enough.error) / self._g_norm
 
     def test(self, allowance: Allowance) -> CurvatureFinding:
         self._subproblems.release()
