@@ -64,7 +64,7 @@ class Chain:
         return solve
 
     def _is_look_due(self, problem: Subproblem, step: Step) -> bool:
-        """Before a step that may end the run, unless a look nearby has found nothing."""
+        """Before a step that may end the run, unless one nearby has found nothing."""
         may_end = step.slope <= _VANISHED * problem.metric.dual_norm(problem.g)
         return may_end and self._unseen >= _NEARBY * self._path
 
