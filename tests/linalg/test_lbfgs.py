@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 
 from trustlift._linalg.frames import Frame
 from trustlift._problem.hessians.limited_bfgs import LimitedBFGS
+from trustlift._problem.hessians.scaled_bfgs import ScaledBFGS
 
 
 @pytest.mark.parametrize("free", [None, np.arange(12) % 5 > 0])
@@ -35,3 +36,18 @@ def test_the_matrix_from_a_diagonal():
         B = B - np.outer(B @ s, B @ s) / (s @ B @ s) + np.outer(y, y) / (s @ y)
     matrix = pairs.matrix_from(diagonal)
     assert_allclose([matrix.times(each) for each in np.eye(12)], B, atol=1e-10)
+
+
+def test_the_inverse_from_a_learnt_diagonal_as_the_face_changes():
+    rng = np.random.default_rng(0)
+    A, identity = rng.standard_normal((40, 12)), np.eye(12)
+    pairs = ScaledBFGS(np.ones(12), 4, adaptive=True)
+    for s in rng.standard_normal((9, 12)):
+        pairs.update(s, A.T @ (A @ s), None)
+        frame = Frame(12, free := rng.random(12) < 0.85, None)
+        inverse = np.diag(pairs.diagonal[free])
+        for s, y in zip(*(each[:, free] for each in pairs.pairs()), strict=True):
+            V = identity[: s.size, : s.size] - np.outer(y, s) / (s @ y)
+            inverse = V.T @ inverse @ V + np.outer(s, s) / (s @ y)
+        apply = pairs.inverse(frame)
+        assert_allclose([apply(e) for e in np.eye(frame.size)], inverse, atol=1e-10)

@@ -212,7 +212,8 @@ def _blame(point: Point, problem: Problem) -> str:
                 return (
                     f" {found.given}{name} disagrees with differences of "
                     f"{found.differenced}{name} in variable {found.variable}. "
-                    "Correct it, or leave it out."
+                    "Correct it, or leave it out. If it comes from an iterative "
+                    "solver, tighten that solver's tolerance."
                 )
     return ""
 

@@ -78,7 +78,7 @@ def trust_pg2(
         has ``keep_feasible``.
     gtol : float, default: `tol`
         Success needs a projected gradient whose Euclidean norm is below this. Without
-        either, it needs a negligible Newton step, which depends on no unit. With
+        either, the run ends when f has its last digits, which depends on no unit. With
         constraints it bounds the gradient of the Lagrangian, and the violation.
     tol : float, optional
         The default of `gtol`. If the derivatives cannot resolve it, the run succeeds
@@ -136,8 +136,8 @@ def trust_pg2(
         cut short computes it when it is first read, unless this is True. True is an
         error above n = 10,000.
     **unknown_options
-        Those of SLSQP and `trust-constr` are accepted. ``ftol``: stop once the Newton
-        step promises less than this share of f. ``xtol``: or once it is this short.
+        Those of SLSQP and `trust-constr` are accepted. ``ftol``: stop once less than
+        this share of f is left to gain. ``xtol``: or once x has no further to go.
         ``eps``, ``finite_diff_rel_step``: the least steps of ordinary differences.
         ``verbose``, ``iprint`` and ``initial_tr_radius``: as there. Any other name is
         ignored, with an `OptimizeWarning`.

@@ -2,7 +2,7 @@
 
 Without a Hessian, a run passes through three models, and never goes back:
 
-1. `quasi_newton.py`: BFGS, for as long as it works;
+1. `quasi_newton.py` or `limited_memory.py`: BFGS or L-BFGS, for as long as it works;
 2. `newton.py`: a Hessian by differences, kept up by secant updates while they suffice;
 3. the same, with checked differences at every point.
 """

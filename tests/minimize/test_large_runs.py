@@ -1,0 +1,213 @@
+"""How a large run with a gradient ends: at the digits of f, a tolerance, or noise."""
+
+import zlib
+from itertools import pairwise
+
+import numpy as np
+import pytest
+from marks import iterations
+from scipy import sparse
+from scipy.optimize import minimize, nnls
+from scipy.sparse.linalg import cg, spsolve
+
+from trustlift import trust_pg2
+
+N = 200
+UNCHECKED = {"curvature_tol": np.inf}
+
+
+class Chain:
+    """A convex energy whose minimum is 1, at a known point."""
+
+    def __init__(self, seed=0, mass=0.02):
+        shape = {"offsets": [-1, 0, 1], "shape": (N, N), "format": "csr"}
+        self.A = sparse.diags_array([-1.0, 2 + mass, -1.0], **shape)
+        noise = np.random.default_rng(seed).standard_normal(N)
+        self.best = 2 + np.sin(np.linspace(0, 7, N)) + 0.1 * noise
+
+    def __call__(self, x):
+        d = x - self.best.astype(x.dtype)
+        Ad = self.A.astype(x.dtype) @ d
+        return 1 + d @ Ad / 2 + np.sum(d**4) / 400, Ad + d**3 / 100
+
+    def hessp(self, x, p):
+        return self.A @ p + 0.03 * (x - self.best) ** 2 * p
+
+
+def run(fun, x0=None, hessp=None, bounds=None, **options):
+    """The result, with `calls` as the user would count them."""
+    calls = []
+
+    def counted(x):
+        calls.append(None)
+        return fun(x)
+
+    given = {"jac": True, "hessp": hessp, "bounds": bounds, "options": options}
+    x0 = np.ones(N) if x0 is None else x0
+    result = minimize(counted, x0, method=trust_pg2, **given)
+    result.calls = len(calls) + result.nhev
+    return result
+
+
+def calls_of_lbfgsb(fun, x0=None, bounds=None):
+    given = {"jac": True, "bounds": bounds, "options": {"ftol": 0, "gtol": 0}}
+    x0 = np.ones(N) if x0 is None else x0
+    return minimize(fun, x0, method="L-BFGS-B", **given).nfev
+
+
+@iterations
+@pytest.mark.parametrize("seed", range(2))
+def test_the_default_stop_has_the_last_digits_of_f(seed, acceleration):
+    result = run(chain := Chain(seed), acceleration=acceleration)
+    assert result.success and chain(result.x)[0] - 1 < 1e-13
+
+
+def test_it_takes_about_the_calls_of_lbfgsb():
+    assert run(Chain(), **UNCHECKED).calls < 1.3 * calls_of_lbfgsb(Chain())
+
+
+def test_gtol_takes_more_digits_of_x():
+    result = run(chain := Chain(), gtol=1e-12)
+    assert result.success and abs(result.x - chain.best).max() < 1e-10
+
+
+@pytest.mark.parametrize("constant", [1e6, -1e12])
+def test_a_constant_is_no_reason_to_stop(constant):
+    chain = Chain()
+    result = run(lambda x: (chain(x)[0] + constant, chain(x)[1]))
+    assert result.success and abs(result.x - chain.best).max() < 1e-5
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_units_cost_few_calls(seed):
+    chain = Chain(mass=0.5)
+    unit = 2.0 ** np.random.default_rng(seed).integers(-13, 14, N)
+    result = run(lambda z: (chain(unit * z)[0], unit * chain(unit * z)[1]), 1 / unit)
+    assert result.success and chain(unit * result.x)[0] - 1 < 1e-12
+    assert result.calls < 8 * run(chain).calls
+
+
+@pytest.mark.parametrize("products", [False, True])
+@pytest.mark.parametrize("name", ["ftol", "xtol"])
+def test_a_looser_tolerance_is_met_for_no_more_calls(name, products):
+    chain, calls = Chain(), []
+    hessp = chain.hessp if products else None
+    for tolerance in 1e-2, 1e-4, 1e-6:
+        result = run(chain, hessp=hessp, **{name: tolerance}, **UNCHECKED)
+        errors = {"ftol": result.fun - 1, "xtol": abs(result.x - chain.best).max()}
+        assert result.success and errors[name] < 3 * tolerance
+        calls.append(result.calls)
+    calls.append(run(chain, hessp=hessp, **UNCHECKED).calls)
+    assert calls == sorted(calls) and calls[0] < 0.7 * calls[-1]
+
+
+def test_short_first_steps_do_not_meet_xtol():
+    """A string under a load, which moves a little at each of very many steps."""
+    A, load = Chain(mass=0.0).A, np.zeros(N)
+    load[N // 2] = 0.02
+    result = run(lambda x: (x @ (A @ x / 2 - load), A @ x - load), 0 * load, xtol=0.1)
+    assert result.success and abs(result.x - spsolve(A, load)).max() < 0.3
+
+
+def test_a_loose_ftol_still_leaves_a_saddle():
+    chain = Chain()
+
+    def saddle(x):
+        f, g = chain(x[1:])
+        return f + (x[0] ** 2 - 1) ** 2, np.r_[4 * x[0] * (x[0] ** 2 - 1), g]
+
+    result = run(saddle, np.r_[0, np.ones(N)], ftol=1e-4)
+    assert result.success and result.fun < 1.001
+
+
+def in_single_precision(fun):
+    def cast(x):
+        f, g = fun(x.astype(np.float32))
+        return float(f), g.astype(float)
+
+    return cast
+
+
+def with_random_errors(fun, of_f, of_g):
+    def noisy(x):
+        rng, (f, g) = np.random.default_rng(zlib.crc32(x.tobytes())), fun(x)
+        return f + of_f * rng.normal(), g + of_g * rng.normal(size=x.size)
+
+    return noisy
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    "noisy",
+    [
+        in_single_precision,
+        lambda fun: with_random_errors(fun, 1e-8, 0),
+        lambda fun: with_random_errors(fun, 0, 1e-6),
+        lambda fun: with_random_errors(fun, 1e-8, 1e-7),
+    ],
+    ids=["cast", "f", "gradient", "both"],
+)
+def test_noise_ends_in_an_early_success(noisy, seed):
+    result = run(noisy(chain := Chain(seed)))
+    assert result.success and chain(result.x)[0] - 1 < 2e-6
+    assert result.calls < 2 * run(chain).calls
+
+
+@pytest.mark.parametrize("rtol", [1e-6, 1e-8])
+def test_an_adjoint_gradient_through_an_inner_solver(rtol):
+    A, data = Chain(mass=0.1).A, Chain().best
+
+    def misfit(x, solve):
+        B = sparse.csr_array(A + sparse.diags_array(np.exp(x)))
+        u = solve(B, np.ones(N))
+        adjoint = solve(B, u - data)
+        f = np.sum((u - data) ** 2) / 2 + 0.01 * x @ x
+        return f, 0.02 * x - np.exp(x) * u * adjoint
+
+    def exact(x):
+        return misfit(x, spsolve)
+
+    result = run(lambda x: misfit(x, lambda B, b: cg(B, b, rtol=rtol)[0]), np.zeros(N))
+    best = minimize(exact, result.x, jac=True, method="L-BFGS-B", tol=1e-15).fun
+    assert result.success and exact(result.x)[0] < best * (1 + 10 * rtol)
+    assert result.calls < 4 * calls_of_lbfgsb(exact, np.zeros(N))
+
+
+def test_noise_does_not_hide_a_saddle():
+    chain = Chain()
+
+    def saddle(x):
+        f, g = chain(x[1:])
+        return f + (x[0] ** 2 - 1) ** 2, np.r_[4 * x[0] * (x[0] ** 2 - 1), g]
+
+    result = run(in_single_precision(saddle), np.r_[0, np.ones(N)])
+    assert result.success and result.fun < 1.001
+
+
+@iterations
+def test_many_active_bounds(acceleration):
+    rng, grid = np.random.default_rng(0), np.arange(N)
+    blur = np.exp(-0.5 * (grid[:, None] - grid) ** 2 / 4)
+    data = blur @ np.maximum(np.sin(grid / 9), 0) + 0.1 * rng.standard_normal(N)
+    A, b = np.vstack([blur, 0.3 * np.eye(N)]), np.r_[data, np.zeros(N)]
+
+    def misfit(x):
+        return (r := A @ x - b) @ r / 2, A.T @ r
+
+    best, length = nnls(A, b)
+    result = run(misfit, bounds=[(0, None)] * N, acceleration=acceleration)
+    assert result.success and result.fun == pytest.approx(length**2 / 2, rel=1e-12)
+    assert np.array_equal(result.x == 0, best == 0)
+    assert result.calls < 3 * calls_of_lbfgsb(misfit, bounds=[(0, None)] * N)
+
+
+@pytest.mark.parametrize("products", [False, True])
+def test_the_table_is_never_silent_for_long(products, capsys):
+    chain = Chain(mass=0.0)
+    result = run(chain, hessp=chain.hessp if products else None, disp=True)
+    header, *lines = capsys.readouterr().out.split("Optimization")[0].splitlines()
+    first, last = header.index("nfev") + 4, header.index("nhev") + 4
+    passes = [sum(map(int, line[first:last].split())) for line in lines]
+    gaps = [b - a for a, b in pairwise([0, *passes, result.njev + result.nhev])]
+    assert 0 <= min(gaps) <= max(gaps) <= 110
+    assert any(line.endswith("testing optimality") for line in lines)
