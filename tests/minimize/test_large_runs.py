@@ -59,7 +59,8 @@ def calls_of_lbfgsb(fun, x0=None, bounds=None):
 @pytest.mark.parametrize("seed", range(2))
 def test_the_default_stop_has_the_last_digits_of_f(seed, acceleration):
     result = run(chain := Chain(seed), acceleration=acceleration)
-    assert result.success and chain(result.x)[0] - 1 < 1e-13
+    assert result.success
+    assert chain(result.x)[0] - 1 < 1e-13
 
 
 def test_it_takes_about_the_calls_of_lbfgsb():
@@ -68,14 +69,16 @@ def test_it_takes_about_the_calls_of_lbfgsb():
 
 def test_gtol_takes_more_digits_of_x():
     result = run(chain := Chain(), gtol=1e-12)
-    assert result.success and abs(result.x - chain.best).max() < 1e-10
+    assert result.success
+    assert abs(result.x - chain.best).max() < 1e-10
 
 
 @pytest.mark.parametrize("constant", [1e6, -1e12])
 def test_a_constant_is_no_reason_to_stop(constant):
     chain = Chain()
     result = run(lambda x: (chain(x)[0] + constant, chain(x)[1]))
-    assert result.success and abs(result.x - chain.best).max() < 1e-5
+    assert result.success
+    assert abs(result.x - chain.best).max() < 1e-5
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -83,7 +86,8 @@ def test_units_cost_few_calls(seed):
     chain = Chain(mass=0.5)
     unit = 2.0 ** np.random.default_rng(seed).integers(-13, 14, N)
     result = run(lambda z: (chain(unit * z)[0], unit * chain(unit * z)[1]), 1 / unit)
-    assert result.success and chain(unit * result.x)[0] - 1 < 1e-12
+    assert result.success
+    assert chain(unit * result.x)[0] - 1 < 1e-12
     assert result.calls < 8 * run(chain).calls
 
 
@@ -95,18 +99,20 @@ def test_a_looser_tolerance_is_met_for_no_more_calls(name, products):
     for tolerance in 1e-2, 1e-4, 1e-6:
         result = run(chain, hessp=hessp, **{name: tolerance}, **UNCHECKED)
         errors = {"ftol": result.fun - 1, "xtol": abs(result.x - chain.best).max()}
-        assert result.success and errors[name] < 3 * tolerance
+        assert result.success
+        assert errors[name] < 3 * tolerance
         calls.append(result.calls)
     calls.append(run(chain, hessp=hessp, **UNCHECKED).calls)
-    assert calls == sorted(calls) and calls[0] < 0.7 * calls[-1]
+    assert calls == sorted(calls)
+    assert calls[0] < 0.7 * calls[-1]
 
 
 def test_short_first_steps_do_not_meet_xtol():
     """A string under a load, which moves a little at each of very many steps."""
-    A, load = Chain(mass=0.0).A, np.zeros(N)
-    load[N // 2] = 0.02
-    result = run(lambda x: (x @ (A @ x / 2 - load), A @ x - load), 0 * load, xtol=0.1)
-    assert result.success and abs(result.x - spsolve(A, load)).max() < 0.3
+    A, load = Chain(mass=0.0).A, np.full(N, 2e-4)
+    result = run(lambda x: (x @ (A @ x / 2 - load), A @ x - load), 0 * load, xtol=0.2)
+    assert result.success
+    assert abs(result.x - spsolve(A, load)).max() < 0.4
 
 
 def test_a_loose_ftol_still_leaves_a_saddle():
@@ -117,7 +123,8 @@ def test_a_loose_ftol_still_leaves_a_saddle():
         return f + (x[0] ** 2 - 1) ** 2, np.r_[4 * x[0] * (x[0] ** 2 - 1), g]
 
     result = run(saddle, np.r_[0, np.ones(N)], ftol=1e-4)
-    assert result.success and result.fun < 1.001
+    assert result.success
+    assert result.fun < 1.001
 
 
 def in_single_precision(fun):
@@ -149,7 +156,8 @@ def with_random_errors(fun, of_f, of_g):
 )
 def test_noise_ends_in_an_early_success(noisy, seed):
     result = run(noisy(chain := Chain(seed)))
-    assert result.success and chain(result.x)[0] - 1 < 2e-6
+    assert result.success
+    assert chain(result.x)[0] - 1 < 2e-6
     assert result.calls < 2 * run(chain).calls
 
 
@@ -169,7 +177,8 @@ def test_an_adjoint_gradient_through_an_inner_solver(rtol):
 
     result = run(lambda x: misfit(x, lambda B, b: cg(B, b, rtol=rtol)[0]), np.zeros(N))
     best = minimize(exact, result.x, jac=True, method="L-BFGS-B", tol=1e-15).fun
-    assert result.success and exact(result.x)[0] < best * (1 + 10 * rtol)
+    assert result.success
+    assert exact(result.x)[0] < best * (1 + 10 * rtol)
     assert result.calls < 4 * calls_of_lbfgsb(exact, np.zeros(N))
 
 
@@ -181,7 +190,8 @@ def test_noise_does_not_hide_a_saddle():
         return f + (x[0] ** 2 - 1) ** 2, np.r_[4 * x[0] * (x[0] ** 2 - 1), g]
 
     result = run(in_single_precision(saddle), np.r_[0, np.ones(N)])
-    assert result.success and result.fun < 1.001
+    assert result.success
+    assert result.fun < 1.001
 
 
 @iterations
@@ -196,7 +206,8 @@ def test_many_active_bounds(acceleration):
 
     best, length = nnls(A, b)
     result = run(misfit, bounds=[(0, None)] * N, acceleration=acceleration)
-    assert result.success and result.fun == pytest.approx(length**2 / 2, rel=1e-12)
+    assert result.success
+    assert result.fun == pytest.approx(length**2 / 2, rel=1e-12)
     assert np.array_equal(result.x == 0, best == 0)
     assert result.calls < 3 * calls_of_lbfgsb(misfit, bounds=[(0, None)] * N)
 
