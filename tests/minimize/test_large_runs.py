@@ -108,11 +108,12 @@ def test_a_looser_tolerance_is_met_for_no_more_calls(name, products):
 
 
 def test_short_first_steps_do_not_meet_xtol():
-    """A string under a load, which moves a little at each of very many steps."""
+    """A stiff string under a load, which moves a little at each of very many steps."""
     A, load = Chain(mass=0.0).A, np.full(N, 2e-4)
-    result = run(lambda x: (x @ (A @ x / 2 - load), A @ x - load), 0 * load, xtol=0.2)
+    A = A + 10 * A @ A
+    result = run(lambda x: (x @ (A @ x / 2 - load), A @ x - load), 0 * load, xtol=0.1)
     assert result.success
-    assert abs(result.x - spsolve(A, load)).max() < 0.4
+    assert abs(result.x - spsolve(A, load)).max() < 0.3
 
 
 def test_a_loose_ftol_still_leaves_a_saddle():
