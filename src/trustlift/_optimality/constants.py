@@ -46,6 +46,7 @@ MAX_CORRECTIONS, CONTRACTION = 20, 0.8  # of a return to the constraints
 # Curvature
 UNSURE = 4  # an eigenvalue within so many times its estimated error may be 0
 FLAT = 1e-8  # and so may one below this share of the largest, as x is not exact
+STRONG_CURVATURE = 1e-3  # no `ftol` or `xtol` excuses this share of −‖H‖
 MOST_NOISE = 0.03  # no noise in its products excuses curvature below this share of −‖H‖
 DIRECTIONS = 6  # the most directions of one kind that are probed
 # A Newton step is tried on so many faces, while a limit blocks it within this share.

@@ -50,8 +50,10 @@ def disagreement(at: LocalModel) -> float:
     An adjoint gradient from an inner solver is not quite that of the f beside it. Both
     may be smooth, so that only their disagreement shows their error.
     """
-    point, active, most = at.point, at.active, const.INEXACT * at.size
-    if point.problem.m or not (point.objective.has_gradient and at.decrease <= most):
+    point, active = at.point, at.active
+    if point.problem.m or not point.objective.has_gradient:
+        return 0.0
+    if at.decrease > (most := const.INEXACT * min(at.size, at.H.energy(point.x))):
         return 0.0
     gain = active.f - active.value(other := at.newton_point)
     if not (-most <= gain <= const.DENIED * at.decrease and other.is_differentiable):

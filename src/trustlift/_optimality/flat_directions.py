@@ -60,11 +60,14 @@ def both_ways(at: LocalModel, v: Array, least: float, on_floor: bool = False) ->
     """
     active, v, nearest = at.active, v * within_reach(at.point, v), math.inf
     # Nearer than this, even the curvature of an ordinary direction would not show.
-    energy = max(at.H.energy(v), abs(at.H.along(v)))
+    energy = max(at.H.energy(v), abs(curvature := at.H.along(v)))
+    longest = at.H.reach_along(v) if curvature < 0 else 1.0
     first = 8 * math.sqrt(least / energy) if energy else 1.0
     first = min(max(first, at.point.problem.eps**const.X_DIGITS), 1e-3)
     for way in (ray(at.point, v), ray(at.point, -v)):
         lower, rise = walk(active, way, first, const.SHORT_OF_ZERO, least)
+        if not lower and rise == math.inf and longest > 2:
+            lower = walk(active, way, 2.0, longest, least, 2.0).lower
         if not lower and on_floor and rise < math.inf and at.valley:
             t = min(max(4 * rise, const.VALLEY_STRIDE), const.SHORT_OF_ZERO)
             wall = active.at(way(t))

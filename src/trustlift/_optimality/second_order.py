@@ -96,7 +96,7 @@ def _follow(
     # Beside a minimum that is not isolated, a curvature of about −‖g‖ is usual.
     steep = not promised and at.gtol is not None and finding.lowest < -at.gtol
     for v in finding.negative if default or steep or not finding.certified else ():
-        least = at.negligible if default else 0.0
+        least = _least_gain(at, v) if default else 0.0
         lower = both_ways(at, v, max(least, at.noise)).lower
         if not (lower or finding.certified):
             lower = _hidden_by_a_constant(at, v, least)
@@ -115,6 +115,16 @@ def _follow(
     return Verdict(Finding.NEGATIVE_CURVATURE)
 
 
+def _least_gain(at: LocalModel, v: Array) -> float:
+    """Beside a valley of minima, the gradient that `ftol` or `xtol` leaves causes some
+    negative curvature. They excuse none that is strong.
+    """
+    if not (at.tolerances.ftol or at.tolerances.xtol):
+        return at.negligible
+    strong = -at.H.along(v) > const.STRONG_CURVATURE * at.H.energy(v)
+    return at.tolerance if strong else max(at.decrease, at.tolerance)
+
+
 def _is_rounding(at: LocalModel, v: Array) -> bool:
     """Whether the rounding of x can account for the negative curvature along v.
 
@@ -131,7 +141,7 @@ def _hidden_by_a_constant(at: LocalModel, v: Array, least: float) -> Point | Non
     point, active = at.point, at.active
     if not point.objective.has_gradient or least >= at.noise:
         return None
-    v = v * (0.5 * within_reach(point, v))
+    v = v * (0.5 * at.H.reach_along(v))
     for k in range(const.HIDDEN_TRIALS):
         for side in (v, -v):
             there = active.at(point.x + 0.25**k * side)

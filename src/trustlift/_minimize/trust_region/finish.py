@@ -48,7 +48,8 @@ class Finish:
             self._rate = slowing ** (2 / max(self._passes - before, 1))
         tolerances = self._tolerances
         ahead = self._move_ahead(point, step) if tolerances.xtol else None
-        if not point.objective.has_gradient:
+        # Steps that the radius keeps short gain little, however much is left.
+        if step.hits_boundary or not point.objective.has_gradient:
             return
         if left < tolerances.ftol * abs(point.f):
             self._estimate = point.x, Estimate(step.x, left)

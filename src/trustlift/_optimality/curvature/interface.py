@@ -15,6 +15,7 @@ from ..._linalg.frames import Frame
 from ..._linalg.types import Array, Mask
 from ..._problem.point import Accuracy, Point
 from ..active_set import ActiveSet
+from ..probes import within_reach
 
 # Directions in which the sign of the curvature is unknown.
 Flats: TypeAlias = tuple[Array, ...]
@@ -101,6 +102,10 @@ class Curvature(ABC):
     def after(self, step: Array) -> Point:
         """An accurate point nearby."""
         return self.active.at(self.point.x + step, Accuracy.CHECKED)
+
+    def reach_along(self, v: Array) -> float:
+        """How many times v a probe may go, where the curvature along it is negative."""
+        return within_reach(self.point, v)
 
     def energy(self, v: Array) -> float:
         """What v would add to f, were every variable on its own."""

@@ -58,6 +58,12 @@ class KrylovCurvature(Curvature):
         unit = self.frame.units
         return self._row_size / (1.0 if unit is None else unit**2)
 
+    def reach_along(self, v: Array) -> float:
+        """As far as a step might. Among many variables, some are small by chance."""
+        units = self._subproblems.units
+        whole = units.length_of(self.point.reach) / units.length_of(v)
+        return max(super().reach_along(v), const.SHORT_OF_ZERO * whole)
+
     def newton(self, enough: Enough | None = None) -> tuple[Array, float]:
         point, x = self.point, self.point.x
         if not (g_norm := self._g_norm):
