@@ -15,7 +15,7 @@ X_DIGITS = 0.75  # a power, 2e-12: or if f is about 0, below what these digits o
 SINGULAR_DIGITS = 0.4  # a power, 5e-7: the step must then keep so many digits of x
 VANISHED_F = 50  # f is about 0 below so many times that worth
 MINOR = 1e-8  # a decrease below this share of f passes if f is not found to be lower
-INEXACT = 1e-5  # and one below this share, if f and its gradient disagree by as much
+INEXACT = 1e-4  # and one below this share, if f and its gradient disagree by as much
 VISIBLE_TO_GRADIENT = 1e-4  # a share of f's terms that no constant in f excuses
 CERTIFIED = 1e-5  # the curvature is certified down to −‖H‖ times this
 SEARCHED_UP_TO = 100  # with `gtol`, it is searched down to −gtol up to this n
@@ -55,6 +55,7 @@ NEWTON_RESIDUAL, SINGLE_RESIDUAL = 1e-4, 1e-2  # of a solve by products, and in 
 # That of a solve which has only to bound the decrease is at most the first figure. If
 # its step is needed after all, it is the second times what should just suffice.
 LOOSEST_RESIDUAL, OVERSOLVED = 0.7, 0.03
+UNSOLVED = 0.3  # a true residual which shows that a preconditioner has misled the solve
 # A Hessian serves nearby if its relative change is below the first, or leaves it
 # definite by the second times its error.
 UNMOVED, CLEARLY_DEFINITE = 1e-11, 100.0

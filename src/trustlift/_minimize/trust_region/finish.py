@@ -70,22 +70,29 @@ class Finish:
         """After that step. `fall` is the decrease of f so far, `noise` its error."""
         if self._estimate:
             return True
-        if not (size := abs(point.f)):
+        if not point.f:
             return False
-        share = max(const.LAST_DIGITS, point.objective.f_eps, noise / size)
-        if self._left > share * size:
+        share = max(const.LAST_DIGITS, point.objective.f_eps, noise / abs(point.f))
+        if self._left > share * abs(point.f):
             return False
         # Long steps that gain so little may be following a drift.
-        moved = (step.length / self._units.length_of(point.reach)) ** 2
-        if not 0 < moved <= const.SETTLED * share:
+        if not 0 < self._moved(point, step) <= const.SETTLED * share:
             return False
-        # A gradient sees past a constant in f, so the changes of f count instead.
-        if point.objective.has_gradient:
-            size = min(size, max(fall, -step.value / moved))
-        goal = share * size
+        goal = share * self.size(point, step, fall)
         if share == const.LAST_DIGITS and self._is_cheap(const.FURTHER_DIGITS * goal):
             goal *= const.FURTHER_DIGITS
         return self._left <= goal
+
+    def size(self, point: Point, step: Step, fall: float) -> float:
+        """|f|. A gradient sees past a constant in it, so its changes count instead."""
+        if not (point.objective.has_gradient and (moved := self._moved(point, step))):
+            return abs(point.f)
+        return min(abs(point.f), max(fall, -step.value / moved))
+
+    def _moved(self, point: Point, step: Step) -> float:
+        """The square of the step, as a share of x."""
+        share = step.length / self._units.length_of(point.reach)
+        return share * share
 
     def _is_cheap(self, goal: float) -> bool:
         """Whether the decrease that is left can be brought down to that."""

@@ -113,7 +113,7 @@ class LimitedQuasiNewton(QuasiNewton):
 
     def reject(self, here: Point, step: Step, ratio: float, rejections: int) -> bool:
         """While shorter steps agree ever better with the model, they were only long."""
-        mends, self._ratio = 1 - ratio < const.MENDING * (1 - self._ratio), ratio
+        mends, self._ratio = ratio > self._ratio, ratio
         patient = mends and rejections < 2 * const.SUSPICIOUS_REJECTIONS
         return super().reject(here, step, ratio, rejections) or patient
 

@@ -91,10 +91,12 @@ class History:
         ahead = -step.value * slowing * slowing
         # One step of L-BFGS says little of the decrease that is left.
         telling = not (self._is_linear and gain)
-        if telling and ahead <= shared.UNSEEN * eps * abs(point.f):
-            return True
+        unseen, finish = shared.UNSEEN * eps, self._finish
+        if telling and ahead <= unseen * abs(point.f):
+            if not finish or ahead <= unseen * finish.size(point, step, self.fall):
+                return True
         given = gain and (settings.ftol or settings.xtol)
-        given = given and (not self._finish or self._finish.is_fast)
+        given = given and (not finish or finish.is_fast)
         if given and settings.allow(point, slowing * step.x, ahead):
             return True
         if ahead > eps**X_DIGITS * self.fall > 0:

@@ -105,6 +105,13 @@ class KrylovCurvature(Curvature):
             del step
             step = face.step(reach, forcing=(residual := max(wanted, 0.1 * residual)))
         self._subproblems.release()
+        passes = enough and -step.value <= enough.decrease and not step.hits_boundary
+        if passes and face.paired and residual < const.UNSOLVED / 10:
+            # That residual is in the norm of the pairs, which may hide most of g.
+            left = norm(self.frame.gradient_in(H(step.x) + g))
+            if left > const.UNSOLVED * self._g_norm:
+                self._subproblems.forget_pairs()
+                return self._solve(H, forcing, enough)
         return step
 
     def _residual_for(self, enough: Enough, decrease: float) -> float:

@@ -22,7 +22,8 @@ _RETRIES = 6  # how often a step is shortened where it leaves the domain of f
 _WORTH_LENGTHENING = 8  # the least factor by which noise lengthens the intervals
 _TOLERANCE = 0.2  # a power of the precision: the error of an interval that is kept
 _UNCLEAR = 0.2  # a typical error above this shows nothing but noise
-_TUNE_EVERY = 16  # iterates between two checks of the intervals; empirical
+# Intervals are checked after so many uses, or once x has grown so many times; empirical.
+_TUNE_EVERY, _GROWN = 16, 4.0
 
 
 class _Base(NamedTuple):
@@ -138,6 +139,7 @@ class JointIntervals:
 
     def __init__(self) -> None:
         self._h, self._age, self.precision = np.zeros(0), 0, 0.0
+        self._size = math.inf  # ‖x‖ at the latest check
         self.noise: Array | None = None
 
     @quiet
@@ -146,7 +148,8 @@ class JointIntervals:
     ) -> Array:
         """More `groups` of variables take more gradients and less memory."""
         x, relative = gradient.x, gradient.eps**0.5
-        if check or self._age % _TUNE_EVERY == 0:
+        if check or self._age % _TUNE_EVERY == 0 or norm(x) > _GROWN * self._size:
+            self._size = norm(x)
             # Others' moves would mask an interval that is too short, so start long.
             typical = median(np.abs(x[x != 0])) if x.any() else 1.0
             self._h = relative * np.maximum(scaling.lengths(x), typical)

@@ -11,7 +11,9 @@ from ..._linalg.types import Array, Index, Mask
 from .limited_bfgs import LimitedBFGS
 
 # All empirical.
-_LEAST_SHARE = 1e-6  # of Σ|sᵢyᵢ| that sᵀy must keep on a face, for the pair to be used
+# A pair is used on a face where it keeps these shares of sᵀy, and of Σ|sᵢyᵢ|. If it keeps
+# less, its y is mostly the effect of variables that are now held.
+_ON_FACE, _CANCELLED = 0.5, 1e-6
 _ASYMMETRY = 0.05  # f counts as quadratic along two steps below this cosine
 _CONJUGATED = 0.05  # the least share of sᵀy that making a pair conjugate may leave
 _MAX_CHANGE = 1e3  # the factor by which one pair may change an entry of the diagonal
@@ -29,7 +31,7 @@ class ScaledBFGS(LimitedBFGS):
     def __init__(self, diagonal: Array, capacity: int, adaptive: bool) -> None:
         super().__init__(diagonal.size, capacity)
         self.diagonal, self._adaptive = diagonal, adaptive
-        self._terms = np.zeros(capacity)  # Σ|sᵢyᵢ|
+        self._least = np.zeros(capacity)  # of sᵀy on a face
         self._face: Mask | None = None
 
     @quiet
@@ -42,8 +44,9 @@ class ScaledBFGS(LimitedBFGS):
         self._rescale(s, y if free is None else y * free)
 
     def add(self, s: Array, y: Array) -> None:
-        if dot(s, y) > 0:
-            self._terms[self._added % self.capacity] = dot(np.abs(s), np.abs(y))
+        if (curvature := dot(s, y)) > 0:
+            least = max(_ON_FACE * curvature, _CANCELLED * dot(np.abs(s), np.abs(y)))
+            self._least[self._added % self.capacity] = least
             super().add(s, y)
 
     def reshape(self, diagonal: Array) -> None:
@@ -98,6 +101,6 @@ class ScaledBFGS(LimitedBFGS):
         for j in order[max(count - self._added + self._measured, 0) :].tolist():
             gram[:, j] = S.dot(Y[j] if free is None else Y[j] * free)
         self._measured, self._face = self._added, free
-        clear = gram.diagonal() > _LEAST_SHARE * self._terms[:count]
+        clear = gram.diagonal() > self._least[:count]
         usable: Index = order[clear[order]]
         return usable

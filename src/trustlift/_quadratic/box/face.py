@@ -40,8 +40,8 @@ class Face:
     def _open(self) -> None:
         self._solver, self.frame = self._subproblems.solver(*self._arguments)
         problem, self._stretch = self._solver.problem, 1.0
-        self._paired = not (problem.metric.euclidean or self._subproblems.metric)
-        if self._paired:
+        self.paired = not (problem.metric.euclidean or self._subproblems.metric)
+        if self.paired:
             z = problem.metric.primal(problem.g)
             square = dot(z, problem.g)
             self._stretch = math.sqrt(square) / norm(z) if square > 0 else 1.0
@@ -67,7 +67,7 @@ class Face:
         try:
             return self._fitted(radius, longest)
         except NotDefiniteError:
-            if not self._paired:
+            if not self.paired:
                 raise
         self._subproblems.forget_pairs()  # rounding has spoilt them
         self._open()
@@ -83,7 +83,7 @@ class Face:
         else:
             step = solver.solve(ball)
         p = frame.step_out(z := step.x)
-        length = norm(z) if self._paired else step.length
+        length = norm(z) if self.paired else step.length
         excess = length / radius
         if longest < math.inf:
             excess = max(excess, (length if frame.unit is None else norm(p)) / longest)
