@@ -73,10 +73,10 @@ def test_gtol_takes_more_digits_of_x():
     assert abs(result.x - chain.best).max() < 1e-10
 
 
-@pytest.mark.parametrize("constant", [1e6, -1e12])
+@pytest.mark.parametrize("constant", [1e6, -1e12, 1e15])
 def test_a_constant_is_no_reason_to_stop(constant):
     chain = Chain()
-    result = run(lambda x: (chain(x)[0] + constant, chain(x)[1]))
+    result = run(plus(chain, constant))
     assert result.success
     assert abs(result.x - chain.best).max() < 1e-5
 
@@ -116,16 +116,15 @@ def test_short_first_steps_do_not_meet_xtol():
     assert abs(result.x - spsolve(A, load)).max() < 0.3
 
 
-def test_a_loose_ftol_still_leaves_a_saddle():
-    chain = Chain()
+def buckling(angles):
+    """A beam under more than its critical load. The straight one is a saddle."""
+    h, bends = 1 / (N + 1), np.diff(angles, prepend=0, append=0).astype(angles.dtype)
+    energy = bends @ bends / (2 * h) + 12 * h * np.cos(angles).sum()
+    return energy, -np.diff(bends) / h - 12 * h * np.sin(angles)
 
-    def saddle(x):
-        f, g = chain(x[1:])
-        return f + (x[0] ** 2 - 1) ** 2, np.r_[4 * x[0] * (x[0] ** 2 - 1), g]
 
-    result = run(saddle, np.r_[0, np.ones(N)], ftol=1e-4)
-    assert result.success
-    assert result.fun < 1.001
+def plus(fun, constant):
+    return lambda x: (fun(x)[0] + constant, fun(x)[1])
 
 
 def in_single_precision(fun):
@@ -183,16 +182,54 @@ def test_an_adjoint_gradient_through_an_inner_solver(rtol):
     assert result.calls < 4 * calls_of_lbfgsb(exact, np.zeros(N))
 
 
-def test_noise_does_not_hide_a_saddle():
-    chain = Chain()
+@pytest.mark.parametrize("seed", range(4))
+def test_an_inner_solver_that_starts_from_its_last_answer(seed):
+    A, data = Chain(mass=0.1).A, Chain(seed).best
+    latest = {}
 
-    def saddle(x):
-        f, g = chain(x[1:])
-        return f + (x[0] ** 2 - 1) ** 2, np.r_[4 * x[0] * (x[0] ** 2 - 1), g]
+    def solve(name, b):
+        latest[name] = cg(A, b, latest.get(name), rtol=1e-6)[0]
+        return latest[name]
 
-    result = run(in_single_precision(saddle), np.r_[0, np.ones(N)])
+    def misfit(x, solve):
+        r = solve("state", x) - data
+        return r @ r / 2 + 0.05 * x @ x, solve("adjoint", r) + 0.1 * x
+
+    inverse = np.linalg.inv(A.toarray())
+    best = np.linalg.solve(inverse @ inverse + 0.1 * np.eye(N), inverse @ data)
+    result = run(lambda x: misfit(x, solve))
+    found, lowest = (misfit(x, lambda _, b: inverse @ b)[0] for x in (result.x, best))
     assert result.success
-    assert result.fun < 1.001
+    assert found == pytest.approx(lowest, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("fun", "options"),
+    [
+        (buckling, {"ftol": 1e-3}),
+        (buckling, {"ftol": 1e-6}),
+        (buckling, {"xtol": 1e-2}),
+        (in_single_precision(buckling), {}),
+        (plus(buckling, 1e12), {}),
+        (plus(buckling, 1e14), {}),
+    ],
+)
+def test_nothing_coarse_hides_a_saddle(fun, options):
+    place = np.linspace(0, np.pi, N + 2)[1:-1]
+    lowest = minimize(buckling, np.sin(place), jac=True, method="L-BFGS-B").fun
+    start = np.sin(2 * place) - np.sin(2 * place)[::-1]  # whose steps stay symmetric
+    result = run(fun, start / 4, **options)
+    assert result.success
+    assert buckling(result.x)[0] < (lowest + buckling(0 * start)[0]) / 2
+
+
+@pytest.mark.parametrize("options", [{}, {"ftol": 1e-6}, {"xtol": 1e-6}])
+@pytest.mark.parametrize("constant", [0, 1e6])
+def test_a_gradient_of_the_wrong_sign_is_no_noise(constant, options):
+    chain = Chain()
+    result = run(lambda x: (chain(x)[0] + constant, -chain(x)[1]), **options)
+    assert result.status == 2
+    assert "jac disagrees" in result.message
 
 
 @iterations

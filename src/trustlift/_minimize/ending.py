@@ -159,10 +159,10 @@ def _shrunk(at: LocalModel, stalled: bool) -> Point | None:
 def _is_test_due(at: LocalModel, near: bool, fall: float) -> bool:
     """After a Newton step that has failed, while ordinary steps may yet succeed."""
     point = at.point
-    if near and at.forgone and point.objective.has_gradient:
-        # A constant in f may hide a decrease that the steps of a large run can gain.
-        if at.decrease > max(at.tolerance, NOISE_MARGIN * at.forgone):
-            return at.is_short or bool(disagreement(at))
+    # A constant in f may hide a decrease that the steps of a large run can gain.
+    worthwhile = at.decrease > max(at.tolerance, NOISE_MARGIN * at.forgone)
+    if near and at.forgone and worthwhile and point.objective.has_gradient:
+        return at.is_short or bool(disagreement(at))
     if at.is_stationary or at.is_short or disagreement(at):
         return True
     slight = at.decrease <= tolerances.MINOR * at.size

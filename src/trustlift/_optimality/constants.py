@@ -16,6 +16,8 @@ SINGULAR_DIGITS = 0.4  # a power, 5e-7: the step must then keep so many digits o
 VANISHED_F = 50  # f is about 0 below so many times that worth
 MINOR = 1e-8  # a decrease below this share of f passes if f is not found to be lower
 INEXACT = 1e-4  # and one below this share, if f and its gradient disagree by as much
+# Or so many times that, if f differs from call to call by this share of the decrease.
+OVERESTIMATED, VARIABLE = 10, 1e-3
 VISIBLE_TO_GRADIENT = 1e-4  # a share of f's terms that no constant in f excuses
 CERTIFIED = 1e-5  # the curvature is certified down to −‖H‖ times this
 SEARCHED_UP_TO = 100  # with `gtol`, it is searched down to −gtol up to this n

@@ -44,23 +44,28 @@ def first_order(at: LocalModel) -> Verdict:
 
 
 def disagreement(at: LocalModel) -> float:
-    """By how much f denies a small decrease along the Newton step which the gradients
-    at its ends confirm, or else 0.
+    """The error of f that explains why it denies the small decrease which the Newton
+    step predicts, or else 0.
 
-    An adjoint gradient from an inner solver is not quite that of the f beside it. Both
-    may be smooth, so that only their disagreement shows their error.
+    An inner solver makes f and its gradient inexact, and yet both may be smooth. So the
+    error shows only if they disagree, or if f differs when it is computed again.
     """
     point, active = at.point, at.active
     if point.problem.m or not point.objective.has_gradient:
         return 0.0
-    if at.decrease > (most := const.INEXACT * min(at.size, at.H.energy(point.x))):
+    most = const.INEXACT * min(at.size, at.H.energy(point.x))
+    if at.decrease > const.OVERESTIMATED * most:
         return 0.0
     gain = active.f - active.value(other := at.newton_point)
-    if not (-most <= gain <= const.DENIED * at.decrease and other.is_differentiable):
+    if not (gain <= const.DENIED * at.decrease and other.is_differentiable):
         return 0.0
+    least = NOISE_MARGIN * active.rounding
     expected = -0.5 * dot(point.g + other.g, other.x - point.x)
-    seen = expected - gain > NOISE_MARGIN * active.rounding
-    return expected - gain if seen and expected > 0.5 * at.decrease else 0.0
+    confirmed = 0.5 * at.decrease < expected and max(at.decrease, -gain) <= most
+    if confirmed and expected - gain > least:
+        return expected - gain
+    least = max(least, const.VARIABLE * at.decrease)
+    return at.variability if least < min(at.decrease, at.variability) else 0.0
 
 
 def _past_blocking_limits(at: LocalModel) -> Point | None:

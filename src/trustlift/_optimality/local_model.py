@@ -129,6 +129,17 @@ class LocalModel:
         return self.H.after(self.step * min(within_reach(self.point, self.step), 1.0))
 
     @lazy
+    def variability(self) -> float:
+        """The change of f at x itself, after a call at the end of that step.
+
+        A solver inside f that starts from its last answer causes one. It also ignores
+        the short moves of a difference, so that the Newton step is too long.
+        """
+        _ = self.newton_point.f
+        change = abs(self.point.at(self.point.x.copy()).f - self.point.f)
+        return change if change <= const.INEXACT * abs(self.point.f) else 0.0
+
+    @lazy
     def variation(self) -> float:
         """How much f changes within the size of the variables."""
         reach = own_size(self.point)

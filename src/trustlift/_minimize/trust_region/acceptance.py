@@ -60,7 +60,7 @@ class AcceptanceTest:
         return -math.inf < there.f <= min(most, self._ceiling)
 
     def judge(
-        self, here: Point, there: Point, step: Step, patience: int
+        self, here: Point, there: Point, step: Step, patience: float
     ) -> tuple[float, bool]:
         """The reduction ratio, and whether it accepts the trial point.
 
@@ -89,7 +89,7 @@ class AcceptanceTest:
             self.restart(there.f if there.f < self._lowest_f else self._lowest_f)
             return ratio, True
         self.rejections = 0 if accepted else self.rejections + 1
-        if below_noise and accepted and self._flattens(there):
+        if below_noise and accepted and (self._flattens(there) or patience == math.inf):
             self._idle = 0
         elif below_noise:  # differences of f see little more than f does
             self._idle += 1 if self._has_gradient else const.STEP_WITHOUT_GRADIENT

@@ -47,6 +47,7 @@ LAST_DIGITS, FORECAST_ERROR = 1e-14, 10
 # Once f has its digits, the run goes on if the decrease can fall by the first factor
 # within the second share of the gradients and products so far, or within the third.
 FURTHER_DIGITS, CHEAP_SHARE, CHEAP_PASSES = 1e-10, 0.2, 8
+CONSTANT = 1e-3  # f is mostly a constant if its changes are below this share of it
 SETTLED = 1e4  # the most (step/x)² over (decrease/f) that shows no drift
 
 # When to run the optimality test (workload)

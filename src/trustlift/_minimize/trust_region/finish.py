@@ -21,6 +21,7 @@ class Finish:
         self._gains, self._moves = Forecast(), Forecast()
         # The decrease that is left, and the factor by which each pass lessens it.
         self._left, self._rate, self._passes = math.inf, 1.0, 0.0
+        self._is_hidden = False  # whether only a constant in f hides the gains
         self._estimate: tuple[Array, Estimate] | None = None
 
     def expect_newton_steps(self) -> None:
@@ -32,8 +33,10 @@ class Finish:
         return not self.is_linear and self._gains.is_collapsing
 
     @property
-    def patience(self) -> int:
-        """The steps over which progress is sure to show."""
+    def patience(self) -> float:
+        """The steps over which progress is sure to show in f or its gradient."""
+        if self._is_hidden:
+            return math.inf
         return self._gains.window if self.is_linear else 1
 
     def record(self, point: Point, step: Step, gain: float, slowing: float) -> None:
@@ -73,12 +76,14 @@ class Finish:
         if not point.f:
             return False
         share = max(const.LAST_DIGITS, point.objective.f_eps, noise / abs(point.f))
-        if self._left > share * abs(point.f):
+        size = self.size(point, step, fall)
+        goal, hides = share * size, size < const.CONSTANT * abs(point.f)
+        self._is_hidden = hides and -step.value > goal
+        if self._left > goal:
             return False
         # Long steps that gain so little may be following a drift.
         if not 0 < self._moved(point, step) <= const.SETTLED * share:
             return False
-        goal = share * self.size(point, step, fall)
         if share == const.LAST_DIGITS and self._is_cheap(const.FURTHER_DIGITS * goal):
             goal *= const.FURTHER_DIGITS
         return self._left <= goal

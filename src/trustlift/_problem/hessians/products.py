@@ -22,7 +22,7 @@ _RETRIES = 6  # how often a step is shortened where it leaves the domain of f
 _WORTH_LENGTHENING = 8  # the least factor by which noise lengthens the intervals
 _TOLERANCE = 0.2  # a power of the precision: the error of an interval that is kept
 _UNCLEAR = 0.2  # a typical error above this shows nothing but noise
-# Intervals are checked after so many uses, or once x has grown so many times; empirical.
+# Empirical: intervals are checked after so many uses, or once x has grown so much.
 _TUNE_EVERY, _GROWN = 16, 4.0
 
 

@@ -11,8 +11,8 @@ from ..._linalg.types import Array, Index, Mask
 from .limited_bfgs import LimitedBFGS
 
 # All empirical.
-# A pair is used on a face where it keeps these shares of sᵀy, and of Σ|sᵢyᵢ|. If it keeps
-# less, its y is mostly the effect of variables that are now held.
+# A pair is used on a face where it keeps these shares of sᵀy, and of Σ|sᵢyᵢ|. If it
+# keeps less, its y is mostly the effect of variables that are now held.
 _ON_FACE, _CANCELLED = 0.5, 1e-6
 _ASYMMETRY = 0.05  # f counts as quadratic along two steps below this cosine
 _CONJUGATED = 0.05  # the least share of sᵀy that making a pair conjugate may leave
