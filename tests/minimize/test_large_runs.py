@@ -250,6 +250,24 @@ def test_many_active_bounds(acceleration):
     assert result.calls < 3 * calls_of_lbfgsb(misfit, bounds=[(0, None)] * N)
 
 
+@pytest.mark.parametrize("options", [{}, {"gtol": 1e-6}])
+def test_an_entropy_whose_bounds_lie_beside_its_poles(options):
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((20, N)) / 5
+    data = A @ np.exp(2 * rng.standard_normal(N))
+
+    def entropy(x):
+        r = A @ x - data
+        return x @ (np.log(x) - 1) + r @ r / 2, np.log(x) + A.T @ r
+
+    given = {"x0": np.full(N, 5.0), "bounds": [(1e-12, None)] * N}
+    result = run(entropy, **given, **options)
+    rival = minimize(entropy, jac=True, method="L-BFGS-B", tol=1e-15, **given)
+    assert result.success
+    assert result.fun < rival.fun + 1e-10 * abs(rival.fun)
+    assert result.calls < 3 * rival.nfev
+
+
 @pytest.mark.parametrize("products", [False, True])
 def test_the_table_is_never_silent_for_long(products, capsys):
     chain = Chain(mass=0.0)

@@ -67,6 +67,7 @@ MIN_EXTRAPOLATION_GAIN = 0.1  # as a share of the latest step's
 # BFGS, in a run without a Hessian (workload, CUTEst)
 BFGS_STEPS, BFGS_STEPS_PER_VARIABLE = 30, 10  # after these, differences take over
 RESERVED_STEPS = 100  # iterations of `maxiter` that it leaves, with half of the others
+SOME_GAIN = 0.01  # a rejected step with this ratio still shows L-BFGS to go downhill
 QUADRATIC_ERROR = 1e-4  # of the trapezoid rule along a step on which f is quadratic
 # f is taken for a quadratic after so many such steps. Any f is one near its minimum,
 # so later it takes more, and one for each variable.

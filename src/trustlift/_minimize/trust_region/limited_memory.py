@@ -90,19 +90,29 @@ class LimitedQuasiNewton(QuasiNewton):
     _ratio = -math.inf  # of the latest rejected step
 
     def _model_at(self, point: Point) -> Model:
-        units, old = self._units, self._units.unit
+        units, old, box = self._units, self._units.unit, point.problem.box
         if not (pairs := self._pairs):
-            # The first step goes down the gradient, as far as a typical length.
-            slope = units.slope_of(point.projected_gradient)
-            size = self._typical_length(point) / (slope or 1.0)
-            first = np.full(point.x.size, size) if old is None else size * old * old
-            self._pairs = pairs = self._subproblems.start_model(first)
-        units.count_work(BFGS_STEP_WORK)
-        units.renew(point, None)
-        if units.unit is not old and units.unit is not None:
-            pairs.reshape(units.unit**2)
+            self._pairs = pairs = self._subproblems.start_model(self._first_at(point))
+        if not box:
+            units.count_work(BFGS_STEP_WORK)
+            units.renew(point, None)
+            if units.unit is not old and units.unit is not None:
+                pairs.reshape(units.unit**2)
         self._latest = LimitedMemoryModel(point, pairs, self._subproblems)
         return self._latest
+
+    def _first_at(self, point: Point) -> Array:
+        """The diagonal of a step down the gradient, as far as a typical length.
+
+        With bounds, the units are found here and for good. Projected steps may land
+        beside a pole, as of x log x, whose curvature says nothing of the way ahead.
+        """
+        units = self._units
+        if point.problem.box and units.automatic:
+            units.from_rows(point, point.hessian, point.free)
+        slope = units.slope_of(point.projected_gradient)
+        unit = np.ones(point.x.size) if units.unit is None else units.unit
+        return self._typical_length(point) / (slope or 1.0) * unit * unit
 
     def _learn(self, here: Point, there: Point, step: Array, change: Array) -> bool:
         if self._pairs and self._latest:
@@ -114,8 +124,10 @@ class LimitedQuasiNewton(QuasiNewton):
     def reject(self, here: Point, step: Step, ratio: float, rejections: int) -> bool:
         """While shorter steps agree ever better with the model, they were only long."""
         mends, self._ratio = ratio > self._ratio, ratio
-        patient = mends and rejections < 2 * const.SUSPICIOUS_REJECTIONS
-        return super().reject(here, step, ratio, rejections) or patient
+        patient = (
+            ratio > const.SOME_GAIN or rejections < 2 * const.SUSPICIOUS_REJECTIONS
+        )
+        return super().reject(here, step, ratio, rejections) or (mends and patient)
 
     def leave(self) -> None:
         self._pairs = self._latest = None
