@@ -1,7 +1,7 @@
 """Twelve large jobs, as they reach `minimize`: one function for f and its gradient.
 
 Each is built from a seed and a size. A noisy one also has an `exact` form, by which its
-answers are judged. Constants were chosen on the first half only.
+answers are judged. The second half is held out: tune on the first.
 """
 
 from .imaging import Deblurring, Tomography
