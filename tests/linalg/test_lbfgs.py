@@ -9,6 +9,13 @@ from trustlift._problem.hessians.limited_bfgs import LimitedBFGS
 from trustlift._problem.hessians.scaled_bfgs import ScaledBFGS
 
 
+def updated(inverse, pairs):
+    for s, y in pairs:
+        V = np.eye(s.size) - np.outer(y, s) / (s @ y)
+        inverse = V.T @ inverse @ V + np.outer(s, s) / (s @ y)
+    return inverse
+
+
 @pytest.mark.parametrize("free", [None, np.arange(12) % 5 > 0])
 @pytest.mark.parametrize("unit", [None, np.logspace(-1, 1, 12)])
 def test_against_the_recursion(unit, free):
@@ -20,9 +27,7 @@ def test_against_the_recursion(unit, free):
         pairs.add(s, y := A.T @ (A @ s))
         seen = [*seen, (frame.step_in(s), frame.gradient_in(y))][-4:]
         inverse = identity * np.exp(np.mean([np.log(s @ y / (y @ y)) for s, y in seen]))
-        for s, y in seen:
-            V = identity - np.outer(y, s) / (s @ y)
-            inverse = V.T @ inverse @ V + np.outer(s, s) / (s @ y)
+        inverse = updated(inverse, seen)
         apply = pairs.inverse(frame)
         assert_allclose([apply(each) for each in identity], inverse, atol=1e-10)
 
@@ -40,14 +45,12 @@ def test_the_matrix_from_a_diagonal():
 
 def test_the_inverse_from_a_learnt_diagonal_as_the_face_changes():
     rng = np.random.default_rng(0)
-    A, identity = rng.standard_normal((40, 12)), np.eye(12)
+    A = rng.standard_normal((40, 12))
     pairs = ScaledBFGS(np.ones(12), 4, adaptive=True)
     for s in rng.standard_normal((9, 12)):
         pairs.update(s, A.T @ (A @ s), None)
         frame = Frame(12, free := rng.random(12) < 0.85, None)
-        inverse = np.diag(pairs.diagonal[free])
-        for s, y in zip(*(each[:, free] for each in pairs.pairs()), strict=True):
-            V = identity[: s.size, : s.size] - np.outer(y, s) / (s @ y)
-            inverse = V.T @ inverse @ V + np.outer(s, s) / (s @ y)
+        seen = zip(*(each[:, free] for each in pairs.pairs()), strict=True)
+        inverse = updated(np.diag(pairs.diagonal[free]), seen)
         apply = pairs.inverse(frame)
         assert_allclose([apply(e) for e in np.eye(frame.size)], inverse, atol=1e-10)

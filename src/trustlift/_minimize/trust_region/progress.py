@@ -92,9 +92,10 @@ class History:
         # One step of L-BFGS says little of the decrease that is left.
         telling = not (self._is_linear and gain)
         finish = self._finish
-        size = finish.size(point, step, self.fall) if finish else abs(point.f)
-        if telling and ahead <= shared.UNSEEN * eps * size:
-            return True
+        if telling:
+            size = finish.size(point, step, self.fall) if finish else abs(point.f)
+            if ahead <= shared.UNSEEN * eps * size:
+                return True
         given = gain and (settings.ftol or settings.xtol)
         given = given and (not finish or finish.is_fast)
         if given and settings.allow(point, slowing * step.x, ahead):

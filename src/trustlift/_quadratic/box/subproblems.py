@@ -98,7 +98,7 @@ class Subproblems:
         """The pairs stay, to precondition the steps on the true Hessian."""
         if self._modelled and self.pairs and not self.pairs.count:
             self.pairs = None
-        self._frame_on(self._frame.free)
+        self._frame_on(self._frame.free)  # so that only later units discard the pairs
         self._modelled, self._long_solves = False, True
 
     def solver(
